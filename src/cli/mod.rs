@@ -1,0 +1,196 @@
+//! The command line. It is public only for the binary, and no part of the library's interface.
+
+pub(crate) mod args;
+mod info;
+mod monitor;
+mod values;
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::time::Instant;
+
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
+
+use self::args::{Cli, Command, CubulateArgs};
+use self::monitor::Monitor;
+use crate::dataset::Grid;
+use crate::resources::Workers;
+use crate::store::{Access, Group};
+use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
+
+/// Prints to standard error. A closed pipe is no reason to fail.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+fn print(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// A command, and the matches of its own flags.
+pub(crate) fn parse(
+    words: impl IntoIterator<Item = OsString>,
+) -> Result<(Command, ArgMatches), clap::Error> {
+    let matches = Cli::command().try_get_matches_from(words)?;
+    Ok((
+        Cli::from_arg_matches(&matches)?.command,
+        matches.subcommand().map(|(_, own)| own.clone()).unwrap_or_default(),
+    ))
+}
+
+/// Runs a command line, whose first word is the program's name, and returns its exit status.
+pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
+    let words: Vec<OsString> = words.into_iter().collect();
+    let (command, matches) = match parse(words.clone()) {
+        Ok(parsed) => parsed,
+        Err(error) if error.use_stderr() => {
+            say(without_secrets(error.render().to_string(), &words).trim_end());
+            return 2;
+        }
+        Err(help) => return help.print().map_or(0, |()| 0),
+    };
+    // Every panic is caught and reported as an error, most as damage that a decoder tripped over.
+    if std::env::var_os("RUST_BACKTRACE").is_none_or(|wanted| wanted != "full") {
+        std::panic::set_hook(Box::new(|_| {}));
+    }
+    let (monitor, wants_json) =
+        (Monitor::new(), matches.try_get_one("json").ok().flatten() == Some(&true));
+    let control = &monitor.control;
+    match monitor.attend(|| run(command, &matches, control)) {
+        Ok(outcome) => {
+            outcome.show(wants_json);
+            0
+        }
+        Err(error) => {
+            say(format_args!("error: {error}"));
+            if wants_json {
+                print(
+                    serde_json::json!({"error": error.to_string(), "warnings": control.warnings()}),
+                );
+            }
+            match error {
+                Error::Invalid(_) | Error::NotFound(_) | Error::Memory { .. } => 2,
+                Error::Interrupted => monitor.signal_status().unwrap_or(1),
+                _ => 1,
+            }
+        }
+    }
+}
+
+/// clap quotes the word that it stumbled over, which may be a signed URL or a key.
+fn without_secrets(mut message: String, words: &[OsString]) -> String {
+    for word in words.iter().filter_map(|word| word.to_str()) {
+        let is_private =
+            ["secret", "key=", "token=", "string="].iter().any(|hint| word.contains(hint))
+                && word.contains('=');
+        if is_private || (word.contains("://") && word.contains(['?', '@'])) {
+            message = message.replace(
+                word.strip_prefix("--")
+                    .and_then(|flag| flag.split_once('='))
+                    .map_or(word, |flag| flag.1),
+                "***",
+            );
+        }
+    }
+    message
+}
+
+enum Outcome {
+    Steps(&'static str, Report),
+    Summary(String),
+    Description(Vec<String>),
+}
+
+impl Outcome {
+    fn show(&self, wants_json: bool) {
+        match self {
+            Self::Summary(line) => say(line),
+            Self::Description(lines) => lines.iter().for_each(print),
+            Self::Steps(verb, report) => {
+                let Report {
+                    steps_done,
+                    steps_total,
+                    steps_skipped,
+                    steps_pending,
+                    components,
+                    seconds,
+                    dimensions,
+                    ..
+                } = report;
+                say(format_args!(
+                    "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, {steps_pending} pending): \
+                     {components} components in {seconds:.2} s [{dimensions}]"
+                ));
+                if wants_json {
+                    print(serde_json::json!(report));
+                }
+            }
+        }
+    }
+}
+
+fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outcome> {
+    let (started, control) = (Instant::now(), control.clone());
+    Ok(match command {
+        Command::Cubulate(args) => Outcome::Summary(format!(
+            "{} in {:.2} s",
+            cubulate(&args, control)?,
+            started.elapsed().as_secs_f64()
+        )),
+        Command::Label(args) => {
+            Outcome::Steps("labelled", crate::LabelJob { control, ..args.job()? }.run()?)
+        }
+        Command::Measure(args) => {
+            Outcome::Steps("measured", crate::MeasureJob { control, ..args.job(matches)? }.run()?)
+        }
+        Command::Plot(args) => {
+            let job = crate::PlotJob { control, ..args.job()? };
+            job.run()?;
+            Outcome::Summary(format!(
+                "drew step {} in {:.2} s",
+                job.step,
+                started.elapsed().as_secs_f64()
+            ))
+        }
+        Command::Info(args) => {
+            let store =
+                Access::new(&values::storage(&args.input_storage)?.unwrap_or_default(), &control)
+                    .open(&args.path)?;
+            Outcome::Description(info::describe(
+                &store,
+                &CubulateOptions { control, ..CubulateOptions::default() },
+            )?)
+        }
+    })
+}
+
+fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
+    let common = &args.common;
+    let output = OutputOptions {
+        overwrite: common.overwrite,
+        zarr_format: args.zarr_format,
+        storage: common.output_storage()?,
+        ..OutputOptions::default()
+    };
+    let options = CubulateOptions {
+        start_cell: args.start_cell,
+        radius: args.radius,
+        storage: common.input_storage()?,
+        control,
+    };
+    let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
+    let store = Access::new(&output.storage, &options.control).open(&args.output)?;
+    // Before the work, so that a mistake costs no time.
+    store.keep_apart_from(&source)?;
+    Grid::check_output(&store, output.overwrite)?;
+    Workers::new(common.threads)?.run(|| {
+        let grid = Grid::read(&Group::open(&source)?, &options)?;
+        grid.save(&store, &output, &options.control)?;
+        Ok(format!(
+            "cubulated {} cells into {} chart{}",
+            grid.n_cells(),
+            grid.n_charts,
+            if grid.n_charts == 1 { "" } else { "s" }
+        ))
+    })
+}

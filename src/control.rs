@@ -1,0 +1,100 @@
+//! What a caller and a running job tell each other: progress, warnings, and a request to stop.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+
+use crate::error::{Error, Result, catching};
+
+/// A handle to watch or stop a job from another thread. Clones share their state.
+#[derive(Clone, Debug, Default)]
+pub struct Control {
+    state: Arc<State>,
+    /// Set when one stage of a run fails, so that the others give up without the caller's
+    /// handle being spent.
+    aborted: Arc<AtomicBool>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    stop: AtomicBool,
+    done: AtomicU64,
+    total: AtomicU64,
+    warnings: Mutex<Vec<String>>,
+}
+
+impl Control {
+    /// Asks the job to end soon with [`Error::Interrupted`].
+    pub fn stop(&self) {
+        self.state.stop.store(true, Relaxed);
+    }
+
+    /// The share of the work that is done, from 0 to 1, once the job knows how much there is.
+    #[must_use]
+    pub fn progress(&self) -> Option<f64> {
+        let total = self.state.total.load(Relaxed);
+        (total > 0).then(|| (self.state.done.load(Relaxed) as f64 / total as f64).min(1.0))
+    }
+
+    /// The warnings given so far, oldest first.
+    #[must_use]
+    pub fn warnings(&self) -> Vec<String> {
+        self.state.warnings.lock().clone()
+    }
+
+    /// The same handle for one more run.
+    pub(crate) fn for_run(&self) -> Self {
+        Self { state: self.state.clone(), aborted: Arc::default() }
+    }
+
+    pub(crate) fn abort(&self) {
+        self.aborted.store(true, Relaxed);
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let stopped = self.state.stop.load(Relaxed) || self.aborted.load(Relaxed);
+        if stopped { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    pub(crate) fn expect_work(&self, total: usize) {
+        self.state.done.store(0, Relaxed);
+        self.state.total.store(total as u64, Relaxed);
+    }
+
+    pub(crate) fn advance(&self, work: usize) {
+        self.state.done.fetch_add(work as u64, Relaxed);
+    }
+
+    #[cfg(feature = "python")]
+    pub(crate) fn forget_warnings(&self) {
+        self.state.warnings.lock().clear();
+    }
+
+    pub(crate) fn warn(&self, warning: String) {
+        let mut warnings = self.state.warnings.lock();
+        if !warnings.contains(&warning) {
+            warnings.push(warning);
+        }
+    }
+}
+
+/// Runs `job` on a thread of its own, and calls `tick` on this one twenty times a second meanwhile.
+pub(crate) fn supervise<T: Send>(
+    job: impl FnOnce() -> Result<T> + Send,
+    mut tick: impl FnMut(),
+) -> Result<T> {
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    std::thread::scope(|scope| {
+        let work = move || drop(sender.send(catching(Error::Internal, job)));
+        std::thread::Builder::new()
+            .spawn_scoped(scope, work)
+            .map_err(|error| Error::storage("start", "a thread", error))?;
+        loop {
+            match receiver.recv_timeout(std::time::Duration::from_millis(50)) {
+                Ok(result) => return result,
+                Err(_) => tick(),
+            }
+        }
+    })
+}

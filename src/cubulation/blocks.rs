@@ -1,0 +1,155 @@
+//! Gives every cell a key: its block, and its row and column in it.
+//!
+//! A triangle's row is x and its column is 2y - (x + y + z). Charts are cut into tiles no larger
+//! than a block, and tiles are packed into blocks with gaps, so that small charts share a block.
+//! Stored keys rely on these sizes.
+
+use rayon::prelude::*;
+use rustc_hash::FxHashMap;
+
+use super::{Charts, Connectivity, Links};
+use crate::error::{Result, require};
+use crate::mesh::NONE;
+
+/// The keys of one block: one roaring container.
+pub(crate) const BLOCK_KEYS: usize = 1 << 16;
+pub(crate) const ROW_KEYS: i32 = 512;
+const ROWS: i32 = 128;
+
+/// Contact reaches three columns to the side. With this many left empty after each tile, neither
+/// the next tile nor the start of the next row can seem to touch it.
+const COLUMN_GAP: i32 = 4;
+const COLUMNS: i32 = ROW_KEYS - COLUMN_GAP;
+
+fn row_and_column([x, y, z]: [i32; 3]) -> [i32; 2] {
+    [x, y - x - z]
+}
+
+/// The box around a tile's cells. It starts on an even column, to keep triangles' orientation.
+#[derive(Clone, Copy)]
+struct Bounds {
+    low: [i32; 2],
+    high: [i32; 2],
+}
+
+impl Bounds {
+    const EMPTY: Self = Self { low: [i32::MAX; 2], high: [i32::MIN; 2] };
+
+    fn include(&mut self, [row, column]: [i32; 2]) {
+        self.low = [self.low[0].min(row), self.low[1].min(column & !1)];
+        self.high = [self.high[0].max(row), self.high[1].max(column | 1)];
+    }
+
+    fn extent(&self, axis: usize) -> i32 {
+        self.high[axis] - self.low[axis] + 1
+    }
+}
+
+/// Each cell's key and tile; [`NONE`] for cells without a chart.
+pub(super) fn place(charts: &Charts) -> Result<(Vec<u32>, Vec<u32>)> {
+    let (tiles, bounds) = cut(charts);
+    let origins = pack(&bounds)?;
+    let key_of = |(&tile, &coordinates): (&u32, &[i32; 3])| {
+        let Some(Bounds { low, .. }) = bounds.get(tile as usize) else { return NONE };
+        let [row, column] = row_and_column(coordinates);
+        origins[tile as usize] + ((row - low[0]) * ROW_KEYS + column - low[1]) as u32
+    };
+    let keys = tiles.par_iter().zip(&charts.coordinates).map(key_of).collect();
+    Ok((keys, tiles))
+}
+
+fn cut(charts: &Charts) -> (Vec<u32>, Vec<Bounds>) {
+    let cells = || {
+        let places = charts.coordinates.iter().map(|&at| row_and_column(at));
+        charts.chart.iter().map(|&chart| usize::try_from(chart).ok()).zip(places)
+    };
+    let mut chart_bounds = vec![Bounds::EMPTY; charts.count];
+    for (chart, place) in cells() {
+        if let Some(chart) = chart {
+            chart_bounds[chart].include(place);
+        }
+    }
+    let mut numbers = FxHashMap::default();
+    let mut bounds = Vec::new();
+    let mut latest = ((usize::MAX, 0, 0), 0);
+    let tile_of = |(chart, place): (Option<usize>, [i32; 2])| {
+        let Some(chart) = chart else { return NONE };
+        let low = chart_bounds[chart].low;
+        let name = (chart, (place[0] - low[0]) / ROWS, (place[1] - low[1]) / COLUMNS);
+        if name != latest.0 {
+            let add = || {
+                bounds.push(Bounds::EMPTY);
+                bounds.len() - 1
+            };
+            latest = (name, *numbers.entry(name).or_insert_with(add));
+        }
+        bounds[latest.1].include(place);
+        latest.1 as u32
+    };
+    let tiles = cells().map(tile_of).collect();
+    (tiles, bounds)
+}
+
+/// Packs tiles onto shelves, tallest first, and returns the key of each one's first corner.
+fn pack(tiles: &[Bounds]) -> Result<Vec<u32>> {
+    let mut order: Vec<usize> = (0..tiles.len()).collect();
+    order.sort_by_key(|&tile| (-tiles[tile].extent(0), -tiles[tile].extent(1)));
+    let mut origins = vec![0; tiles.len()];
+    let (mut block, mut shelf, mut next_shelf, mut column) = (0, 0, 0, ROW_KEYS);
+    for tile in order {
+        let (height, width) = (tiles[tile].extent(0), tiles[tile].extent(1));
+        if column + width > COLUMNS {
+            (shelf, column) = (next_shelf, 0);
+            if shelf + height > ROWS {
+                (block, shelf) = (block + 1, 0);
+            }
+            next_shelf = shelf + height + 1;
+        }
+        require!(
+            block < usize::from(u16::MAX),
+            "the grid is too large or too ragged for 32-bit keys; cut it into regions"
+        );
+        origins[tile] = (block * BLOCK_KEYS) as u32 + (shelf * ROW_KEYS + column) as u32;
+        column += width + COLUMN_GAP;
+    }
+    Ok(origins)
+}
+
+/// Whether two keys are neighbours inside one block.
+#[inline(always)]
+fn touch(a: u32, b: u32, connectivity: Connectivity) -> bool {
+    let (upper, apart) = (a.min(b), a.abs_diff(b));
+    let (odd, below) = (upper & 1, ROW_KEYS as u32 - 1);
+    let near = match connectivity {
+        Connectivity::Edge => (apart == 1) | ((apart == below) & (odd == 0)),
+        Connectivity::Vertex => (apart <= 2) | (apart.abs_diff(below) <= 2 - odd),
+    };
+    near & (a ^ b < BLOCK_KEYS as u32)
+}
+
+/// The contacts among up to 64 consecutive cells.
+pub(super) fn links(keys: &[u32], connectivity: Connectivity) -> Links {
+    let Ok(keys) = <&[u32; 64]>::try_from(keys) else { return Links::default() };
+    crate::simd::accelerated(
+        #[inline(always)]
+        || {
+            let [one, two, three] = [1, 2, 3].map(
+                #[inline(always)]
+                |back| {
+                    let mut flags = [0; 64];
+                    for (flag, (&a, &b)) in
+                        flags[back..].iter_mut().zip(keys[back..].iter().zip(keys))
+                    {
+                        *flag = u8::from(touch(a, b, connectivity));
+                    }
+                    crate::simd::pack(&flags)
+                },
+            );
+            // The contacts among cells a, b, c and d of each four, moved to the bit of a.
+            let (ab, bc, cd, ac, bd, ad) =
+                (one >> 1, one >> 2, one >> 3, two >> 2, two >> 3, three >> 3);
+            let star = (ab & ac & ad) | (ab & bc & bd) | (ac & bc & cd) | (ad & bd & cd);
+            Links { to_previous: one, quads: star & 0x1111_1111_1111_1111 }
+        },
+    )
+}

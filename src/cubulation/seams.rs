@@ -1,0 +1,52 @@
+//! The vertices and edges at which cells of different tiles meet.
+
+use rayon::prelude::*;
+
+use crate::mesh::{Mesh, NONE};
+
+/// Groups of cells that all touch each other.
+#[derive(Default)]
+pub(crate) struct Seams {
+    pub cells: Vec<u32>,
+    /// Where each group ends in `cells`.
+    pub ends: Vec<u32>,
+}
+
+impl Seams {
+    pub fn group(&self, index: usize) -> &[u32] {
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.cells[start as usize..self.ends[index] as usize]
+    }
+
+    pub(super) fn is_ordered(&self) -> bool {
+        self.ends.is_sorted() && self.ends.last().map_or(0, |&end| end as usize) == self.cells.len()
+    }
+
+    fn add(&mut self, cells: impl Iterator<Item = u32>, tiles: &[u32]) {
+        self.cells.extend(cells.filter(|&cell| tiles[cell as usize] != NONE));
+        self.ends.push(self.cells.len() as u32);
+    }
+}
+
+fn spans_tiles(cells: impl Iterator<Item = u32>, tiles: &[u32]) -> bool {
+    let mut met = cells.map(|cell| tiles[cell as usize]).filter(|&tile| tile != NONE);
+    met.next().is_some_and(|first| met.any(|tile| tile != first))
+}
+
+/// The seams for vertex and for edge connectivity.
+pub(super) fn find(mesh: &Mesh, tiles: &[u32]) -> [Seams; 2] {
+    let on_seam = |&vertex: &usize| spans_tiles(mesh.fan(vertex).iter().copied(), tiles);
+    let vertices: Vec<usize> = (0..mesh.n_vertices()).into_par_iter().filter(on_seam).collect();
+    let [mut by_vertex, mut by_edge] = <[Seams; 2]>::default();
+    let mut sides = Vec::new();
+    for vertex in vertices {
+        by_vertex.add(mesh.fan(vertex).iter().copied(), tiles);
+        for edge in mesh.edges_from(vertex, &mut sides) {
+            let cells = edge.iter().map(|side| side.cell);
+            if spans_tiles(cells.clone(), tiles) {
+                by_edge.add(cells, tiles);
+            }
+        }
+    }
+    [by_vertex, by_edge]
+}

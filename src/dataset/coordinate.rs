@@ -1,0 +1,214 @@
+//! Coordinates: read, joined across files, compared, and re-expressed without changing meaning.
+
+use std::ops::Range;
+
+use super::Decoding;
+use super::time::{Clock, Instant, UNITS};
+use crate::error::{Result, invalid};
+use crate::number::Number;
+use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Coordinate {
+    pub header: Header,
+    pub dtype: DType,
+    /// As stored, in C order.
+    pub values: Values,
+}
+
+/// What one element means, whatever its encoding.
+#[derive(Clone, Debug, PartialEq, PartialOrd)]
+pub(crate) enum Meaning {
+    Missing,
+    Time(Instant),
+    Integer(i128),
+    Float(f64),
+    Text(String),
+}
+
+impl Meaning {
+    /// Equality that forgives a float for having been saved in single precision.
+    pub fn matches(&self, other: &Self) -> bool {
+        let float = |meaning: &Self| match *meaning {
+            Self::Integer(value) => Some(value as f64),
+            Self::Float(value) => Some(value),
+            _ => None,
+        };
+        let is_rounded = |a: f64, b: f64| f64::from(a as f32) == b;
+        match (self, other, float(self).zip(float(other))) {
+            (Self::Integer(_), Self::Integer(_), _) | (.., None) => self == other,
+            (.., Some((a, b))) => a == b || is_rounded(a, b) || is_rounded(b, a),
+        }
+    }
+}
+
+impl Coordinate {
+    pub fn read(array: &Array, region: &[Range<usize>]) -> Result<Self> {
+        let mut header = array.header.clone();
+        header.shape = region.iter().map(ExactSizeIterator::len).collect();
+        // These name arrays that do not come along.
+        header.attrs.map.retain(|name, _| {
+            !matches!(name.as_str(), "bounds" | "coordinates" | "climatology" | "formula_terms")
+        });
+        if header
+            .attrs
+            .numbers("missing_value")
+            .is_ok_and(|values| values.iter().all(|value| value.is_nan()))
+        {
+            header.attrs.map.shift_remove("missing_value");
+        }
+        Ok(Self { header, dtype: array.dtype, values: array.read(region)? })
+    }
+
+    pub fn clock(&self) -> Option<Clock> {
+        Clock::of(&self.header.attrs).filter(|_| self.dtype.is_numeric())
+    }
+
+    pub fn meanings(&self) -> Vec<Meaning> {
+        let Ok(decoding) = Decoding::new(self.dtype, &self.header.attrs) else {
+            return self.values.to_strings(self.dtype).into_iter().map(Meaning::Text).collect();
+        };
+        let decoded = decoding.values(&self.values);
+        if let Some(clock) = self.clock() {
+            let instants = clock.instants(&self.values, decoding.dtype, &decoded);
+            return instants
+                .into_iter()
+                .map(|instant| instant.map_or(Meaning::Missing, Meaning::Time))
+                .collect();
+        }
+        let meaning = |(whole, value): (i128, f64)| match value {
+            _ if value.is_nan() => Meaning::Missing,
+            _ if !self.dtype.is_float() && whole as f64 == value => Meaning::Integer(whole),
+            _ => Meaning::Float(value),
+        };
+        with_number!(decoding.dtype, T => self.values.view::<T>().iter().map(|&value| value.to_i128()).zip(decoded).map(meaning).collect())
+    }
+
+    pub fn show(&self, meaning: &Meaning) -> String {
+        match meaning {
+            Meaning::Missing => "missing".to_owned(),
+            Meaning::Time(instant) => {
+                self.clock().map(|clock| clock.show(*instant)).unwrap_or_default()
+            }
+            Meaning::Integer(value) => value.to_string(),
+            Meaning::Float(value) => value.to_string(),
+            Meaning::Text(text) => text.clone(),
+        }
+    }
+
+    /// Whether the meanings of the two can be compared at all.
+    pub fn compares_with(&self, other: &Self) -> bool {
+        let units = |coordinate: &Self| coordinate.header.attrs.text("units").map(str::to_owned);
+        match (self.clock(), other.clock()) {
+            (Some(ours), Some(theirs)) => ours.compares_with(&theirs),
+            (None, None) => {
+                units(self).zip(units(other)).is_none_or(|(ours, theirs)| ours == theirs)
+            }
+            _ => false,
+        }
+    }
+
+    pub fn means_the_same_as(&self, other: &Self) -> bool {
+        self.header.shape == other.header.shape
+            && self.compares_with(other)
+            && self
+                .meanings()
+                .iter()
+                .zip(&other.meanings())
+                .all(|(ours, theirs)| ours.matches(theirs))
+    }
+
+    /// These values in the type and units of `model`, if that keeps their meaning.
+    pub fn expressed_like(&self, model: &Self) -> Option<Self> {
+        let header = Header { attrs: model.header.attrs.clone(), ..self.header.clone() };
+        let is_same =
+            |name: &str| self.header.attrs.map.get(name) == model.header.attrs.map.get(name);
+        let values = if self.dtype == model.dtype
+            && ["units", "scale_factor", "add_offset"].into_iter().all(is_same)
+        {
+            self.values.clone()
+        } else if let DType::Chars(len) = model.dtype {
+            let padded =
+                |text: String| text.into_bytes().into_iter().chain(std::iter::repeat(0)).take(len);
+            Values::of(self.values.to_strings(self.dtype).into_iter().flat_map(padded).collect())
+        } else if model.dtype == DType::Text {
+            Values::Text(self.values.to_strings(self.dtype))
+        } else {
+            let counting = model.clock().and_then(|clock| clock.unit_and_epoch());
+            with_number!(model.dtype, T => {
+                let number = |meaning| Some(match (meaning, counting) {
+                    (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => T::from_i128((at - epoch) / unit),
+                    (Meaning::Time(at), Some((unit, epoch))) => <T as Number>::from_f64((at - epoch) as f64 / unit as f64),
+                    (Meaning::Integer(value), _) => T::from_i128(value),
+                    (Meaning::Float(value), _) => <T as Number>::from_f64(value),
+                    (Meaning::Missing, _) if T::IS_FLOAT => <T as Number>::from_f64(f64::NAN),
+                    (Meaning::Missing, _) => T::from_i128(i64::MIN.into()),
+                    _ => return None,
+                });
+                Values::of(self.meanings().into_iter().map(number).collect::<Option<Vec<T>>>()?)
+            })
+        };
+        Some(Self { header, dtype: model.dtype, values })
+            .filter(|result| result.means_the_same_as(self))
+    }
+
+    /// An empty model that counts whole `unit`s from the same epoch.
+    fn recounted(&self, unit: &str) -> Self {
+        let mut header = self.header.clone();
+        let epoch = header
+            .attrs
+            .text("units")
+            .and_then(|units| units.split_once(" since "))
+            .map(|(_, epoch)| epoch);
+        let units = epoch.map_or(unit.to_owned(), |epoch| format!("{unit} since {epoch}"));
+        header.attrs.map.retain(|name, _| {
+            !matches!(name.as_str(), "_FillValue" | "missing_value" | "scale_factor" | "add_offset")
+        });
+        header.attrs.map.insert("units".to_owned(), units.into());
+        Self { header, dtype: DType::I64, values: Values::blank(DType::I64) }
+    }
+
+    /// Encodings for a join that starts with these values, best first.
+    ///
+    /// The first file's own is kept where it can be. But a lone time of "0 days since" says nothing
+    /// about the interval, and the files of later nights must fit the same encoding.
+    fn models(&self) -> Vec<Self> {
+        let Some((unit, _)) = self.clock().and_then(|clock| clock.unit_and_epoch()) else {
+            let wide = Self {
+                dtype: if self.dtype.is_numeric() { DType::F64 } else { DType::Text },
+                ..self.clone()
+            };
+            return vec![self.clone(), wide];
+        };
+        let is_provisional = unit > UNITS[2].1 && self.values.to_f64(self.dtype) == [0.0];
+        let finer = UNITS[3..].iter().map(|unit| self.recounted(unit.0));
+        (!is_provisional).then(|| self.clone()).into_iter().chain(finer).collect()
+    }
+
+    /// Joins one coordinate of several files along `axis`, taking the (file, index) pairs in `order`.
+    pub fn join(parts: &[Self], axis: usize, order: &[(usize, usize)]) -> Result<Self> {
+        let Some(&(first, _)) = order.first() else { return Ok(parts[0].clone()) };
+        let all_like = |model: &Self| {
+            parts.iter().map(|part| part.expressed_like(model)).collect::<Option<Vec<_>>>()
+        };
+        let parts = parts[first].models().iter().find_map(all_like).ok_or_else(|| {
+            invalid!("the inputs give `{}` in calendars or units that cannot be joined; convert them to one", parts[0].header.name)
+        })?;
+        let mut header = parts[first].header.clone();
+        header.shape[axis] = order.len();
+        let strides: Vec<_> = parts.iter().map(|part| c_strides(&part.header.shape)).collect();
+        let source = |mut index: Vec<usize>| {
+            let part;
+            (part, index[axis]) = order[index[axis]];
+            (
+                &parts[part].values,
+                index.iter().zip(&strides[part]).map(|(at, stride)| at * stride).sum(),
+            )
+        };
+        let values = Values::pick(
+            parts[0].dtype,
+            indices(header.shape.iter().map(|&len| 0..len).collect()).map(source),
+        );
+        Ok(Self { header, dtype: parts[0].dtype, values })
+    }
+}

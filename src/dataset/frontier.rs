@@ -1,0 +1,140 @@
+//! Finds how far a simulation has got along a time axis that it may have allocated ahead.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use parking_lot::Mutex;
+
+use super::{Field, Part};
+use crate::control::Control;
+use crate::error::Result;
+use crate::number::Number;
+use crate::store::{Array, Chunk, concurrently, indices, view, with_number};
+
+#[derive(Default)]
+pub(crate) struct Frontier {
+    /// One past the last time with data. It is exact only near the times that were asked about.
+    pub times: usize,
+    /// The chunk that settled it, with its part and index, kept so as not to be read again.
+    probed: Mutex<Option<(usize, Vec<usize>, Chunk)>>,
+}
+
+impl Part {
+    /// Whether stored values are all the value that unwritten elements have.
+    pub fn is_blank(&self, stored: &[u8]) -> bool {
+        with_number!(self.array.dtype, T => {
+            let fill = self.array.fill.view::<T>()[0];
+            let is_nan = |value: T| Number::to_f64(value).is_nan();
+            view::<T>(stored).iter().all(|&value| value == fill || (is_nan(value) && is_nan(fill)))
+        })
+    }
+}
+
+impl Frontier {
+    /// For a field that is known to be written to its end.
+    pub fn beyond_all() -> Self {
+        Self { times: usize::MAX, ..Self::default() }
+    }
+
+    /// Looks back from the end of the field, no further than the start of `wanted`.
+    pub fn find(field: &Field, wanted: &Range<usize>, control: &Control) -> Result<Self> {
+        let Some(axis) = field.axes.time else { return Ok(Self::beyond_all()) };
+        let mut frontier = Self::default();
+        let mut written = HashMap::new();
+        for time in (wanted.start..field.axes.shape[axis]).rev() {
+            let (part, position) =
+                field.locate(field.axes.position(time * field.axes.steps_per_time()));
+            let within = if field.parts.len() == 1 { wanted.clone() } else { 0..usize::MAX };
+            if !written.contains_key(&part) {
+                written.insert(part, frontier.written_times(field, part, axis, &within, control)?);
+            }
+            if position[axis] < written[&part] {
+                frontier.times = time + 1;
+                break;
+            }
+        }
+        Ok(frontier)
+    }
+
+    pub fn take_probed(&self, part: usize, index: &[usize]) -> Option<Chunk> {
+        self.probed
+            .lock()
+            .take_if(|probed| probed.0 == part && probed.1 == index)
+            .map(|probed| probed.2)
+    }
+
+    fn written_times(
+        &self,
+        field: &Field,
+        part: usize,
+        axis: usize,
+        wanted: &Range<usize>,
+        control: &Control,
+    ) -> Result<usize> {
+        let array = &field.parts[part].array;
+        let (mut end, mut has_listed) = (array.shape[axis], false);
+        while end > wanted.start {
+            control.check()?;
+            let mut region = array.whole();
+            region[axis] = array.extent(axis, (end - 1) / array.chunks[axis]);
+            let times = region[axis].clone();
+            end = times.start;
+            if !any_exists(array, &region)? {
+                if !std::mem::replace(&mut has_listed, true) {
+                    end = end.min(array.stored_extent(axis)?.unwrap_or(end));
+                }
+                continue;
+            }
+            if array.shows_absence && (times.len() == 1 || times.start >= wanted.end) {
+                return Ok(times.start + 1);
+            }
+            // The chunks hold several times, or the format hides absence: only the values tell.
+            let mut written = times.start;
+            for index in array.chunks_in(&region) {
+                control.check()?;
+                let chunk = array.chunk(&index)?;
+                let has_data = |time: &usize| {
+                    !chunk.is_absent
+                        && !slice_is_blank(field, part, &index, &chunk, axis, time - times.start)
+                };
+                written = (written..times.end).rfind(has_data).map_or(written, |time| time + 1);
+                if written == times.end {
+                    *self.probed.lock() = Some((part, index, chunk));
+                    break;
+                }
+            }
+            if written > times.start {
+                return Ok(written);
+            }
+        }
+        Ok(0)
+    }
+}
+
+fn any_exists(array: &Array, region: &[Range<usize>]) -> Result<bool> {
+    let mut chunks = array.chunks_in(region);
+    // The first usually settles it.
+    let mut batch: Vec<_> = chunks.next().into_iter().collect();
+    while !batch.is_empty() {
+        if concurrently(&batch, |index| array.exists(index))?.contains(&true) {
+            return Ok(true);
+        }
+        batch = chunks.by_ref().take(if array.is_remote { 32 } else { 1 }).collect();
+    }
+    Ok(false)
+}
+
+fn slice_is_blank(
+    field: &Field,
+    part: usize,
+    index: &[usize],
+    chunk: &Chunk,
+    time_axis: usize,
+    time: usize,
+) -> bool {
+    let (part, cell) = (&field.parts[part], field.axes.cell);
+    let len = |axis: usize| part.array.extent(axis, index[axis]).len();
+    let mut rows: Vec<_> = (0..index.len()).map(|axis| 0..len(axis)).collect();
+    (rows[cell], rows[time_axis]) = (0..1, time..time + 1);
+    indices(rows).all(|start| part.is_blank(&chunk.row(part.array.dtype, &start, cell, len(cell))))
+}

@@ -1,0 +1,20 @@
+//! Turns masks into numbered components.
+//!
+//! 1. `mask` moves a level's foreground from cell order into a roaring bitmap in cube space.
+//! 2. `block` labels each block of that bitmap alone, by runs of set bits. The results are *pieces*.
+//! 3. `level` notes which pieces meet at seams, and which piece each foreground cell is in. It
+//!    keeps that as *spans*: stretches of the cell order whose foreground is all in one piece.
+//! 4. `step` unites pieces across seams and between levels, and numbers the components.
+//! 5. The spans, which now hold labels, are painted out for any range of cells.
+
+mod block;
+mod forest;
+mod level;
+mod mask;
+mod step;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use level::Level;
+pub(crate) use mask::cube_mask;
+pub(crate) use step::{Minimum, Step};

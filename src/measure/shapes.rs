@@ -1,0 +1,299 @@
+//! The area, perimeter, centre and bounds of footprints.
+
+use std::borrow::Cow;
+use std::f64::consts::TAU;
+
+use rayon::prelude::*;
+
+use super::step::{STRIP, Tally, total};
+use crate::control::Control;
+use crate::dataset::{Grid, LabelStore};
+use crate::error::Result;
+use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface};
+
+/// What is unknown is NaN or `None`. Positions are in degrees on a sphere, else in metres.
+#[derive(Clone, Copy)]
+pub(super) struct Shape {
+    pub area: f64,
+    pub perimeter: f64,
+    pub centre: Point,
+    /// The least and the greatest position along each axis.
+    pub bounds: [[f64; 2]; 2],
+    pub touches_boundary: Option<bool>,
+}
+
+/// What the grid knows about its cells.
+pub(super) struct Shapes<'a> {
+    pub surface: Surface,
+    pub areas: Option<&'a [f64]>,
+    neighbours: Option<Cow<'a, [[u32; 3]]>>,
+    /// Embedded, like the vertices.
+    centres: Option<Vec<[f64; 3]>>,
+    corners: Option<Corners<'a>>,
+    spans: [Span; 2],
+}
+
+struct Corners<'a> {
+    of_cell: Cow<'a, [[u32; 3]]>,
+    points: Cow<'a, [Point]>,
+    embedded: Vec<[f64; 3]>,
+}
+
+#[derive(Clone, Default)]
+struct Sums {
+    area: f64,
+    perimeter: f64,
+    /// Of the centres, weighted by area.
+    moment: [f64; 3],
+    covers: [Cover; 2],
+    touches_boundary: bool,
+}
+
+/// A second look at a footprint on a plane, once it is known where it is best cut open.
+#[derive(Clone, Default)]
+struct Unwrapped {
+    /// Along each axis: the weighted position, and its cosine and sine around the period.
+    moments: [[f64; 3]; 2],
+    along_x: Cover,
+}
+
+const UNWRAPPED: Span = Span { start: 0.0, period: None };
+
+impl<'a> Shapes<'a> {
+    pub fn load(grid: Option<&'a Grid>, labels: &LabelStore, control: &Control) -> Result<Self> {
+        let surface = grid.map_or(crate::mesh::Geometry::UNKNOWN.surface, |grid| grid.surface);
+        let mut shapes = Self {
+            surface,
+            areas: None,
+            neighbours: None,
+            centres: None,
+            corners: None,
+            spans: Span::of(&surface, &[]),
+        };
+        let Some(grid) = grid else {
+            control.warn(format!("the grid of {} was not found, so areas, positions, means and integrals are null; pass it with --grid", labels.group()));
+            return Ok(shapes);
+        };
+        let mut neighbours = grid.neighbours()?;
+        if grid.radius.is_some() {
+            let is_left_out =
+                |cell: &&mut u32| grid.layout.keys.get(**cell as usize) == Some(&NONE);
+            neighbours
+                .to_mut()
+                .as_flattened_mut()
+                .iter_mut()
+                .filter(is_left_out)
+                .for_each(|cell| *cell = NONE);
+        }
+        (shapes.areas, shapes.neighbours) = (grid.areas()?, Some(neighbours));
+        let (of_cell, centres) =
+            (grid.corners()?, grid.centres()?.filter(|_| shapes.areas.is_some()));
+        shapes.centres = centres.as_ref().map(|centres| surface.embed(centres));
+        if let Some(points) = grid.vertices(&of_cell)? {
+            shapes.spans = Span::of(&surface, &points);
+            shapes.corners = Some(Corners { of_cell, embedded: surface.embed(&points), points });
+        } else if !shapes.is_sphere() {
+            shapes.centres = None;
+        }
+        let unknown = shapes.unknown();
+        if !unknown.is_empty() {
+            control.warn(format!("the grid lacks positions or areas, so these are null: {}; pass the full grid file with --grid", unknown.join(", ")));
+        }
+        Ok(shapes)
+    }
+
+    pub fn is_sphere(&self) -> bool {
+        matches!(self.surface, Surface::Sphere { .. })
+    }
+
+    /// The quantities that this grid cannot give.
+    pub fn unknown(&self) -> Vec<&'static str> {
+        let known = [
+            ("area, mean, integral", self.areas.is_some()),
+            ("lon, lat", self.centres.is_some()),
+            ("perimeter, bounds", self.corners.is_some()),
+            ("touches_boundary", self.neighbours.is_some()),
+        ];
+        known.into_iter().filter(|known| !known.1).map(|known| known.0).collect()
+    }
+
+    /// Slants a sheared torus upright, so that each axis wraps on its own.
+    #[inline]
+    fn upright(&self, [x, y]: Point) -> Point {
+        [x - self.slant() * (y - self.spans[1].start), y]
+    }
+
+    fn slant(&self) -> f64 {
+        let (periods, shear) = self.surface.wrapping();
+        periods[1].map_or(0.0, |height| shear / height)
+    }
+
+    #[inline]
+    fn outline(&self, corners: &Corners, cell: usize) -> Outline {
+        let mut outline = Outline::new(
+            &self.surface,
+            corners.of_cell[cell].map(|vertex| corners.points[vertex as usize]),
+        );
+        if !self.is_sphere() {
+            outline.corners = outline.corners.map(|corner| self.upright(corner));
+        }
+        outline
+    }
+
+    /// The shapes of the labels 1 to `count`.
+    pub fn of(&self, footprints: &[Footprints], count: usize) -> Vec<Shape> {
+        let strips: Vec<_> = (0..footprints.len())
+            .into_par_iter()
+            .map(|strip| self.sum_strip(footprints, strip))
+            .collect();
+        let sums = total(strips.iter(), count, |all: &mut Sums, part| {
+            (all.area, all.perimeter) = (all.area + part.area, all.perimeter + part.perimeter);
+            all.moment = [0, 1, 2].map(|axis| all.moment[axis] + part.moment[axis]);
+            (0..2).for_each(|axis| all.covers[axis].merge(&part.covers[axis], self.spans[axis]));
+            all.touches_boundary |= part.touches_boundary;
+        });
+        drop(strips);
+        let mut shapes: Vec<Shape> =
+            sums.par_iter().with_min_len(1024).map(|sums| self.shape(sums)).collect();
+        if let Some(corners) = self.corners.as_ref().filter(|_| !self.is_sphere()) {
+            self.place_on_plane(&mut shapes, footprints, corners);
+        }
+        shapes
+    }
+
+    fn sum_strip(&self, footprints: &[Footprints], strip: usize) -> Tally<Sums> {
+        let mut tally = Tally::<Sums>::default();
+        let Some(neighbours) = &self.neighbours else { return tally };
+        for (at, labels) in footprints[strip].occupied() {
+            let cell = strip * STRIP + at;
+            let area = self.areas.map_or(0.0, |areas| areas[cell]);
+            let moment =
+                self.centres.as_ref().map_or([0.0; 3], |centres| centres[cell].map(|at| at * area));
+            let (mut sides, mut reach) = ([0.0; 3], None);
+            if let Some(corners) = &self.corners {
+                let [a, b, c] =
+                    corners.of_cell[cell].map(|vertex| corners.embedded[vertex as usize]);
+                sides = [
+                    self.surface.distance(b, c),
+                    self.surface.distance(c, a),
+                    self.surface.distance(a, b),
+                ];
+                let outline = self.outline(corners, cell);
+                reach = Some([outline.reach(0), outline.reach(1)]);
+            }
+            let beside = neighbours[cell].map(|other| {
+                footprints
+                    .get(other as usize / STRIP)
+                    .map_or(&[][..], |strip| strip.at(other as usize % STRIP))
+            });
+            for label in labels {
+                let sums = tally.entry(*label).or_default();
+                sums.area += area;
+                sums.moment = [0, 1, 2].map(|axis| sums.moment[axis] + moment[axis]);
+                sums.touches_boundary |= neighbours[cell].contains(&NONE);
+                for side in 0..3 {
+                    sums.perimeter +=
+                        sides[side] * f64::from(!beside[side].iter().any(|other| other == label));
+                }
+                if let Some(reach) = reach {
+                    sums.covers[0].add(reach[0], self.spans[0]);
+                    sums.covers[1].add(reach[1], self.spans[1]);
+                }
+            }
+        }
+        tally
+    }
+
+    /// On a plane, the bounds are left as hulls for [`Self::place_on_plane`].
+    fn shape(&self, sums: &Sums) -> Shape {
+        let known = |is_known: bool, value: f64| if is_known { value } else { f64::NAN };
+        let (mut bounds, [x, y, z]) =
+            ([0, 1].map(|axis| sums.covers[axis].hull(self.spans[axis])), sums.moment);
+        if self.is_sphere() {
+            bounds = [self.wrapped(bounds[0], 0), bounds[1]].map(|ends| ends.map(f64::to_degrees));
+        }
+        Shape {
+            area: known(self.areas.is_some(), sums.area),
+            perimeter: known(self.corners.is_some(), sums.perimeter),
+            centre: [y.atan2(x), z.atan2(x.hypot(y))]
+                .map(|angle| known(self.centres.is_some(), angle.to_degrees())),
+            bounds,
+            touches_boundary: self.neighbours.is_some().then_some(sums.touches_boundary),
+        }
+    }
+
+    fn goes_around(&self, [low, high]: [f64; 2], axis: usize) -> bool {
+        self.spans[axis].period.is_some_and(|period| high - low >= period * (1.0 - 1e-9))
+    }
+
+    fn wrapped(&self, ends: [f64; 2], axis: usize) -> [f64; 2] {
+        match self.spans[axis] {
+            Span { start, period: Some(period) } if self.goes_around(ends, axis) => {
+                [start, start + period]
+            }
+            span => [span.wrap(ends[0]), span.wrap_end(ends[1])],
+        }
+    }
+
+    fn place_on_plane(&self, shapes: &mut [Shape], footprints: &[Footprints], corners: &Corners) {
+        let (Some(areas), Some(centres)) = (self.areas, &self.centres) else { return };
+        let upright_torus = Surface::Plane { periods: self.surface.wrapping().0, shear: 0.0 };
+        let lean = |[x, y]: Point| x + self.slant() * (y - self.spans[1].start);
+        let of_strip = |(strip, footprints): (usize, &Footprints)| {
+            let mut tally = Tally::<Unwrapped>::default();
+            for (at, labels) in footprints.occupied() {
+                let cell = strip * STRIP + at;
+                for &label in labels {
+                    let middle = shapes[label as usize - 1]
+                        .bounds
+                        .map(|[low, high]| f64::midpoint(low, high));
+                    let centre = upright_torus
+                        .nearest_copy(self.upright([centres[cell][0], centres[cell][1]]), middle);
+                    let sums = tally.entry(label).or_default();
+                    for (axis, moments) in sums.moments.iter_mut().enumerate() {
+                        let (sin, cos) = self.spans[axis]
+                            .period
+                            .map_or((0.0, 0.0), |period| (TAU * centre[axis] / period).sin_cos());
+                        moments
+                            .iter_mut()
+                            .zip([centre[axis], cos, sin])
+                            .for_each(|(sum, value)| *sum += value * areas[cell]);
+                    }
+                    for corner in self.outline(corners, cell).corners {
+                        sums.along_x
+                            .add([lean(upright_torus.nearest_copy(corner, centre)); 2], UNWRAPPED);
+                    }
+                }
+            }
+            tally
+        };
+        let strips: Vec<_> = footprints.par_iter().enumerate().map(of_strip).collect();
+        let sums = total(strips.iter(), shapes.len(), |all: &mut Unwrapped, part| {
+            all.moments
+                .as_flattened_mut()
+                .iter_mut()
+                .zip(part.moments.as_flattened())
+                .for_each(|(sum, part)| *sum += part);
+            all.along_x.merge(&part.along_x, UNWRAPPED);
+        });
+        for (shape, sums) in shapes.iter_mut().zip(sums) {
+            let mean = [0, 1].map(|axis| match (sums.moments[axis], self.spans[axis].period) {
+                // What goes all the way around has no ends to average between.
+                ([_, cos, sin], Some(period)) if self.goes_around(shape.bounds[axis], axis) => {
+                    sin.atan2(cos) / TAU * period
+                }
+                ([sum, ..], _) => sum / shape.area,
+            });
+            // Bringing y back into the domain moves x by the shear.
+            let y = self.spans[1].wrap(mean[1]);
+            let shift = lean([mean[0], y]) - lean(mean);
+            let along_x = if self.goes_around(shape.bounds[0], 0) {
+                shape.bounds[0]
+            } else {
+                sums.along_x.hull(UNWRAPPED).map(|x| x + shift)
+            };
+            shape.centre = [self.spans[0].wrap(lean([mean[0], y])), y];
+            shape.bounds = [self.wrapped(along_x, 0), self.wrapped(shape.bounds[1], 1)];
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! Triangles and how they touch.
+
+mod columns;
+mod extent;
+mod geometry;
+#[cfg(test)]
+pub(crate) mod samples;
+mod weld;
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+pub(crate) use columns::{Columns, Footprints};
+pub(crate) use extent::{Cover, Outline, Span};
+pub(crate) use geometry::{Geometry, Point, Surface, unit_vector};
+pub(crate) use weld::weld;
+
+use crate::error::{Result, invalid, require};
+
+/// Stands where there is no cell.
+pub(crate) const NONE: u32 = u32::MAX;
+
+/// Three corners a cell must be countable in 32 bits. This is above R2B12.
+pub(crate) const MAX_CELLS: usize = 1_400_000_000;
+
+/// A triangle mesh. Side `k` of a cell is the edge opposite its corner `k`.
+pub(crate) struct Mesh {
+    pub corners: Vec<[u32; 3]>,
+    /// The cell across each side, or [`NONE`]; the lowest one if there are several.
+    pub neighbours: Vec<[u32; 3]>,
+    fan_starts: Vec<u32>,
+    fan_cells: Vec<u32>,
+}
+
+/// One cell's side, seen from the lower of its two vertices.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Side {
+    pub far_vertex: u32,
+    pub cell: u32,
+    pub slot: u8,
+}
+
+impl Mesh {
+    pub fn new(corners: Vec<[u32; 3]>) -> Result<Self> {
+        require!(
+            (1..=MAX_CELLS).contains(&corners.len()),
+            "the grid has {} cells, and Cubulus takes 1 to {MAX_CELLS}",
+            corners.len()
+        );
+        let repeats = |&[a, b, c]: &[u32; 3]| a == b || b == c || a == c;
+        if let Some(cell) = corners.par_iter().position_first(repeats) {
+            return Err(invalid!(
+                "cell {cell} is no triangle, because two of its corners are the same vertex; \
+                 use the original grid file"
+            ));
+        }
+        let highest = corners.as_flattened().par_iter().max().map_or(0, |&vertex| vertex as usize);
+        require!(highest < 3 * MAX_CELLS, "vertex index {highest} is out of range");
+        let (fan_starts, fan_cells) = fans(&corners, highest + 1);
+        let mut mesh = Self { corners, neighbours: Vec::new(), fan_starts, fan_cells };
+        mesh.neighbours = mesh.find_neighbours();
+        Ok(mesh)
+    }
+
+    pub fn n_cells(&self) -> usize {
+        self.corners.len()
+    }
+
+    pub fn n_vertices(&self) -> usize {
+        self.fan_starts.len() - 1
+    }
+
+    /// The cells around a vertex, in rising order.
+    pub fn fan(&self, vertex: usize) -> &[u32] {
+        &self.fan_cells[self.fan_starts[vertex] as usize..self.fan_starts[vertex + 1] as usize]
+    }
+
+    /// The edges from `vertex` to higher vertices, each as the sides that lie on it.
+    pub fn edges_from<'a>(
+        &self,
+        vertex: usize,
+        sides: &'a mut Vec<Side>,
+    ) -> impl Iterator<Item = &'a [Side]> + use<'a> {
+        sides.clear();
+        for &cell in self.fan(vertex) {
+            let corners = self.corners[cell as usize];
+            let at = usize::from(corners[1] as usize == vertex)
+                + 2 * usize::from(corners[2] as usize == vertex);
+            let (next, last) = ([1, 2, 0][at], [2, 0, 1][at]);
+            for (far, slot) in [(next, last), (last, next)] {
+                if corners[far] as usize > vertex {
+                    sides.push(Side { far_vertex: corners[far], cell, slot: slot as u8 });
+                }
+            }
+        }
+        sides.sort_unstable();
+        sides.chunk_by(|a, b| a.far_vertex == b.far_vertex)
+    }
+
+    fn find_neighbours(&self) -> Vec<[u32; 3]> {
+        let none = |_| [NONE; 3].map(AtomicU32::new);
+        let across: Vec<_> = (0..self.n_cells()).into_par_iter().map(none).collect();
+        (0..self.n_vertices()).into_par_iter().for_each_init(Vec::new, |sides, vertex| {
+            for edge in self.edges_from(vertex, sides).filter(|edge| edge.len() > 1) {
+                for (at, side) in edge.iter().enumerate() {
+                    let other = edge[usize::from(at == 0)].cell;
+                    across[side.cell as usize][usize::from(side.slot)].store(other, Relaxed);
+                }
+            }
+        });
+        across.into_iter().map(|cells| cells.map(AtomicU32::into_inner)).collect()
+    }
+
+    /// A hash of which cells touch which, whatever the numbering of vertices and corners.
+    pub fn fingerprint(&self) -> u64 {
+        let of_vertex = |vertex| {
+            let cells = self.fan(vertex).iter();
+            cells.fold(0, |hash, &cell| mix(hash ^ (u64::from(cell) + 1)))
+        };
+        (0..self.n_vertices()).into_par_iter().map(of_vertex).reduce(|| 0, u64::wrapping_add)
+    }
+}
+
+/// Scrambles bits. Stored fingerprints depend on it, so it must never change.
+pub(crate) fn mix(value: u64) -> u64 {
+    let value = (value ^ (value >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    (value ^ (value >> 29)).wrapping_mul(0xD6E8_FEB8_6659_FD93)
+}
+
+/// Sorts cells by vertex: where each vertex's cells start, and the cells.
+fn fans(corners: &[[u32; 3]], n_vertices: usize) -> (Vec<u32>, Vec<u32>) {
+    let mut starts = vec![0u32; n_vertices + 1];
+    for &vertex in corners.as_flattened() {
+        starts[vertex as usize] += 1;
+    }
+    let mut total = 0;
+    for start in &mut starts {
+        total += *start;
+        *start = total;
+    }
+    let mut cells = vec![0; total as usize];
+    for (cell, corners) in corners.iter().enumerate().rev() {
+        for &vertex in corners {
+            starts[vertex as usize] -= 1;
+            cells[starts[vertex as usize] as usize] = cell as u32;
+        }
+    }
+    (starts, cells)
+}

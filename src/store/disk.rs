@@ -1,0 +1,226 @@
+//! Folders and files. Every write goes to a temporary file that is synced and then renamed.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::backend::{Backend, Object, Part, concurrently};
+use crate::control::Control;
+use crate::error::{Error, Result};
+
+/// Temporary files lie in the store's top folder, where they are cheap to find.
+const TEMPORARY: &str = ".cubulus-partial-";
+
+pub(super) struct Disk {
+    root: PathBuf,
+    control: Control,
+    /// Folders with new entries that are not yet durable.
+    unsynced: Mutex<BTreeSet<PathBuf>>,
+    flushing: Mutex<()>,
+}
+
+fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+impl Disk {
+    pub fn new(root: &Path, control: &Control) -> Self {
+        // Drops a trailing slash, which would hide a file.
+        let root = root.components().collect();
+        Self {
+            root,
+            control: control.clone(),
+            unsynced: Mutex::default(),
+            flushing: Mutex::default(),
+        }
+    }
+
+    fn path(&self, key: &str) -> PathBuf {
+        if key.is_empty() { self.root.clone() } else { self.root.join(key) }
+    }
+
+    fn failed(&self, action: &'static str, key: &str) -> impl Fn(io::Error) -> Error {
+        move |cause| Error::storage(action, self.describe(key), cause)
+    }
+
+    /// Writes a temporary file and lets `publish` give it its name.
+    fn stage(
+        &self,
+        key: &str,
+        bytes: &[u8],
+        publish: impl Fn(&Path, &Path) -> io::Result<bool>,
+    ) -> Result<bool> {
+        let target = self.path(key);
+        let parent =
+            |path: &Path| path.parent().map(|up| Path::new(".").join(up)).unwrap_or_default();
+        let scratch = if key.is_empty() { parent(&target) } else { self.root.clone() };
+        let attempt = || {
+            fs::create_dir_all(parent(&target))?;
+            let temporary =
+                scratch.join(format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..)));
+            let mut file = File::create_new(&temporary)?;
+            let written = file.write_all(bytes).and_then(|()| file.sync_data());
+            let published = written.and_then(|()| publish(&temporary, &target));
+            let _ = fs::remove_file(&temporary);
+            published
+        };
+        let mut outcome = attempt();
+        // Another job that starts up sweeps away every temporary file, ours too.
+        for _ in 0..100 {
+            match &outcome {
+                Err(error) if error.kind() == ErrorKind::NotFound => outcome = attempt(),
+                _ => break,
+            }
+        }
+        let inside = target.ancestors().take_while(|path| path.starts_with(&self.root));
+        self.unsynced.lock().extend(inside.map(parent));
+        outcome.map_err(self.failed("write", key))
+    }
+
+    /// Renames under a lock on the old file, so that two jobs cannot both replace it.
+    fn swap(&self, temporary: &Path, target: &Path, old: &[u8]) -> io::Result<bool> {
+        let Some(mut file) = unless_absent(File::options().read(true).write(true).open(target))?
+        else {
+            return Ok(false);
+        };
+        if let Err(error) = file.lock() {
+            self.control.warn(format!(
+                "the file system of {} has no locks ({error}); run one job at a time on this output",
+                self.root.display()
+            ));
+        }
+        let mut now = Vec::new();
+        file.read_to_end(&mut now)?;
+        let unchanged = now == old && file.metadata()?.ino() == fs::metadata(target)?.ino();
+        if unchanged {
+            fs::rename(temporary, target)?;
+        }
+        Ok(unchanged)
+    }
+}
+
+/// A hard link is the one portable way to create a file whole, and only if it is absent.
+fn create(temporary: &Path, target: &Path) -> io::Result<bool> {
+    match fs::hard_link(temporary, target) {
+        Ok(()) => Ok(true),
+        Err(_) if target.exists() => Ok(false),
+        Err(error)
+            if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) =>
+        {
+            fs::rename(temporary, target).map(|()| true)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+impl Backend for Disk {
+    fn describe(&self, key: &str) -> String {
+        self.path(key).display().to_string()
+    }
+
+    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+        let (path, failed) = (self.path(key), self.failed("read", key));
+        let Some(mut file) = unless_absent(File::open(&path)).map_err(&failed)? else {
+            // As git-annex and tape archives leave for data that is elsewhere.
+            let broken = path.is_symlink().then(|| failed(io::Error::other("it is a broken link")));
+            return broken.map_or(Ok(None), Err);
+        };
+        let size = file.metadata().map_err(&failed)?.len();
+        let range = part.within(size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
+        let (mut bytes, len) = (Vec::new(), range.end - range.start);
+        bytes.try_reserve_exact(len as usize).map_err(|error| failed(error.into()))?;
+        if range.start > 0 {
+            file.seek(SeekFrom::Start(range.start)).map_err(&failed)?;
+        }
+        if file.take(len).read_to_end(&mut bytes).map_err(&failed)? as u64 != len {
+            return Err(Error::damaged(self.describe(key), "it shrank while it was read"));
+        }
+        Ok(Some(Object { bytes: bytes.into(), size, version: None }))
+    }
+
+    fn size(&self, key: &str) -> Result<Option<u64>> {
+        let path = self.path(key);
+        let found = unless_absent(fs::metadata(&path)).map_err(self.failed("read", key))?;
+        let size = found.as_ref().filter(|entry| !entry.is_dir()).map(fs::Metadata::len);
+        Ok(size.or((found.is_none() && path.is_symlink()).then_some(0)))
+    }
+
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
+        let failed = self.failed("list", folder);
+        let mut names = Vec::new();
+        for entry in
+            unless_absent(fs::read_dir(self.path(folder))).map_err(&failed)?.into_iter().flatten()
+        {
+            names.push(entry.map_err(&failed)?.file_name().to_string_lossy().into_owned());
+        }
+        names.retain(|name| !name.starts_with(TEMPORARY));
+        Ok(Some(names))
+    }
+
+    fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.stage(key, &bytes, |temporary, target| fs::rename(temporary, target).map(|()| true))
+            .map(drop)
+    }
+
+    fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
+        self.stage(key, &bytes, |temporary, target| match old {
+            Some(old) => self.swap(temporary, target, &old.bytes),
+            None => create(temporary, target),
+        })
+    }
+
+    fn remove(&self, key: &str) -> Result<()> {
+        let path = self.path(key);
+        let removed =
+            if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+        self.unsynced.lock().insert(self.root.clone());
+        unless_absent(removed).map(drop).map_err(self.failed("remove", key))
+    }
+
+    fn flush(&self) -> Result<()> {
+        // Held throughout: a second caller must not return while its folders are still syncing here.
+        let _flushing = self.flushing.lock();
+        let folders: Vec<PathBuf> =
+            std::mem::take(&mut *self.unsynced.lock()).into_iter().collect();
+        let sync = |folder: &PathBuf| match File::open(folder).and_then(|folder| folder.sync_all())
+        {
+            // Some file systems cannot sync a folder, and the one above the store may be unreadable.
+            Err(error)
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::InvalidInput
+                        | ErrorKind::Unsupported
+                        | ErrorKind::PermissionDenied
+                        | ErrorKind::NotFound
+                ) =>
+            {
+                Err(Error::storage("sync", folder.display(), error))
+            }
+            _ => Ok(()),
+        };
+        let shares: Vec<&[PathBuf]> = folders.chunks(16).collect();
+        concurrently(&shares, |share| share.iter().try_for_each(sync)).map(drop)
+    }
+
+    fn sweep(&self) {
+        for entry in fs::read_dir(&self.root).into_iter().flatten().flatten() {
+            if entry.file_name().to_string_lossy().starts_with(TEMPORARY) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        Some(&self.root)
+    }
+}

@@ -1,0 +1,219 @@
+//! A set of named arrays: a Zarr group, a NetCDF file, or arrays in memory.
+
+use std::sync::Arc;
+
+use super::backend::Part;
+use super::netcdf::NetCdf;
+use super::zarr::{Documents, ZarrArray, ZarrFormat, ZarrGroup};
+use super::{Array, Attributes, Header, Store};
+use crate::error::{Error, Result, invalid};
+
+/// Paths lead through groups, as in `atmosphere/clc`; the root is empty.
+pub(super) trait Container: Send + Sync {
+    fn attrs(&self, group: &str) -> Result<Option<Attributes>>;
+    /// The paths of all arrays in and below a group, unless they cannot be listed.
+    fn paths(&self, group: &str) -> Result<Option<Vec<String>>>;
+    fn header(&self, path: &str) -> Result<Option<Header>>;
+    fn array(&self, path: &str) -> Result<Option<Array>>;
+
+    /// Whether all headers are at hand without further requests.
+    fn is_catalogued(&self) -> bool {
+        true
+    }
+
+    fn zarr_documents(&self, _path: &str) -> Result<Option<Arc<Documents>>> {
+        Ok(None)
+    }
+
+    /// A warning if an array has changed since the list of arrays was written.
+    fn staleness(&self, _path: &str) -> Option<String> {
+        None
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Group {
+    pub store: Store,
+    /// The group's own, over those of the groups above it.
+    pub attrs: Attributes,
+    pub format: &'static str,
+    container: Arc<dyn Container>,
+    path: String,
+}
+
+impl std::fmt::Display for Group {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(&self.store.describe(&self.path))
+    }
+}
+
+pub(super) fn join(group: &str, name: &str) -> String {
+    format!("{group}/{name}").trim_matches('/').to_owned()
+}
+
+impl Group {
+    pub fn open(store: &Store) -> Result<Self> {
+        let name = store.to_string();
+        let is_likely_file =
+            !store.is_remote() || [".nc", ".nc4", ".cdf"].iter().any(|end| name.ends_with(end));
+        if is_likely_file && let Some(size) = store.size("")? {
+            return Self::from_file(store, size);
+        }
+        let zarr = match ZarrGroup::open(store) {
+            Ok(Some(zarr)) => return Self::new(store, zarr.format_name(), Arc::new(zarr)),
+            other => other,
+        };
+        // A URL signed for one file refuses every key below it.
+        let may_be_file = !is_likely_file && zarr.as_ref().err().is_none_or(super::zarr::is_denial);
+        if may_be_file && let Some(size) = store.size("").ok().flatten() {
+            return Self::from_file(store, size).map_err(|error| zarr.err().unwrap_or(error));
+        }
+        zarr?;
+        if store.local_path().is_some_and(std::path::Path::exists) {
+            return Err(invalid!(
+                "{store} is a folder but no Zarr store: it has no zarr.json or .zgroup; name a store, or the NetCDF files themselves"
+            ));
+        }
+        Err(Error::NotFound(name))
+    }
+
+    fn from_file(store: &Store, size: u64) -> Result<Self> {
+        let start = store
+            .read("", Part::At { offset: 0, len: size.min(64) })?
+            .map(|start| start.bytes)
+            .unwrap_or_default();
+        let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
+        if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
+            return Err(invalid!(
+                "{store} is a GRIB file; convert it first with `cdo -f nc4 copy {store} converted.nc`"
+            ));
+        }
+        match NetCdf::open(store, size) {
+            Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
+            Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
+                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store; unpack it first if it is zipped"
+            )),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn new(
+        store: &Store,
+        format: &'static str,
+        container: Arc<dyn Container>,
+    ) -> Result<Self> {
+        let attrs = container.attrs("")?.unwrap_or_default();
+        Ok(Self { store: store.clone(), attrs, format, container, path: String::new() })
+    }
+
+    /// The group that a path such as `atmosphere/clc` leads to, and the name at its end.
+    pub fn descend<'a>(&self, path: &'a str) -> Result<(Self, &'a str)> {
+        let mut group = self.clone();
+        let (parents, name) =
+            path.trim_matches('/').rsplit_once('/').unwrap_or(("", path.trim_matches('/')));
+        for parent in parents.split('/').filter(|parent| !parent.is_empty()) {
+            group.path = join(&group.path, parent);
+            group.attrs.map.extend(self.container.attrs(&group.path)?.unwrap_or_default().map);
+        }
+        Ok((group, name))
+    }
+
+    pub fn names(&self) -> Result<Option<Vec<String>>> {
+        let relative = |path: String| path[self.path.len()..].trim_start_matches('/').to_owned();
+        let mut names: Option<Vec<_>> = self
+            .container
+            .paths(&self.path)?
+            .map(|paths| paths.into_iter().map(relative).collect());
+        names.iter_mut().for_each(|names| names.sort());
+        Ok(names)
+    }
+
+    /// Every header that costs no request and can be understood.
+    pub fn catalogued_headers(&self) -> Vec<Header> {
+        let names = self.container.is_catalogued().then(|| self.names().ok().flatten()).flatten();
+        names
+            .iter()
+            .flatten()
+            .filter(|name| !name.contains('/'))
+            .filter_map(|name| self.header(name).ok().flatten())
+            .collect()
+    }
+
+    /// Looks in this group and then in those above it, as NetCDF and xarray do for coordinates.
+    fn look_up<T>(&self, name: &str, get: impl Fn(&str) -> Result<Option<T>>) -> Result<Option<T>> {
+        if name.is_empty() || name.split('/').any(|part| matches!(part, "." | "..")) {
+            return Ok(None);
+        }
+        let mut group = self.path.as_str();
+        loop {
+            let path = join(group, name);
+            let found = get(&path).map_err(|error| error.within(self.store.describe(&path)))?;
+            if found.is_some() || group.is_empty() {
+                return Ok(found);
+            }
+            group = group.rsplit_once('/').map_or("", |(parent, _)| parent);
+        }
+    }
+
+    pub fn header(&self, name: &str) -> Result<Option<Header>> {
+        self.look_up(name, |path| self.container.header(path))
+    }
+
+    pub fn find(&self, name: &str) -> Result<Option<Array>> {
+        self.look_up(name, |path| self.container.array(path))
+    }
+
+    /// The first of several arrays that exists.
+    pub fn find_any(&self, names: &[&str]) -> Result<Option<Array>> {
+        names.iter().find_map(|name| self.find(name).transpose()).transpose()
+    }
+
+    pub fn array(&self, name: &str) -> Result<Array> {
+        self.find(name)?.ok_or_else(|| match self.names().ok().flatten() {
+            Some(names) => {
+                invalid!("{self} has no variable `{name}`; it has: {}", names.join(", "))
+            }
+            None => invalid!(
+                "{self} has no variable `{name}`, and its server cannot list those that it has"
+            ),
+        })
+    }
+
+    /// Copies a one-dimensional Zarr v3 array to a v3 store without decoding it, and names its
+    /// dimension `dim`. Does nothing, and returns `None`, for any other array or format.
+    pub fn copy_zarr(
+        &self,
+        name: &str,
+        dim: &str,
+        to: &Store,
+        format: ZarrFormat,
+    ) -> Result<Option<Documents>> {
+        let path = join(&self.path, name);
+        let found = self.container.zarr_documents(&path)?.filter(|_| format == ZarrFormat::V3);
+        let Some(Documents::V3(mut document)) = found.as_deref().cloned() else { return Ok(None) };
+        document["dimension_names"] = serde_json::json!([dim]);
+        let documents = Documents::V3(document);
+        let (source, copy) = (
+            ZarrArray::open(&self.store, &path, &documents)?,
+            ZarrArray::open(to, name, &documents)?,
+        );
+        let objects: Vec<usize> =
+            (0..source.header.shape[0].div_ceil(source.object_shape()[0])).collect();
+        // A few at a time, to bound the memory.
+        for batch in objects.chunks(if to.is_remote() || self.store.is_remote() { 16 } else { 2 }) {
+            super::concurrently(batch, |&at| {
+                let key = source.object_key(&[at]);
+                let bytes = self
+                    .store
+                    .get(&key)?
+                    .ok_or_else(|| Error::damaged(self.store.describe(&key), "it is missing"))?;
+                to.write(&copy.object_key(&[at]), bytes)
+            })?;
+        }
+        documents.store(to, name).map(|()| Some(documents))
+    }
+
+    pub fn staleness(&self, name: &str) -> Option<String> {
+        self.container.staleness(&join(&self.path, name))
+    }
+}

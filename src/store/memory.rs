@@ -1,0 +1,60 @@
+//! A store that lives in memory.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::backend::{Backend, Object, Part};
+use crate::error::{Error, Result};
+
+#[derive(Default)]
+pub(super) struct MemoryBackend(Mutex<BTreeMap<String, Bytes>>);
+
+fn inside<'a>(key: &'a str, folder: &str) -> Option<&'a str> {
+    if folder.is_empty() { Some(key) } else { key.strip_prefix(folder)?.strip_prefix('/') }
+}
+
+impl Backend for MemoryBackend {
+    fn describe(&self, key: &str) -> String {
+        format!("<memory>/{key}").trim_end_matches('/').to_owned()
+    }
+
+    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+        let found = self.0.lock().get(key).map(|bytes| {
+            Object { bytes: bytes.clone(), size: bytes.len() as u64, version: None }.part(part)
+        });
+        found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
+    }
+
+    fn size(&self, key: &str) -> Result<Option<u64>> {
+        Ok(self.0.lock().get(key).map(|bytes| bytes.len() as u64))
+    }
+
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
+        let objects = self.0.lock();
+        let names = objects.keys().filter_map(|key| inside(key, folder)?.split('/').next());
+        let mut names: Vec<String> = names.map(str::to_owned).collect();
+        names.dedup();
+        Ok(Some(names))
+    }
+
+    fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.0.lock().insert(key.to_owned(), bytes);
+        Ok(())
+    }
+
+    fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
+        let mut objects = self.0.lock();
+        let unchanged = objects.get(key) == old.map(|old| &old.bytes);
+        if unchanged {
+            objects.insert(key.to_owned(), bytes);
+        }
+        Ok(unchanged)
+    }
+
+    fn remove(&self, key: &str) -> Result<()> {
+        self.0.lock().retain(|other, _| other != key && inside(other, key).is_none());
+        Ok(())
+    }
+}

@@ -1,0 +1,435 @@
+//! Buckets and web servers, through `object_store`, with retries and without secrets in errors.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::path::Path as Key;
+use object_store::{
+    ClientOptions, Error as Fault, GetOptions, GetRange, HeaderMap, HeaderValue, ObjectStore,
+    ObjectStoreExt, PutMode, RetryConfig, UpdateVersion,
+};
+use parking_lot::Mutex;
+
+use super::StorageOptions;
+use super::backend::{Backend, Object, Part};
+use super::credentials::Connector;
+use crate::control::Control;
+use crate::error::{Error, Result, invalid, require};
+
+/// An upload may take the retry time, plus its size at this many bytes a second.
+const SLOWEST_UPLOAD: f64 = 50_000.0;
+
+/// Whole objects kept from a server that ignores `Range`.
+const KEPT_OBJECTS: usize = 4;
+
+/// A connection to one bucket or server.
+pub(super) struct Client {
+    store: Box<dyn ObjectStore>,
+    runtime: tokio::runtime::Runtime,
+    scheme: &'static str,
+    endpoint: String,
+    secrets: Vec<String>,
+    patience: Duration,
+    ignores_ranges: AtomicBool,
+    whole_objects: Mutex<VecDeque<(Key, Object)>>,
+}
+
+pub(super) struct Remote {
+    client: Arc<Client>,
+    prefix: String,
+    shown: String,
+    control: Control,
+}
+
+impl Remote {
+    pub fn open(
+        scheme: &str,
+        rest: &str,
+        options: &StorageOptions,
+        control: &Control,
+        clients: &mut HashMap<String, Arc<Client>>,
+    ) -> Result<Self> {
+        let scheme = match scheme.to_lowercase().as_str() {
+            "s3" | "s3a" => "s3",
+            "gs" | "gcs" => "gs",
+            "az" | "azure" | "abfs" => "az",
+            "http" => "http",
+            "https" => "https",
+            other => {
+                return Err(invalid!(
+                    "{other}:// is not supported; use s3://, gs://, az://, http(s):// or a path"
+                ));
+            }
+        };
+        let (address, query) = rest.split_once('?').unwrap_or((rest, ""));
+        let (authority, path) = address.split_once('/').unwrap_or((address, ""));
+        let (login, host) = authority.rsplit_once('@').unwrap_or(("", authority));
+        let path = path.trim_matches('/');
+        let shown = format!("{scheme}://{host}/{path}").trim_end_matches('/').to_owned();
+        let is_web = scheme.starts_with("http");
+        require!(!host.is_empty(), "a {scheme}:// URL names no bucket or host");
+        require!(
+            is_web || (login.is_empty() && query.is_empty()),
+            "{shown}: give credentials in the environment or as storage options, not in the URL"
+        );
+        let prefix = if is_web { Key::from_url_path(path) } else { Key::parse(path) };
+        let prefix =
+            prefix.map_err(|error| invalid!("{shown} is not a valid URL: {error}"))?.to_string();
+        let name = format!("{scheme}://{authority}?{query}");
+        if !clients.contains_key(&name) {
+            let client = Client::connect(scheme, host, login, query, options)
+                .map_err(|error| error.within(&shown))?;
+            clients.insert(name.clone(), Arc::new(client));
+        }
+        Ok(Self { client: clients[&name].clone(), prefix, shown, control: control.clone() })
+    }
+
+    fn key(&self, key: &str) -> Result<Key> {
+        Key::parse(format!("{}/{key}", self.prefix).trim_matches('/'))
+            .map_err(|error| invalid!("{} is not a valid object name: {error}", self.describe(key)))
+    }
+
+    fn is_web(&self) -> bool {
+        self.client.scheme.starts_with("http")
+    }
+
+    /// Makes a request, again after passing faults. The inner error is the server's last word.
+    fn request<T, F>(
+        &self,
+        limit: Option<Duration>,
+        send: impl Fn() -> F,
+    ) -> Result<Result<T, Fault>>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let attempts = async {
+            let (started, mut pause) = (Instant::now(), Duration::from_millis(50));
+            loop {
+                let timed = tokio::time::timeout(limit.unwrap_or(Duration::MAX), send()).await;
+                let answer = timed.unwrap_or_else(|_| {
+                    Err(Fault::Generic { store: "request", source: "timed out".into() })
+                });
+                if !answer.as_ref().is_err_and(is_passing)
+                    || started.elapsed() + pause > self.client.patience
+                {
+                    return answer;
+                }
+                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                pause = (pause * 2).min(Duration::from_secs(4));
+            }
+        };
+        self.client.runtime.block_on(async {
+            let mut attempts = std::pin::pin!(attempts);
+            loop {
+                self.control.check()?;
+                if let Ok(answer) =
+                    tokio::time::timeout(Duration::from_millis(100), &mut attempts).await
+                {
+                    return Ok(answer);
+                }
+            }
+        })
+    }
+
+    fn unless_absent<T>(&self, key: &str, answer: Result<T, Fault>) -> Result<Option<T>> {
+        match answer {
+            // The HTTP client calls a 405 "not found" too.
+            Err(fault @ Fault::NotFound { .. })
+                if status(&fault).is_none_or(|code| code == 404) =>
+            {
+                Ok(None)
+            }
+            other => other.map(Some).map_err(|fault| self.failed("read", key, &fault)),
+        }
+    }
+
+    fn failed(&self, action: &'static str, key: &str, fault: &Fault) -> Error {
+        let advice = match status(fault) {
+            Some(401 | 403) => {
+                "; check the credentials, and that they may read, write and list here"
+            }
+            _ if is_passing(fault) => "; retries did not help, so check the server and run again",
+            _ => "",
+        };
+        Error::storage(action, self.describe(key), redact(fault, &self.client.secrets) + advice)
+    }
+
+    fn get(&self, key: &Key, range: Option<&GetRange>) -> Result<Result<Object, Fault>> {
+        self.request(None, || async {
+            let options = GetOptions { range: range.cloned(), ..GetOptions::default() };
+            let answer = self.client.store.get_opts(key, options).await?;
+            let (meta, promised) = (answer.meta.clone(), answer.range.end - answer.range.start);
+            let bytes = answer.bytes().await?;
+            if bytes.len() as u64 != promised {
+                return Err(Fault::Generic {
+                    store: "request",
+                    source: "the body was cut short".into(),
+                });
+            }
+            Ok(Object {
+                bytes,
+                size: meta.size,
+                version: Some(UpdateVersion { e_tag: meta.e_tag, version: meta.version }),
+            })
+        })
+    }
+
+    fn part_of_whole(&self, key: &str, part: Part) -> Result<Option<Object>> {
+        let (path, mut kept) = (self.key(key)?, self.client.whole_objects.lock());
+        if !kept.iter().any(|(other, _)| *other == path) {
+            let Some(whole) = self.read(key, Part::All)? else { return Ok(None) };
+            kept.truncate(KEPT_OBJECTS - 1);
+            kept.push_front((path.clone(), whole));
+        }
+        let found =
+            kept.iter().find(|(other, _)| *other == path).map(|(_, whole)| whole.part(part));
+        found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
+    }
+
+    fn put(&self, key: &str, bytes: &Bytes, mode: &PutMode) -> Result<Result<(), Fault>> {
+        require!(
+            !self.is_web(),
+            "{} is read-only; write to a folder, s3://, gs:// or az://",
+            self.shown
+        );
+        let path = self.key(key)?;
+        let limit =
+            self.client.silence() + Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_UPLOAD);
+        let send = || self.client.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
+        Ok(self.request(Some(limit), send)?.map(drop))
+    }
+}
+
+impl Client {
+    fn connect(
+        scheme: &'static str,
+        host: &str,
+        login: &str,
+        query: &str,
+        options: &StorageOptions,
+    ) -> Result<Self> {
+        let patience = Duration::from_secs_f64(options.retry_seconds());
+        let silence = patience.max(Duration::from_secs(1));
+        let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
+        let connector = Connector {
+            options,
+            client: client.with_connect_timeout(silence).with_read_timeout(silence),
+            // `Remote::request` retries instead, which also covers bodies that break off.
+            retry: RetryConfig { max_retries: 0, ..RetryConfig::default() },
+            secrets: vec![query.to_owned(), login.to_owned()].into(),
+            endpoint: String::new().into(),
+        };
+        let built = match scheme {
+            "s3" => connector.s3(host)?,
+            "gs" => connector.google(host)?,
+            "az" => connector.azure(host)?,
+            _ => web(&connector, &format!("{scheme}://{host}/"), login, query),
+        };
+        let secrets = connector.secrets.take();
+        let store = built.map_err(|fault| invalid!("{}", redact(&fault, &secrets)))?;
+        let workers = rayon::current_num_threads().div_ceil(8);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(workers)
+            .enable_all()
+            .build();
+        let runtime = runtime.map_err(|error| Error::storage("connect to", host, error))?;
+        let endpoint = connector.endpoint.take();
+        Ok(Self {
+            store,
+            runtime,
+            scheme,
+            endpoint,
+            secrets,
+            patience,
+            ignores_ranges: false.into(),
+            whole_objects: Mutex::default(),
+        })
+    }
+
+    fn silence(&self) -> Duration {
+        self.patience.max(Duration::from_secs(1))
+    }
+}
+
+fn web(
+    connector: &Connector,
+    root: &str,
+    login: &str,
+    query: &str,
+) -> Result<Box<dyn ObjectStore>, Fault> {
+    let mut headers = HeaderMap::new();
+    let basic =
+        BASE64_STANDARD.encode(percent_encoding::percent_decode_str(login).collect::<Vec<u8>>());
+    if let (false, Ok(value)) = (login.is_empty(), HeaderValue::from_str(&format!("Basic {basic}")))
+    {
+        headers.insert("authorization", value);
+    }
+    // A server may quote a single value of the query in its complaint.
+    let values = query.split('&').filter_map(|pair| pair.split_once('=')).map(|(_, value)| value);
+    let decoded =
+        |value| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
+    let values = values.flat_map(|value| [value.to_owned(), decoded(value)]);
+    connector.secrets.borrow_mut().extend(values.chain([basic]));
+    let url = if query.is_empty() { root.to_owned() } else { format!("{root}?{query}") };
+    let builder =
+        object_store::http::HttpBuilder::new().with_url(url).with_retry(connector.retry.clone());
+    Ok(Box::new(
+        builder
+            .with_client_options(connector.client.clone().with_default_headers(headers))
+            .build()?,
+    ))
+}
+
+/// The HTTP status behind a fault, which `object_store` gives only in words.
+fn status(fault: &Fault) -> Option<u16> {
+    fault.to_string().split_once("status code: ")?.1.get(..3)?.parse().ok()
+}
+
+fn is_passing(fault: &Fault) -> bool {
+    matches!(fault, Fault::Generic { .. })
+        && !fault.to_string().contains("redirect without")
+        && status(fault).is_none_or(|code| matches!(code, 408 | 429 | 500 | 502..))
+}
+
+/// A fault in one line, without queries, known secrets or the body that the server sent.
+fn redact(fault: &Fault, secrets: &[String]) -> String {
+    let mut text = fault.to_string();
+    if let Some((_, answer)) = text.split_once("status code: ") {
+        // The body may echo the request and its signature, so only its error code is kept.
+        let code = answer.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
+        let code = code.map_or(String::new(), |(code, _)| format!(" ({code})"));
+        text =
+            format!("the server answered {}{code}", answer.split(':').next().unwrap_or_default());
+    } else if let Some(root) =
+        std::iter::successors(std::error::Error::source(fault), |error| error.source()).last()
+    {
+        let root = root.to_string();
+        text = if text.contains(&root) { text } else { format!("{text}: {root}") };
+    }
+    for secret in secrets.iter().filter(|secret| secret.len() >= 6) {
+        text = text.replace(secret, "***");
+    }
+    let words = text.split_whitespace().map(|word| word.split('?').next().unwrap_or_default());
+    words.collect::<Vec<_>>().join(" ")
+}
+
+impl Backend for Remote {
+    fn describe(&self, key: &str) -> String {
+        if key.is_empty() { self.shown.clone() } else { format!("{}/{key}", self.shown) }
+    }
+
+    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+        let path = self.key(key)?;
+        let cut_short = |cause| Error::damaged(self.describe(key), cause);
+        let (range, len) = match part {
+            Part::All => return self.unless_absent(key, self.get(&path, None)?),
+            _ if self.client.ignores_ranges.load(Relaxed) => return self.part_of_whole(key, part),
+            Part::At { offset, len } => {
+                (GetRange::Bounded(offset..offset.saturating_add(len.max(1))), len)
+            }
+            // Azure has no suffix ranges, and not every web server has.
+            Part::Last(len) if !matches!(self.client.scheme, "s3" | "gs") => {
+                let Some(size) = self.size(key)? else { return Ok(None) };
+                return self.read(
+                    key,
+                    Part::At { offset: part.within(size).map_err(cut_short)?.start, len },
+                );
+            }
+            Part::Last(len) => (GetRange::Suffix(len), len),
+        };
+        let answer = self.get(&path, Some(&range))?;
+        if matches!(answer, Err(Fault::NotSupported { .. })) {
+            self.client.ignores_ranges.store(true, Relaxed);
+            return self.part_of_whole(key, part);
+        }
+        let Some(mut object) = self.unless_absent(key, answer)? else { return Ok(None) };
+        part.within(object.size).map_err(cut_short)?;
+        object.bytes.truncate(len as usize);
+        Ok(Some(object))
+    }
+
+    fn size(&self, key: &str) -> Result<Option<u64>> {
+        let path = self.key(key)?;
+        if path.as_ref().is_empty() {
+            return Ok(None);
+        }
+        match self.request(None, || self.client.store.head(&path))? {
+            // Signed URLs and simple servers allow GET alone.
+            Err(fault) if self.is_web() && matches!(status(&fault), Some(403 | 405 | 501)) => {
+                Ok(self.read(key, Part::At { offset: 0, len: 0 })?.map(|object| object.size))
+            }
+            answer => Ok(self.unless_absent(key, answer)?.map(|meta| meta.size)),
+        }
+    }
+
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
+        if self.is_web() {
+            return Ok(None);
+        }
+        let path = self.key(folder)?;
+        match self.request(None, || self.client.store.list_with_delimiter(Some(&path)))? {
+            Ok(listing) => {
+                let keys = listing
+                    .common_prefixes
+                    .into_iter()
+                    .chain(listing.objects.into_iter().map(|meta| meta.location));
+                Ok(Some(
+                    keys.filter(|key| *key != path)
+                        .filter_map(|key| key.filename().map(str::to_owned))
+                        .collect(),
+                ))
+            }
+            Err(fault) if matches!(status(&fault), Some(401 | 403)) => Ok(None),
+            Err(fault) => Err(self.failed("list", folder, &fault)),
+        }
+    }
+
+    fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.put(key, &bytes, &PutMode::Overwrite)?
+            .map_err(|fault| self.failed("write", key, &fault))
+    }
+
+    fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
+        let mode = old.and_then(|old| old.version.clone()).map_or(PutMode::Create, PutMode::Update);
+        match self.put(key, &bytes, &mode)? {
+            Ok(()) => Ok(true),
+            Err(Fault::AlreadyExists { .. } | Fault::Precondition { .. }) => Ok(false),
+            Err(fault) if status(&fault) == Some(501) => {
+                self.control.warn(format!(
+                    "{} has no conditional writes; run one job at a time on it",
+                    self.shown
+                ));
+                let unchanged = self.read(key, Part::All)?.map(|now| now.bytes)
+                    == old.map(|old| old.bytes.clone());
+                if unchanged { self.write(key, bytes).map(|()| true) } else { Ok(false) }
+            }
+            Err(fault) => Err(self.failed("write", key, &fault)),
+        }
+    }
+
+    fn remove(&self, key: &str) -> Result<()> {
+        let (path, store) = (self.key(key)?, &self.client.store);
+        let delete = |path: Key| async move {
+            match store.delete(&path).await {
+                Err(Fault::NotFound { .. }) => Ok(()),
+                other => other,
+            }
+        };
+        let all = || {
+            let inside = store.list(Some(&path)).map_ok(|meta| meta.location);
+            inside
+                .chain(futures_util::stream::iter([Ok(path.clone())]))
+                .try_for_each_concurrent(32, delete)
+        };
+        self.request(None, all)?.map_err(|fault| self.failed("remove", key, &fault))
+    }
+
+    fn endpoint(&self) -> Option<&str> {
+        Some(&self.client.endpoint)
+    }
+}

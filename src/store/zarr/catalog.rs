@@ -1,0 +1,236 @@
+//! Metadata documents, and the consolidated one at a store's root that lists them all.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde_json::{Map, Value, json};
+
+use super::ZarrFormat;
+use crate::error::{Result, invalid};
+use crate::store::attributes::parse_json;
+use crate::store::group::join;
+use crate::store::{Header, Store};
+
+/// The metadata of one array or group.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Documents {
+    V2 { array: Option<Value>, attrs: Value },
+    V3(Value),
+}
+
+fn to_bytes(value: &Value) -> Bytes {
+    format!("{value:#}\n").into()
+}
+
+impl Documents {
+    pub fn is_array(&self) -> bool {
+        match self {
+            Self::V2 { array, .. } => array.is_some(),
+            Self::V3(document) => document["node_type"] != "group",
+        }
+    }
+
+    /// The document with the shape, the type and the codecs.
+    pub fn main(&self) -> &Value {
+        match self {
+            Self::V2 { array, .. } => array.as_ref().unwrap_or(&Value::Null),
+            Self::V3(document) => document,
+        }
+    }
+
+    pub fn attrs(&self) -> &Value {
+        match self {
+            Self::V2 { attrs, .. } => attrs,
+            Self::V3(document) => &document["attributes"],
+        }
+    }
+
+    pub fn header(&self, path: &str) -> Result<Header> {
+        super::metadata::header(path, self)
+    }
+
+    /// Lengthens an array to `shape` along every axis where it is shorter.
+    pub fn grow(&mut self, shape: &[usize]) {
+        if let Self::V2 { array: Some(document), .. } | Self::V3(document) = self {
+            grow(document, shape);
+        }
+    }
+
+    fn files(&self, path: &str) -> Vec<(String, Value)> {
+        let files = match self.clone() {
+            Self::V2 { array: Some(array), attrs } => vec![(".zattrs", attrs), (".zarray", array)],
+            Self::V2 { array: None, attrs } => {
+                vec![(".zattrs", attrs), (".zgroup", json!({"zarr_format": 2}))]
+            }
+            Self::V3(document) => vec![("zarr.json", document)],
+        };
+        files.into_iter().map(|(name, document)| (join(path, name), document)).collect()
+    }
+
+    /// Writes an array's own documents, but never shortens what another job has lengthened.
+    pub fn store(&self, store: &Store, path: &str) -> Result<()> {
+        self.files(path).into_iter().try_for_each(|(key, document)| {
+            store.create_or_update(&key, |old| {
+                let mut document = document.clone();
+                let old = old.and_then(|old| parse_json(old, &key).ok());
+                if let Some(shape) =
+                    old.and_then(|old| super::metadata::sizes(&old["shape"], "shape").ok())
+                {
+                    grow(&mut document, &shape);
+                }
+                Ok(Some(to_bytes(&document)))
+            })
+        })
+    }
+}
+
+fn grow(document: &mut Value, shape: &[usize]) {
+    for (len, &wanted) in
+        document.get_mut("shape").and_then(Value::as_array_mut).into_iter().flatten().zip(shape)
+    {
+        *len = len.as_u64().unwrap_or(0).max(wanted as u64).into();
+    }
+}
+
+/// A store's root document. It is one object, so replacing it changes everything at once.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Catalog {
+    pub format: ZarrFormat,
+    pub(super) root: Documents,
+    pub nodes: BTreeMap<String, Documents>,
+    pub(super) is_consolidated: bool,
+}
+
+impl Catalog {
+    pub fn new(format: ZarrFormat, attrs: Map<String, Value>) -> Self {
+        let root = match format {
+            ZarrFormat::V2 => Documents::V2 { array: None, attrs: attrs.into() },
+            ZarrFormat::V3 => {
+                Documents::V3(json!({"zarr_format": 3, "node_type": "group", "attributes": attrs}))
+            }
+        };
+        Self { format, root, nodes: BTreeMap::new(), is_consolidated: true }
+    }
+
+    pub fn key(format: ZarrFormat) -> &'static str {
+        match format {
+            ZarrFormat::V2 => ".zmetadata",
+            ZarrFormat::V3 => "zarr.json",
+        }
+    }
+
+    pub fn read(store: &Store) -> Result<Option<Self>> {
+        let read = |format: &ZarrFormat| {
+            let key = Self::key(*format);
+            store
+                .get(key)?
+                .map(|bytes| Self::parse(*format, &bytes, &store.describe(key)))
+                .transpose()
+        };
+        let formats = [ZarrFormat::V3, ZarrFormat::V2];
+        let found = store.map(&formats, read)?;
+        Ok(found.into_iter().flatten().next())
+    }
+
+    pub(super) fn parse(format: ZarrFormat, bytes: &[u8], place: &str) -> Result<Self> {
+        let mut document = parse_json(bytes, place)?;
+        let mut catalog = Self::new(format, Map::new());
+        if format == ZarrFormat::V3 {
+            let listing = document
+                .as_object_mut()
+                .and_then(|root| root.shift_remove("consolidated_metadata"));
+            let listing = listing.and_then(|mut listing| {
+                listing.get_mut("metadata")?.as_object_mut().map(std::mem::take)
+            });
+            catalog.is_consolidated = listing.is_some();
+            catalog.nodes = listing
+                .into_iter()
+                .flatten()
+                .map(|(path, node)| (path, Documents::V3(node)))
+                .collect();
+            catalog.root = Documents::V3(document);
+            return Ok(catalog);
+        }
+        let files = document["metadata"].as_object();
+        let files = files.ok_or_else(|| {
+            invalid!("{place} lists no metadata; run zarr.consolidate_metadata on the store")
+        })?;
+        for (key, file) in files {
+            let (path, name) = key.rsplit_once('/').unwrap_or(("", key));
+            let blank = || Documents::V2 { array: None, attrs: json!({}) };
+            let node = if path.is_empty() {
+                &mut catalog.root
+            } else {
+                catalog.nodes.entry(path.to_owned()).or_insert_with(blank)
+            };
+            match (node, name) {
+                (Documents::V2 { array, .. }, ".zarray") => *array = Some(file.clone()),
+                (Documents::V2 { attrs, .. }, ".zattrs") => *attrs = file.clone(),
+                _ => {}
+            }
+        }
+        Ok(catalog)
+    }
+
+    pub fn attrs(&self) -> &Value {
+        self.root.attrs()
+    }
+
+    /// Sets an attribute of the root, or removes it.
+    pub fn set_attr(&mut self, name: &str, value: Option<Value>) {
+        let attrs = match &mut self.root {
+            Documents::V2 { attrs, .. } => Some(attrs),
+            Documents::V3(document) => document.get_mut("attributes"),
+        };
+        if let Some(attrs) = attrs.and_then(Value::as_object_mut) {
+            match value {
+                Some(value) => attrs.insert(name.to_owned(), value),
+                None => attrs.shift_remove(name),
+            };
+        }
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        if let Documents::V3(root) = &self.root {
+            let listing: Map<_, _> =
+                self.nodes.iter().map(|(path, node)| (path.clone(), node.main().clone())).collect();
+            let mut root = root.clone();
+            root["consolidated_metadata"] =
+                json!({"kind": "inline", "must_understand": false, "metadata": listing});
+            return to_bytes(&root);
+        }
+        let nodes = self.nodes.iter().flat_map(|(path, node)| node.files(path));
+        let files: Map<_, _> = self.root.files("").into_iter().chain(nodes).collect();
+        to_bytes(&json!({"zarr_consolidated_format": 1, "metadata": files}))
+    }
+
+    /// Changes the stored catalog, which other jobs may be changing too, and returns the result.
+    pub fn update(
+        store: &Store,
+        format: ZarrFormat,
+        mut change: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<Self> {
+        let (key, mut latest) = (Self::key(format), Self::new(format, Map::new()));
+        store.update(key, |old| {
+            let old = old.ok_or_else(|| {
+                crate::Error::storage("update", store.describe(key), "it was removed meanwhile")
+            })?;
+            let before = Self::parse(format, old, &store.describe(key))?;
+            latest = before.clone();
+            change(&mut latest)?;
+            if latest == before {
+                return Ok(None);
+            }
+            if format == ZarrFormat::V2 {
+                // For readers that do not use consolidated metadata.
+                latest
+                    .root
+                    .files("")
+                    .iter()
+                    .try_for_each(|(key, document)| store.write(key, to_bytes(document)))?;
+            }
+            Ok(Some(latest.to_bytes()))
+        })?;
+        Ok(latest)
+    }
+}
