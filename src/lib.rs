@@ -17,6 +17,8 @@ mod cubulation;
 mod dataset;
 mod error;
 mod in_memory;
+#[doc(hidden)]
+pub mod internals;
 mod label;
 mod measure;
 mod mesh;

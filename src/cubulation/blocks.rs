@@ -7,7 +7,7 @@
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::{Charts, Connectivity, Links};
+use super::Charts;
 use crate::error::{Result, require};
 use crate::mesh::NONE;
 
@@ -113,43 +113,4 @@ fn pack(tiles: &[Bounds]) -> Result<Vec<u32>> {
         column += width + COLUMN_GAP;
     }
     Ok(origins)
-}
-
-/// Whether two keys are neighbours inside one block.
-#[inline(always)]
-fn touch(a: u32, b: u32, connectivity: Connectivity) -> bool {
-    let (upper, apart) = (a.min(b), a.abs_diff(b));
-    let (odd, below) = (upper & 1, ROW_KEYS as u32 - 1);
-    let near = match connectivity {
-        Connectivity::Edge => (apart == 1) | ((apart == below) & (odd == 0)),
-        Connectivity::Vertex => (apart <= 2) | (apart.abs_diff(below) <= 2 - odd),
-    };
-    near & (a ^ b < BLOCK_KEYS as u32)
-}
-
-/// The contacts among up to 64 consecutive cells.
-pub(super) fn links(keys: &[u32], connectivity: Connectivity) -> Links {
-    let Ok(keys) = <&[u32; 64]>::try_from(keys) else { return Links::default() };
-    crate::simd::accelerated(
-        #[inline(always)]
-        || {
-            let [one, two, three] = [1, 2, 3].map(
-                #[inline(always)]
-                |back| {
-                    let mut flags = [0; 64];
-                    for (flag, (&a, &b)) in
-                        flags[back..].iter_mut().zip(keys[back..].iter().zip(keys))
-                    {
-                        *flag = u8::from(touch(a, b, connectivity));
-                    }
-                    crate::simd::pack(&flags)
-                },
-            );
-            // The contacts among cells a, b, c and d of each four, moved to the bit of a.
-            let (ab, bc, cd, ac, bd, ad) =
-                (one >> 1, one >> 2, one >> 3, two >> 2, two >> 3, three >> 3);
-            let star = (ab & ac & ad) | (ab & bc & bd) | (ac & bc & cd) | (ad & bd & cd);
-            Links { to_previous: one, quads: star & 0x1111_1111_1111_1111 }
-        },
-    )
 }

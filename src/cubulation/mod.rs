@@ -3,6 +3,7 @@
 mod blocks;
 mod charts;
 mod seams;
+mod strips;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,7 @@ use rayon::prelude::*;
 pub(crate) use blocks::{BLOCK_KEYS, ROW_KEYS};
 pub(crate) use charts::Charts;
 pub(crate) use seams::Seams;
+pub(crate) use strips::{STRIP_CELLS, STRIP_WORDS, Strip};
 
 use crate::error::{Result, require};
 use crate::mesh::{Mesh, NONE};
@@ -37,17 +39,20 @@ pub(crate) struct Layout {
     pub seams: [Seams; 2],
     /// One bit for each cell that has a key, unless all have.
     pub covered: Option<Vec<u64>>,
-    links: [OnceLock<Vec<Links>>; 2],
+    shortcuts: [OnceLock<Shortcuts>; 2],
 }
 
-/// Contacts among 64 cells that follow each other in cell order. They spare look-ups.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Links {
-    /// The cells that touch the cell before them.
-    pub to_previous: u64,
-    /// The first cell of each aligned four that is connected in itself, as the children of one
-    /// ICON cell are.
-    pub quads: u64,
+/// What is worked out once from a layout, to speed up every level.
+pub(crate) struct Shortcuts {
+    pub strips: Vec<Strip>,
+    pub seam_entries: Vec<SeamEntry>,
+}
+
+/// One cell of one group of [`Seams`].
+pub(crate) struct SeamEntry {
+    pub cell: u32,
+    pub key: u32,
+    pub group: u32,
 }
 
 impl Layout {
@@ -75,21 +80,41 @@ impl Layout {
         };
         let covered = any_left_out.then(|| keys.par_chunks(64).map(word_of).collect());
         let n_blocks = (last_key as usize).div_ceil(BLOCK_KEYS);
-        Ok(Self { keys, n_blocks, seams, covered, links: Default::default() })
+        Ok(Self { keys, n_blocks, seams, covered, shortcuts: Default::default() })
     }
 
     pub fn n_cells(&self) -> usize {
         self.keys.len()
     }
 
-    pub fn links(&self, connectivity: Connectivity) -> &[Links] {
-        let slot = &self.links[connectivity as usize];
-        if let Some(links) = slot.get() {
-            return links;
+    pub fn shortcuts(&self, connectivity: Connectivity) -> &Shortcuts {
+        let slot = &self.shortcuts[connectivity as usize];
+        if let Some(shortcuts) = slot.get() {
+            return shortcuts;
         }
+        keep_freed_memory();
         // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
-        let links =
-            self.keys.par_chunks(64).map(|keys| blocks::links(keys, connectivity)).collect();
-        slot.get_or_init(|| links)
+        let strips =
+            self.keys.par_chunks(STRIP_CELLS).map(|keys| Strip::new(keys, connectivity)).collect();
+        let seams = &self.seams[connectivity as usize];
+        let entries_of = |group: usize| {
+            seams.group(group).iter().map(move |&cell| SeamEntry {
+                cell,
+                key: self.keys[cell as usize],
+                group: group as u32,
+            })
+        };
+        let seam_entries = (0..seams.ends.len())
+            .into_par_iter()
+            .with_min_len(4096)
+            .flat_map_iter(entries_of)
+            .collect();
+        slot.get_or_init(|| Shortcuts { strips, seam_entries })
     }
+}
+
+/// glibc hands large freed buffers back to the system, and every level would fault them in again.
+/// It stops doing so for sizes up to that of the largest block it has seen freed, 32 MiB at most.
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
 }

@@ -6,45 +6,50 @@
 
 use std::cell::RefCell;
 
+use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
+use super::mask::{BLOCK_WORDS, unpack};
 use crate::cubulation::{BLOCK_KEYS, Connectivity, ROW_KEYS};
-use crate::simd::accelerated;
+use crate::simd::{accelerated, rank};
 
 /// Runs are at most half the keys. A power of two lets a mask stand in for bounds checks.
 const SLOTS: usize = BLOCK_KEYS / 2;
 
-/// The connected pieces of one block.
-#[derive(Default)]
-pub(super) struct Block {
-    /// For each 32 keys, the runs before them (high half) and those that start there (low half).
-    index: Vec<u64>,
-    piece_of_run: Vec<u16>,
-    /// The cells in each piece.
-    pub sizes: Vec<u32>,
-    /// The number, in its level, of this block's first piece.
-    pub first_piece: u32,
+const INDEX_ENTRIES: usize = BLOCK_KEYS / 32;
+const BLOCK_PART: u32 = !(BLOCK_KEYS as u32 - 1);
+
+/// The connected pieces of all blocks of a level, and the piece of any set key.
+pub(super) struct Blocks {
+    tables: Tables,
+    /// The number, in the level, of each block's first piece.
+    first_pieces: Vec<u32>,
 }
 
-#[derive(Clone, Copy)]
-struct Run {
-    first: i32,
-    last: i32,
+/// Each block has a fixed part of both, which makes a look-up short.
+#[derive(Default)]
+struct Tables {
+    /// For each 32 keys, the runs before them (high half) and those that start there (low half).
+    index: Vec<[u64; INDEX_ENTRIES]>,
+    piece_of_run: Vec<[u16; SLOTS]>,
 }
+
+/// Its first key and the one after its last, both moved down two rows so that 0 touches nothing.
+#[derive(Clone, Copy)]
+struct Run([i32; 2]);
+
+const SHIFT: i32 = 2 * ROW_KEYS;
 
 impl Run {
-    /// Stands at number 0 and touches nothing.
-    const NONE: Self = Self { first: -4 * ROW_KEYS, last: -4 * ROW_KEYS };
-
     /// `reach` is 1 for vertices and 0 for edges.
     #[inline(always)]
     fn above(self, reach: i32) -> (i32, i32) {
-        ((self.first >> 1) + 1 - reach, (self.last + 1) >> 1)
+        ((self.0[0] >> 1) + 1 - reach, self.0[1] >> 1)
     }
 
     #[inline(always)]
     fn below(self, reach: i32) -> (i32, i32) {
-        (((self.first + 1) >> 1) - reach + ROW_KEYS / 2, (self.last >> 1) + ROW_KEYS / 2)
+        (((self.0[0] + 1) >> 1) - reach + ROW_KEYS / 2, ((self.0[1] - 1) >> 1) + ROW_KEYS / 2)
     }
 }
 
@@ -54,68 +59,101 @@ fn overlap(a: (i32, i32), b: (i32, i32)) -> bool {
 }
 
 struct Scratch {
-    runs: Box<[Run; SLOTS]>,
-    /// The set keys up to the end of each run.
-    cells_so_far: Box<[u32; SLOTS]>,
+    serialised: Vec<u8>,
+    /// The block's bits and an empty word.
+    words: [u64; BLOCK_WORDS + 1],
+    /// The set keys before each word.
+    cells_before: [u32; BLOCK_WORDS],
+    /// Numbered from 1, with room to write past the end.
+    runs: Box<[[i32; 2]; SLOTS]>,
     parent: Box<[u16; SLOTS]>,
     /// Runs that may touch more than one run above, each with the next one to try.
-    forks: Box<[(u16, u16); SLOTS]>,
-}
-
-fn slots<T: Copy>(value: T) -> Box<[T; SLOTS]> {
-    vec![value; SLOTS].try_into().unwrap_or_else(|_| unreachable!("the length is SLOTS"))
+    forks: Box<[[u16; 2]; SLOTS]>,
 }
 
 thread_local! {
-    static SCRATCH: RefCell<Scratch> = RefCell::new(Scratch {
-        runs: slots(Run { first: 0, last: 0 }),
-        cells_so_far: slots(0),
-        parent: slots(0),
-        forks: slots((0, 0)),
-    });
+    static SCRATCH: RefCell<Box<Scratch>> = RefCell::new(Box::new(Scratch {
+        serialised: Vec::new(),
+        words: [0; BLOCK_WORDS + 1],
+        cells_before: [0; BLOCK_WORDS],
+        runs: bytemuck::zeroed_box(),
+        parent: bytemuck::zeroed_box(),
+        forks: bytemuck::zeroed_box(),
+    }));
+    /// Kept for the next level, which overwrites all that it reads.
+    static SPARE_TABLES: RefCell<Tables> = RefCell::default();
 }
 
-impl Block {
-    pub fn label(mask: &RoaringBitmap, block: usize, connectivity: Connectivity) -> Self {
+impl Blocks {
+    /// Also returns the number of cells in each piece.
+    pub fn label(containers: Vec<RoaringBitmap>, connectivity: Connectivity) -> (Self, Vec<u32>) {
         let reach = i32::from(connectivity == Connectivity::Vertex);
-        SCRATCH.with_borrow_mut(|scratch| {
-            accelerated(
-                #[inline(always)]
-                || {
-                    let n_runs = scratch.read_runs(mask, block, reach);
-                    if n_runs == 0 {
-                        return Self::default();
-                    }
-                    let index = index_of(&scratch.runs[1..=n_runs]);
-                    scratch.unite(&index, n_runs, reach);
-                    let (piece_of_run, sizes) = scratch.pieces(n_runs);
-                    Self { index, piece_of_run, sizes, first_piece: 0 }
-                },
-            )
-        })
+        let mut tables = SPARE_TABLES.take();
+        if tables.index.len() < containers.len() {
+            tables = Tables {
+                index: bytemuck::zeroed_vec(containers.len()),
+                piece_of_run: bytemuck::zeroed_vec(containers.len()),
+            };
+        }
+        let blocks =
+            containers.into_par_iter().zip(&mut tables.index).zip(&mut tables.piece_of_run);
+        let sizes: Vec<_> = blocks
+            .map(|((container, index), piece_of_run)| {
+                label_block(container, reach, index, piece_of_run)
+            })
+            .collect();
+        let first_pieces = sizes
+            .iter()
+            .scan(0, |next, sizes| Some(std::mem::replace(next, *next + sizes.len() as u32)))
+            .collect();
+        (Self { tables, first_pieces }, sizes.concat())
     }
 
-    /// The piece, counted in its level, that holds a set key.
+    /// Replaces each set key by a name for its piece: the block, and the piece's number there.
     #[inline(always)]
-    pub fn piece_at(&self, key: u32) -> u32 {
-        let run = last_run_from(&self.index, key as usize % BLOCK_KEYS);
-        self.first_piece + u32::from(self.piece_of_run[run])
+    pub fn name_pieces(&self, keys: &mut [u32]) {
+        let (index, piece_of_run) =
+            (self.tables.index.as_flattened(), self.tables.piece_of_run.as_flattened());
+        for key in keys {
+            let (block, run) = (*key & BLOCK_PART, last_run_from(index, *key as usize));
+            *key = block | u32::from(piece_of_run[block as usize / 2 + run]);
+        }
+    }
+
+    /// The number in the level of the piece with this name.
+    #[inline(always)]
+    pub fn number(&self, name: u32) -> u32 {
+        self.first_pieces[name as usize / BLOCK_KEYS] + name % BLOCK_KEYS as u32
     }
 }
 
-#[inline(always)]
-fn index_of(runs: &[Run]) -> Vec<u64> {
-    let mut index = vec![0u64; runs[runs.len() - 1].last as usize / 32 + 1];
-    for run in runs {
-        index[run.first as usize / 32] |= 1 << (run.first as usize % 32);
+impl Drop for Blocks {
+    fn drop(&mut self) {
+        SPARE_TABLES.set(std::mem::take(&mut self.tables));
     }
-    let mut before = 0;
-    for entry in &mut index {
-        let starts = u64::from(entry.count_ones());
-        *entry |= before << 32;
-        before += starts;
+}
+
+/// Fills in one block's tables, and returns the sizes of its pieces.
+fn label_block(
+    container: RoaringBitmap,
+    reach: i32,
+    index: &mut [u64; INDEX_ENTRIES],
+    piece_of_run: &mut [u16; SLOTS],
+) -> Vec<u32> {
+    if container.is_empty() {
+        return Vec::new();
     }
-    index
+    SCRATCH.with_borrow_mut(|scratch| {
+        unpack(container, &mut scratch.serialised, &mut scratch.words[..BLOCK_WORDS]);
+        accelerated(
+            #[inline(always)]
+            || {
+                let n_runs = scratch.read_runs(reach, index);
+                scratch.unite(index, n_runs, reach);
+                scratch.pieces(n_runs, piece_of_run)
+            },
+        )
+    })
 }
 
 /// The number of the last run that starts at or before `key`.
@@ -126,48 +164,79 @@ fn last_run_from(index: &[u64], key: usize) -> usize {
 }
 
 impl Scratch {
-    /// Numbers the block's runs from 1. Triangles two keys apart share a vertex, and between them
-    /// have all the vertices of the one in the middle, so vertex connectivity may close such gaps.
     #[inline(always)]
-    fn read_runs(&mut self, mask: &RoaringBitmap, block: usize, reach: i32) -> usize {
-        let base = (block * BLOCK_KEYS) as u32;
-        let mut keys = mask.range(base..=base + (BLOCK_KEYS - 1) as u32);
-        let (mut count, mut cells, mut run) = (0, 0, Run::NONE);
-        self.runs[0] = run;
-        while let Some(range) = keys.next_range() {
-            let (first, last) = ((range.start() - base) as i32, (range.end() - base) as i32);
-            let is_new = first - run.last > 1 + reach;
-            run = Run { first: std::hint::select_unpredictable(is_new, first, run.first), last };
-            count += usize::from(is_new);
-            cells += (last - first + 1) as u32;
-            self.runs[count % SLOTS] = run;
-            self.cells_so_far[count % SLOTS] = cells;
+    fn run(&self, number: usize) -> Run {
+        Run(self.runs[number % SLOTS])
+    }
+
+    /// Finds the runs, and fills in their index, and returns their number.
+    ///
+    /// Triangles two keys apart share a vertex, and between them have all the vertices of the one
+    /// in the middle, so vertex connectivity may close such gaps.
+    #[inline(always)]
+    fn read_runs(&mut self, reach: i32, index: &mut [u64; INDEX_ENTRIES]) -> usize {
+        let closing = if reach == 1 { u64::MAX } else { 0 };
+
+        let ends = self.runs.as_flattened_mut();
+        let (mut n_ends, mut cells, mut carry, mut closed_carry) = (2, 0, 0, 0);
+        for (at, entries) in index.as_chunks_mut::<2>().0.iter_mut().enumerate().take(BLOCK_WORDS) {
+            let word = self.words[at];
+            let closed =
+                word | ((word << 1 | carry) & (word >> 1 | self.words[at + 1] << 63) & closing);
+            let mut changes = closed ^ (closed << 1 | closed_carry);
+            (carry, closed_carry) = (word >> 63, closed >> 63);
+
+            let (starts, runs_before) = (changes & closed, ((n_ends - 1) / 2) as u64);
+            let first_half = u64::from(starts as u32);
+            *entries = [
+                runs_before << 32 | first_half,
+                (runs_before + u64::from(first_half.count_ones())) << 32 | starts >> 32,
+            ];
+            self.cells_before[at] = cells;
+            cells += word.count_ones();
+
+            // Several at a time, needed or not, which leaves few branches to guess.
+            let mut next = n_ends;
+            n_ends += changes.count_ones() as usize;
+            loop {
+                for end in &mut ends[next..next + 6] {
+                    *end = (at * 64) as i32 + SHIFT + changes.trailing_zeros() as i32;
+                    changes &= changes.wrapping_sub(1);
+                }
+                next += 6;
+                if changes == 0 {
+                    break;
+                }
+            }
         }
-        count
+        n_ends / 2 - 1
     }
 
     /// Most runs touch one run above or none. That case has no branch; the others wait their turn.
     #[inline(always)]
-    fn unite(&mut self, index: &[u64], n_runs: usize, reach: i32) {
+    fn unite(&mut self, index: &[u64; INDEX_ENTRIES], n_runs: usize, reach: i32) {
         let mut n_forks = 0;
-        for run in 1..=n_runs {
-            let above = self.runs[run % SLOTS].above(reach);
-            let latest_start = 2 * (above.1 + reach) - ROW_KEYS;
-            let upper =
-                if latest_start < 0 { 0 } else { last_run_from(index, latest_start as usize) };
-            let touches = overlap(above, self.runs[upper % SLOTS].below(reach));
+        for run in 1..n_runs + 1 {
+            let above = self.run(run).above(reach);
+            let latest_start = 2 * (above.1 + reach) - ROW_KEYS - SHIFT;
+            let upper = if latest_start < 0 {
+                0
+            } else {
+                last_run_from(index, latest_start as usize % BLOCK_KEYS)
+            };
+            let touches = overlap(above, self.run(upper).below(reach));
             self.parent[run % SLOTS] =
                 std::hint::select_unpredictable(touches, self.parent[upper % SLOTS], run as u16);
             let earlier = upper.saturating_sub(1);
-            self.forks[n_forks % SLOTS] = (run as u16, earlier as u16);
-            n_forks += usize::from(self.runs[earlier % SLOTS].below(reach).1 >= above.0);
+            self.forks[n_forks % SLOTS] = [run as u16, earlier as u16];
+            n_forks += usize::from(self.run(earlier).below(reach).1 >= above.0);
         }
         for fork in 0..n_forks {
-            let (run, mut upper) = self.forks[fork % SLOTS];
-            let above = self.runs[usize::from(run) % SLOTS].above(reach);
+            let [run, mut upper] = self.forks[fork % SLOTS];
+            let above = self.run(usize::from(run)).above(reach);
             let mut root = self.root(run);
             loop {
-                let below = self.runs[usize::from(upper) % SLOTS].below(reach);
+                let below = self.run(usize::from(upper)).below(reach);
                 if below.1 < above.0 {
                     break;
                 }
@@ -196,19 +265,21 @@ impl Scratch {
 
     /// A parent never comes after its child, so one pass in order resolves every run.
     #[inline(always)]
-    fn pieces(&self, n_runs: usize) -> (Vec<u16>, Vec<u32>) {
-        let mut piece_of_run = vec![0u16; n_runs + 1];
+    fn pieces(&self, n_runs: usize, piece_of_run: &mut [u16; SLOTS]) -> Vec<u32> {
         let mut sizes = vec![0; n_runs];
-        let mut count = 0;
-        for run in 1..=n_runs {
+        let (mut count, mut cells_before) = (0, 0);
+        for run in 1..n_runs + 1 {
             let parent = usize::from(self.parent[run % SLOTS]);
-            let piece = std::hint::select_unpredictable(parent == run, count, piece_of_run[parent]);
-            piece_of_run[run] = piece;
+            let piece =
+                std::hint::select_unpredictable(parent == run, count, piece_of_run[parent % SLOTS]);
+            piece_of_run[run % SLOTS] = piece;
             count += u16::from(parent == run);
-            sizes[usize::from(piece)] +=
-                self.cells_so_far[run % SLOTS] - self.cells_so_far[(run - 1) % SLOTS];
+            let last = (self.run(run).0[1] - 1 - SHIFT) as usize % BLOCK_KEYS;
+            let cells =
+                self.cells_before[last / 64] + rank(self.words[last / 64], last % 64) as u32;
+            sizes[usize::from(piece)] += cells - std::mem::replace(&mut cells_before, cells);
         }
         sizes.truncate(usize::from(count));
-        (piece_of_run, sizes)
+        sizes
     }
 }

@@ -6,14 +6,12 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-use super::block::Block;
-use super::cube_mask;
-use crate::cubulation::{BLOCK_KEYS, Connectivity, Layout, Links, Seams};
-use crate::simd::{EXPAND_PADDING, accelerated, expand, ones, rank};
-
-/// Spans are kept in strips of this many words of cells, which threads work on independently.
-const STRIP_WORDS: usize = 256;
-pub(super) const STRIP_CELLS: usize = STRIP_WORDS * 64;
+use super::Mask;
+use super::block::Blocks;
+use crate::cubulation::{Connectivity, Layout, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip};
+use crate::simd::{
+    COMPACT_PADDING, EXPAND_PADDING, accelerated, between, expand, ones, rank, thin,
+};
 
 /// A level labelled on its own. One without foreground holds nothing.
 #[derive(Default)]
@@ -21,7 +19,7 @@ pub(crate) struct Level {
     pub(super) spans: Spans,
     /// The cells in each piece.
     pub(super) sizes: Vec<u32>,
-    /// The lowest cell of each piece.
+    /// For each piece, a number that sorts as its lowest cell does.
     pub(super) first_cells: Vec<u32>,
     /// Pieces that meet at a seam.
     pub(super) joins: Vec<[u32; 2]>,
@@ -32,7 +30,7 @@ pub(super) struct Spans {
     foreground: Vec<u64>,
     /// The first cell of each span.
     heads: Vec<u64>,
-    /// For each strip: a blank, one value for each span, and padding. The values are pieces
+    /// For each strip: a blank, one value for each span, and padding, or else nothing. The values are pieces
     /// until the step is numbered, and labels after.
     strips: Vec<Vec<u32>>,
 }
@@ -43,32 +41,30 @@ impl Level {
         if let Some(covered) = &layout.covered {
             foreground.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
         }
-        let mask = cube_mask(layout, &foreground);
-        if mask.is_empty() {
+        let mask = Mask::new(layout, &foreground, connectivity);
+        Self::of_mask(layout, foreground, mask, connectivity)
+    }
+
+    /// The same, from the foreground and its mask.
+    pub fn of_mask(
+        layout: &Layout,
+        foreground: Vec<u64>,
+        mask: Mask,
+        connectivity: Connectivity,
+    ) -> Self {
+        if mask.0.iter().all(roaring::RoaringBitmap::is_empty) {
             return Self::default();
         }
-        let label_block = |block| Block::label(&mask, block, connectivity);
-        let mut blocks: Vec<Block> =
-            (0..layout.n_blocks).into_par_iter().map(label_block).collect();
-        drop(mask);
-        let mut sizes = Vec::with_capacity(blocks.iter().map(|block| block.sizes.len()).sum());
-        for block in &mut blocks {
-            block.first_piece = sizes.len() as u32;
-            sizes.extend(std::mem::take(&mut block.sizes));
-        }
-        let pieces = Pieces { blocks: &blocks, keys: &layout.keys };
-        let joins = pieces.joins(&layout.seams[connectivity as usize], &foreground);
-
+        let (shortcuts, (blocks, sizes)) =
+            (layout.shortcuts(connectivity), Blocks::label(mask.0, connectivity));
+        let joins = joins(&blocks, &shortcuts.seam_entries, &foreground);
         let first_cells: Vec<_> = sizes.iter().map(|_| AtomicU32::new(u32::MAX)).collect();
         let mut heads = vec![0; foreground.len()];
-        let strips = heads
-            .par_chunks_mut(STRIP_WORDS)
-            .zip(foreground.par_chunks(STRIP_WORDS))
-            .zip(layout.links(connectivity).par_chunks(STRIP_WORDS))
-            .enumerate()
-            .with_min_len(4)
-            .map(|(strip, ((heads, bits), links))| {
-                pieces.spans(strip, bits, links, heads, &first_cells)
+        let words = foreground.par_chunks(STRIP_WORDS).zip(heads.par_chunks_mut(STRIP_WORDS));
+        let strips = shortcuts.strips.par_iter().zip(words).enumerate().with_min_len(4);
+        let strips = strips
+            .map(|(at, (strip, (bits, heads)))| {
+                spans(&blocks, (at, strip), bits, heads, &first_cells)
             })
             .collect();
         let first_cells = first_cells.into_iter().map(AtomicU32::into_inner).collect();
@@ -76,98 +72,101 @@ impl Level {
     }
 }
 
-/// Looks up the piece of a foreground cell.
-#[derive(Clone, Copy)]
-struct Pieces<'a> {
-    blocks: &'a [Block],
-    keys: &'a [u32],
+/// The pairs of pieces that meet at seams.
+fn joins(blocks: &Blocks, entries: &[SeamEntry], foreground: &[u64]) -> Vec<[u32; 2]> {
+    const BATCH: usize = 2048;
+    let is_set =
+        |entry: &SeamEntry| foreground[entry.cell as usize / 64] >> (entry.cell % 64) & 1 == 1;
+    let of_batch = |first: usize| {
+        accelerated(
+            #[inline(always)]
+            || {
+                let batch = &entries[first..entries.len().min(first + BATCH - 1)];
+                let (mut pieces, mut groups, mut count) = ([0; BATCH], [0; BATCH], 0);
+                // A group may have begun in the batch before.
+                let begun = entries[..first]
+                    .iter()
+                    .rev()
+                    .take_while(|entry| entry.group == batch[0].group)
+                    .find(|entry| is_set(entry));
+                if let Some(entry) = begun {
+                    (pieces[0], groups[0], count) = (entry.key, entry.group, 1);
+                }
+                for entry in batch {
+                    (pieces[count % BATCH], groups[count % BATCH]) = (entry.key, entry.group);
+                    count += usize::from(is_set(entry));
+                }
+                blocks.name_pieces(&mut pieces[..count]);
+                let (mut joins, mut latest) = (Vec::new(), [0; 2]);
+                for (pair, groups) in pieces[..count].windows(2).zip(groups.windows(2)) {
+                    let join = [pair[0].min(pair[1]), pair[0].max(pair[1])];
+                    if (groups[0] == groups[1]) & (pair[0] != pair[1]) & (join != latest) {
+                        joins.push(join.map(|name| blocks.number(name)));
+                        latest = join;
+                    }
+                }
+                joins
+            },
+        )
+    };
+    (0..entries.len())
+        .into_par_iter()
+        .step_by(BATCH - 1)
+        .with_min_len(8)
+        .map(of_batch)
+        .collect::<Vec<_>>()
+        .concat()
 }
 
 thread_local! {
-    /// The piece and the first cell of each span in one strip.
-    static SCRATCH: RefCell<Vec<[u32; 2]>> = RefCell::new(vec![[0; 2]; STRIP_CELLS + 1]);
+    static SCRATCH: RefCell<[Vec<u32>; 2]> = RefCell::new([(); 2].map(|()| vec![0; STRIP_CELLS + COMPACT_PADDING]));
 }
 
-impl Pieces<'_> {
-    #[inline(always)]
-    fn of(self, cell: usize) -> u32 {
-        let key = self.keys[cell];
-        self.blocks[key as usize / BLOCK_KEYS].piece_at(key)
-    }
-
-    fn joins(self, seams: &Seams, foreground: &[u64]) -> Vec<[u32; 2]> {
-        const GROUPS: usize = 4096;
-        let is_set = |&&cell: &&u32| foreground[cell as usize / 64] >> (cell % 64) & 1 == 1;
-        let of_batch = |batch: usize| {
-            accelerated(
-                #[inline(always)]
-                || {
-                    let mut joins = Vec::new();
-                    for group in batch * GROUPS..seams.ends.len().min((batch + 1) * GROUPS) {
-                        let mut cells = seams.group(group).iter().filter(is_set);
-                        let Some(&first) = cells.next() else { continue };
-                        let first = self.of(first as usize);
-                        for &cell in cells {
-                            let join = [first, self.of(cell as usize)];
-                            if join[0] != join[1] && joins.last() != Some(&join) {
-                                joins.push(join);
-                            }
-                        }
-                    }
-                    joins
-                },
-            )
-        };
-        (0..seams.ends.len().div_ceil(GROUPS))
-            .into_par_iter()
-            .map(of_batch)
-            .collect::<Vec<_>>()
-            .concat()
-    }
-
-    /// Finds one strip's spans, and lowers the first cell of the pieces in it.
-    fn spans(
-        self,
-        strip: usize,
-        bits: &[u64],
-        links: &[Links],
-        heads: &mut [u64],
-        first_cells: &[AtomicU32],
-    ) -> Vec<u32> {
-        SCRATCH.with_borrow_mut(|found| {
-            let count = accelerated(
-                #[inline(always)]
-                || {
-                    let found = found.as_mut_slice();
-                    let (mut count, mut previous) = (0, u32::MAX);
-                    for (word, (&bits, links)) in bits.iter().zip(links).enumerate() {
-                        let full_quads = bits & bits >> 1 & bits >> 2 & bits >> 3 & links.quads;
-                        let known = (bits << 1 & links.to_previous) | (full_quads * 0b1110);
-                        let mut new_heads = 0;
-                        for bit in ones(bits & !known) {
-                            let cell = strip * STRIP_CELLS + word * 64 + bit;
-                            let piece = self.of(cell);
-                            found[count] = [piece, cell as u32];
-                            count += usize::from(piece != previous);
-                            new_heads |= u64::from(piece != previous) << bit;
-                            previous = piece;
-                        }
-                        heads[word] = new_heads;
-                    }
-                    count
-                },
-            );
-            let mut values = vec![0; 1 + count + EXPAND_PADDING];
-            for (value, &[piece, cell]) in values[1..].iter_mut().zip(&found[..count]) {
-                *value = piece;
-                let first = &first_cells[piece as usize];
-                if cell < first.load(Relaxed) {
-                    first.fetch_min(cell, Relaxed);
+/// Finds the heads of one strip's spans, returns the spans' pieces, and lowers those pieces' first cells.
+fn spans(
+    blocks: &Blocks,
+    (number, strip): (usize, &Strip),
+    bits: &[u64],
+    heads: &mut [u64],
+    first_cells: &[AtomicU32],
+) -> Vec<u32> {
+    SCRATCH.with_borrow_mut(|[names, differences]| {
+        accelerated(
+            #[inline(always)]
+            || {
+                strip.find_breaks(bits, heads);
+                let names = strip.keys_of(heads, names);
+                if names.is_empty() {
+                    return Vec::new();
                 }
-            }
-            values
-        })
-    }
+                blocks.name_pieces(names);
+                differences[0] = 1;
+                for (difference, (name, previous)) in
+                    differences[1..].iter_mut().zip(names[1..].iter().zip(&*names))
+                {
+                    *difference = name ^ previous;
+                }
+                let mut changes = [0; STRIP_WORDS + 2];
+                between(&differences[..names.len()], 1, u32::MAX, &mut changes);
+                thin(heads, &changes);
+
+                let count: u32 = changes.iter().map(|word| word.count_ones()).sum();
+                let (mut values, mut span) = (vec![0; 1 + count as usize + EXPAND_PADDING], 0);
+                for (names, changes) in names.chunks(64).zip(changes) {
+                    for bit in ones(changes) {
+                        let (piece, order) =
+                            (blocks.number(names[bit]), (number * STRIP_CELLS + span) as u32);
+                        span += 1;
+                        values[span] = piece;
+                        if order < first_cells[piece as usize].load(Relaxed) {
+                            first_cells[piece as usize].fetch_min(order, Relaxed);
+                        }
+                    }
+                }
+                values
+            },
+        )
+    })
 }
 
 impl Spans {
@@ -207,8 +206,8 @@ impl Spans {
 
     pub fn map_values(&mut self, map: impl Fn(u32) -> u32 + Sync) {
         self.strips.par_iter_mut().with_min_len(16).for_each(|values| {
-            let end = values.len() - EXPAND_PADDING;
-            for value in &mut values[1..end] {
+            let end = values.len().saturating_sub(EXPAND_PADDING);
+            for value in values[..end].iter_mut().skip(1) {
                 *value = map(*value);
             }
         });

@@ -1,65 +1,116 @@
-//! Moves a level's foreground from cell order to cube space.
+//! A level's foreground in cube space.
 
 use std::cell::RefCell;
 
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-use crate::cubulation::{BLOCK_KEYS, Layout};
-use crate::simd::{accelerated, ones};
+use crate::cubulation::{BLOCK_KEYS, Connectivity, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
+use crate::simd::{COMPACT_PADDING, accelerated};
 
-const BLOCK_WORDS: usize = BLOCK_KEYS / 64;
+pub(super) const BLOCK_WORDS: usize = BLOCK_KEYS / 64;
 
-/// Below this many words of cells, splitting the work costs more than it gains.
-const MIN_SHARE: usize = 1 << 13;
+/// Below this many strips, splitting the work costs more than it gains.
+const MIN_SHARE: usize = 32;
+
+/// The set keys, as one roaring container for each block, so that threads never share one.
+pub(crate) struct Mask(pub(super) Vec<RoaringBitmap>);
+
+#[derive(Default)]
+struct Scratch {
+    /// All zero between calls.
+    bytes: Vec<u8>,
+    keys: Vec<u32>,
+}
 
 thread_local! {
-    /// All zero between calls.
-    static SCRATCH: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
 }
 
-/// The keys of the cells whose bits are set.
-pub(crate) fn cube_mask(layout: &Layout, bits: &[u64]) -> RoaringBitmap {
-    let share = bits.len().div_ceil(rayon::current_num_threads()).max(MIN_SHARE);
-    let shares = bits.par_chunks(share).zip(layout.keys.par_chunks(share * 64));
-    shares
-        .map(|(bits, keys)| scatter(bits, keys, layout.n_blocks))
-        .reduce(RoaringBitmap::new, |a, b| a | b)
+impl Mask {
+    /// The keys of the cells whose bits are set.
+    pub fn new(layout: &Layout, bits: &[u64], connectivity: Connectivity) -> Self {
+        let strips = &layout.shortcuts(connectivity).strips;
+        let share = strips.len().div_ceil(rayon::current_num_threads()).max(MIN_SHARE);
+        let unite = |mut all: Vec<RoaringBitmap>, part: Vec<RoaringBitmap>| {
+            all.par_iter_mut().zip(part).with_min_len(256).for_each(|(all, part)| *all |= part);
+            all
+        };
+        let shares = strips.par_chunks(share).zip(bits.par_chunks(share * STRIP_WORDS));
+        Self(
+            shares
+                .map(|(strips, bits)| scatter(strips, bits, layout.n_blocks))
+                .reduce_with(unite)
+                .unwrap_or_default(),
+        )
+    }
 }
 
-fn scatter(bits: &[u64], keys: &[u32], n_blocks: usize) -> RoaringBitmap {
-    let mut words = SCRATCH.take();
-    if words.len() < n_blocks * BLOCK_WORDS {
-        words = vec![0; n_blocks * BLOCK_WORDS];
+fn scatter(strips: &[Strip], bits: &[u64], n_blocks: usize) -> Vec<RoaringBitmap> {
+    // Taken out, so that a panic cannot leave stale bits behind.
+    let mut scratch = SCRATCH.take();
+    if scratch.keys.is_empty() || scratch.bytes.len() < n_blocks * BLOCK_KEYS / 8 {
+        scratch = Scratch {
+            bytes: vec![0; n_blocks * BLOCK_KEYS / 8],
+            keys: vec![0; STRIP_CELLS + COMPACT_PADDING],
+        };
     }
     let mut touched = vec![false; n_blocks];
-    let blocks = &mut words.as_chunks_mut::<BLOCK_WORDS>().0[..n_blocks];
-    accelerated(
-        #[inline(always)]
-        || {
-            let (blocks, touched) = (&mut *blocks, &mut touched[..n_blocks]);
-            for (&word, keys) in bits.iter().zip(keys.chunks(64)) {
-                for bit in ones(word) {
-                    let key = keys[bit] as usize;
-                    blocks[key / BLOCK_KEYS][key % BLOCK_KEYS / 64] |= (1u64 << (key % 64)).to_le();
-                    touched[key / BLOCK_KEYS] = true;
-                }
-            }
-        },
-    );
-    let mut mask = RoaringBitmap::new();
-    let mut first = 0;
-    for stretch in touched.chunk_by(|a, b| a == b) {
-        if stretch[0] {
-            let words = blocks[first..first + stretch.len()].as_flattened_mut();
-            mask |= RoaringBitmap::from_lsb0_bytes(
-                (first * BLOCK_KEYS) as u32,
-                bytemuck::cast_slice(words),
-            );
-            words.fill(0);
-        }
-        first += stretch.len();
+    for (strip, bits) in strips.iter().zip(bits.chunks(STRIP_WORDS)) {
+        let keys = strip.keys_of(bits, &mut scratch.keys);
+        accelerated(
+            #[inline(always)]
+            || set_bits(keys, &mut scratch.bytes, &mut touched),
+        );
     }
-    SCRATCH.set(words);
-    mask
+    let container = |(bytes, touched): (&mut [u8], bool)| {
+        let bytes = if touched { bytes } else { &mut [] };
+        let container = RoaringBitmap::from_lsb0_bytes(0, bytes);
+        bytes.fill(0);
+        container
+    };
+    let containers = scratch.bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
+    SCRATCH.set(scratch);
+    containers
+}
+
+#[inline(always)]
+fn set_bits(keys: &[u32], bytes: &mut [u8], touched: &mut [bool]) {
+    const LANES: usize = 8;
+    let (low, high) =
+        keys.iter().fold((u32::MAX, 0), |(low, high), &key| (low.min(key), high.max(key)));
+    if low <= high {
+        touched[low as usize / BLOCK_KEYS..=high as usize / BLOCK_KEYS].fill(true);
+    }
+    let mut set = |key: u32| bytes[key as usize / 8] |= 1 << (key % 8);
+    // Keys that follow each other often share a byte. Taking them from far apart in turn keeps
+    // each write from waiting for the one before.
+    let len = keys.len() / LANES;
+    let lanes: [&[u32]; LANES] = std::array::from_fn(|lane| &keys[lane * len..][..len]);
+    for at in 0..len {
+        for lane in lanes {
+            set(lane[at]);
+        }
+    }
+    keys[LANES * len..].iter().copied().for_each(set);
+}
+
+/// Copies a container's bits to `words`. Its portable serialisation is the only view of them that
+/// `roaring` gives, and is several times faster than asking for run after run.
+pub(super) fn unpack(mut container: RoaringBitmap, buffer: &mut Vec<u8>, words: &mut [u64]) {
+    const HEADER: usize = 16;
+    const LARGEST_LIST: u64 = 4096;
+    container.remove_run_compression();
+    buffer.clear();
+    container
+        .serialize_into(&mut *buffer)
+        .unwrap_or_else(|_| unreachable!("writing to a Vec cannot fail"));
+    if container.len() > LARGEST_LIST {
+        return bytemuck::cast_slice_mut(words).copy_from_slice(&buffer[HEADER..]);
+    }
+    words.fill(0);
+    for &key in buffer[HEADER..].as_chunks().0 {
+        let key = usize::from(u16::from_le_bytes(key));
+        words[key / 64] |= 1 << (key % 64);
+    }
 }

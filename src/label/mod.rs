@@ -16,5 +16,5 @@ mod step;
 mod tests;
 
 pub(crate) use level::Level;
-pub(crate) use mask::cube_mask;
+pub(crate) use mask::Mask;
 pub(crate) use step::{Minimum, Step};

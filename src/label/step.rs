@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use rayon::prelude::*;
 
 use super::forest::Forest;
-use super::level::{Level, STRIP_CELLS, Spans};
+use super::level::{Level, Spans};
+use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
 use crate::mesh::Columns;
 use crate::simd::accelerated;
@@ -181,9 +182,18 @@ fn number(
             (bounds[0]..bounds[1]).into_par_iter().with_min_len(BATCH).filter_map(rank_of),
         );
     }
-    order.par_sort_unstable();
+    sort(&mut order);
     order.par_iter().enumerate().with_min_len(BATCH).for_each(|(rank, &entry)| {
         slots[entry as u32 as usize].store(rank as u32 + 1, Relaxed);
     });
     (slots, order.len() as u32)
+}
+
+/// The standard library's sort is about twice as fast as rayon's, so rayon only shares it out.
+fn sort(entries: &mut [u128]) {
+    if entries.len() < 2 * BATCH || rayon::current_num_threads() == 1 {
+        return entries.sort_unstable();
+    }
+    let (low, _, high) = entries.select_nth_unstable(entries.len() / 2);
+    rayon::join(|| sort(low), || sort(high));
 }

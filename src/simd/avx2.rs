@@ -1,10 +1,10 @@
 //! The AVX2 twins of the loops in `portable`.
 
 use std::arch::x86_64::{
-    __m256, __m256i, _CMP_GE_OQ, _CMP_LE_OQ, _mm256_and_ps, _mm256_and_si256, _mm256_castps_si256,
-    _mm256_cmp_ps, _mm256_movemask_epi8, _mm256_packs_epi16, _mm256_packs_epi32,
-    _mm256_permutevar8x32_epi32, _mm256_set1_epi32, _mm256_set1_ps, _mm256_setr_epi32,
-    _mm256_sllv_epi32, _mm256_srai_epi32,
+    __m256, __m256i, _CMP_GE_OQ, _CMP_LE_OQ, _mm256_add_epi32, _mm256_and_ps, _mm256_and_si256,
+    _mm256_castps_si256, _mm256_cmp_ps, _mm256_movemask_epi8, _mm256_packs_epi16,
+    _mm256_packs_epi32, _mm256_permutevar8x32_epi32, _mm256_set1_epi32, _mm256_set1_ps,
+    _mm256_setr_epi32, _mm256_sllv_epi32, _mm256_srai_epi32, _pdep_u64,
 };
 
 use bytemuck::cast;
@@ -34,6 +34,24 @@ impl Avx2 {
         let Self(()) = self;
         // SAFETY: as above.
         unsafe { between(values, low, high, bits) }
+    }
+
+    pub fn compact(
+        self,
+        patterns: &[[u32; 64]],
+        words: &[[u32; 2]],
+        bits: &[u64],
+        out: &mut [u32],
+    ) -> usize {
+        let Self(()) = self;
+        // SAFETY: as above.
+        unsafe { compact(patterns, words, bits, out) }
+    }
+
+    pub fn thin(self, bits: &mut [u64], keep: &[u64]) {
+        let Self(()) = self;
+        // SAFETY: as above.
+        unsafe { thin(bits, keep) }
     }
 
     pub fn expand(self, bits: &[u64], heads: &[u64], labels: &[u32], out: &mut [[u32; 64]]) {
@@ -88,8 +106,13 @@ fn expand(bits: &[u64], heads: &[u64], labels: &[u32], out: &mut [[u32; 64]]) {
     let to_sign = _mm256_setr_epi32(31, 30, 29, 28, 27, 26, 25, 24);
     let mut before = 0;
     for ((&bits, &heads), out) in bits.iter().zip(heads).zip(out) {
+        if bits == 0 {
+            *out = [0; 64];
+            continue;
+        }
+        let labels = &labels[before..before + 64 + 8];
         for (at, out) in out.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-            let first = before + super::rank(heads, 8 * at);
+            let first = super::rank(heads, 8 * at);
             let window: __m256i =
                 bytemuck::pod_read_unaligned(bytemuck::cast_slice(&labels[first..first + 8]));
             let steps = cast(HEADS_SO_FAR[(heads >> (8 * at + 1)) as usize & 127]);
@@ -99,4 +122,60 @@ fn expand(bits: &[u64], heads: &[u64], labels: &[u32], out: &mut [[u32; 64]]) {
         }
         before += heads.count_ones() as usize;
     }
+}
+
+/// For each byte, the positions of its set bits.
+static POSITIONS: [[u32; 8]; 256] = {
+    let mut table = [[0; 8]; 256];
+    let mut entry = 0;
+    while entry < 256 * 8 {
+        let (byte, bit) = (entry / 8, entry % 8);
+        if byte >> bit & 1 == 1 {
+            table[byte][(byte & ((1 << bit) - 1)).count_ones() as usize] = bit as u32;
+        }
+        entry += 1;
+    }
+    table
+};
+
+/// The frame of `compact`: `pack` gets each word that has bits, with room for its values.
+#[inline(always)]
+pub(super) fn for_busy_words(
+    patterns: &[[u32; 64]],
+    words: &[[u32; 2]],
+    bits: &[u64],
+    out: &mut [u32],
+    pack: impl Fn(&[u32; 64], u32, u64, &mut [u32]),
+) -> usize {
+    // Listing those words first leaves no branch to guess.
+    let (mut busy, mut n_busy, mut count) = ([0u8; 256], 0, 0);
+    for (at, &word) in bits[..words.len()].iter().enumerate() {
+        busy[n_busy % 256] = at as u8;
+        n_busy += usize::from(word != 0);
+    }
+    for at in busy[..n_busy].iter().map(|&at| usize::from(at)) {
+        let [base, pattern] = words[at];
+        pack(&patterns[pattern as usize], base, bits[at], &mut out[count..count + 64]);
+        count += bits[at].count_ones() as usize;
+    }
+    count
+}
+
+#[target_feature(enable = "avx2,popcnt")]
+fn compact(patterns: &[[u32; 64]], words: &[[u32; 2]], bits: &[u64], out: &mut [u32]) -> usize {
+    for_busy_words(patterns, words, bits, out, |pattern, base, word, room| {
+        let (base, mut used) = (_mm256_set1_epi32(base as i32), 0);
+        for (&eight, byte) in pattern.as_chunks::<8>().0.iter().zip(word.to_le_bytes()) {
+            let packed =
+                _mm256_permutevar8x32_epi32(cast(eight), cast(POSITIONS[usize::from(byte)]));
+            room[used..used + 8]
+                .copy_from_slice(&cast::<_, [u32; 8]>(_mm256_add_epi32(packed, base)));
+            used += byte.count_ones() as usize;
+        }
+    })
+}
+
+#[target_feature(enable = "bmi2,popcnt")]
+fn thin(bits: &mut [u64], keep: &[u64]) {
+    super::portable::thin(bits, keep, |source, places| _pdep_u64(source, places));
 }

@@ -43,3 +43,34 @@ pub(super) fn expand(bits: &[u64], heads: &[u64], labels: &[u32], out: &mut [[u3
         before += heads.count_ones() as usize;
     }
 }
+
+pub(super) fn compact(
+    patterns: &[[u32; 64]],
+    words: &[[u32; 2]],
+    bits: &[u64],
+    out: &mut [u32],
+) -> usize {
+    let mut count = 0;
+    for (&[base, pattern], &word) in words.iter().zip(bits) {
+        for bit in ones(word) {
+            out[count] = patterns[pattern as usize][bit].wrapping_add(base);
+            count += 1;
+        }
+    }
+    count
+}
+
+/// Spreads the low bits of `source` over the set bits of `places`.
+pub(super) fn deposit(source: u64, places: u64) -> u64 {
+    ones(places).enumerate().fold(0, |word, (at, place)| word | (source >> at & 1) << place)
+}
+
+#[inline(always)]
+pub(super) fn thin(bits: &mut [u64], keep: &[u64], deposit: impl Fn(u64, u64) -> u64) {
+    let mut at = 0;
+    for word in bits {
+        let window = (u128::from(keep[at / 64 + 1]) << 64 | u128::from(keep[at / 64])) >> (at % 64);
+        at += word.count_ones() as usize;
+        *word = deposit(window as u64, *word);
+    }
+}

@@ -1,0 +1,152 @@
+//! What the benchmarks need from inside the crate. It is no part of the library's interface.
+
+#![allow(missing_docs, clippy::missing_errors_doc, clippy::must_use_candidate)]
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use ndarray::ArrayView2;
+use rayon::prelude::*;
+
+use crate::dataset::{Decoding, Threshold, output};
+use crate::label::{Level, Mask, Step};
+use crate::store::zarr::{Catalog, Codec, NewArray, ZarrArray};
+use crate::store::{Access, Array, Attributes, DType, Group, Store, concurrently};
+use crate::{Control, Criteria, Cubulation, Result, StorageOptions, ZarrFormat};
+
+fn store(path: &Path) -> Result<Store> {
+    Access::new(&StorageOptions::default(), &Control::default()).open(path)
+}
+
+fn array(path: &Path, name: &str) -> Result<Array> {
+    Group::open(&store(path)?)?.array(name)
+}
+
+/// Each cell's vertices, and each cell's neighbours.
+pub fn mesh(grid: &Cubulation) -> Result<[Vec<[u32; 3]>; 2]> {
+    Ok([grid.0.corners()?.into_owned(), grid.0.neighbours()?.into_owned()])
+}
+
+pub fn read_f32(path: &Path, name: &str) -> Result<Vec<f32>> {
+    array(path, name)?.read_own(DType::F32)
+}
+
+/// [`crate::label`] into a buffer that exists already.
+pub fn label_into(
+    values: ArrayView2<f32>,
+    grid: &Cubulation,
+    criteria: &Criteria,
+    out: &mut [u32],
+) -> Result<()> {
+    crate::in_memory::label_into(
+        &values.into_dyn(),
+        None,
+        &grid.0,
+        criteria,
+        &Control::default(),
+        out,
+    )
+    .map(drop)
+}
+
+/// The time of each stage of labelling one step.
+pub fn stages(
+    values: &[f32],
+    grid: &Cubulation,
+    criteria: &Criteria,
+    out: &mut [u32],
+) -> Result<[(&'static str, Duration); 5]> {
+    fn timed<T>(total: &mut Duration, work: impl FnOnce() -> T) -> T {
+        let (started, result) = (Instant::now(), work());
+        *total += started.elapsed();
+        result
+    }
+    let (layout, n_cells) = (&grid.0.layout, grid.n_cells());
+    let threshold = Threshold::new(&Decoding::new(DType::F32, &Attributes::default())?, criteria);
+    let [mut bits_time, mut mask_time, mut level_time, mut step_time, mut paint_time] =
+        [Duration::ZERO; 5];
+    let mut levels = Vec::new();
+    for row in values.chunks(n_cells) {
+        let mut bits = vec![0; n_cells.div_ceil(64)];
+        timed(&mut bits_time, || threshold.apply(bytemuck::cast_slice(row), &mut bits));
+        let mask = timed(&mut mask_time, || Mask::new(layout, &bits, criteria.connectivity));
+        levels.push(timed(&mut level_time, || {
+            Level::of_mask(layout, bits, mask, criteria.connectivity)
+        }));
+    }
+    let step = timed(&mut step_time, || Step::new(levels, grid.0.minimum(criteria)?))?;
+    timed(&mut paint_time, || {
+        out.chunks_mut(n_cells)
+            .enumerate()
+            .for_each(|(level, out)| step.paint(level, 0..n_cells, out))
+    });
+    Ok([
+        ("threshold", bits_time),
+        ("mask", mask_time),
+        ("blocks, seams, spans", level_time),
+        ("merge, number", step_time),
+        ("paint", paint_time),
+    ])
+}
+
+/// Reads and decodes every chunk of an array, and drops it.
+pub fn decode(path: &Path, name: &str) -> Result<()> {
+    let array = array(path, name)?;
+    array.chunks_in(&array.whole()).par_bridge().try_for_each(|index| array.chunk(&index).map(drop))
+}
+
+/// The time to decode a field, and to encode and durably write labels that are already in memory.
+pub fn codec_floor(field: &Path, name: &str, labels: &Path, scratch: &Path) -> Result<Duration> {
+    let (source, target) = (array(labels, "labels")?, store(scratch)?);
+    let chunks = source
+        .chunks_in(&source.whole())
+        .map(|index| Ok((source.chunk(&index)?, index)))
+        .collect::<Result<Vec<_>>>()?;
+    let catalog = Catalog::read(&store(labels)?)?
+        .ok_or_else(|| crate::Error::NotFound(labels.display().to_string()))?;
+    let copy = ZarrArray::open(&target, "labels", &catalog.nodes["labels"])?;
+
+    let started = Instant::now();
+    decode(field, name)?;
+    let (sender, receiver) = crossbeam_channel::unbounded::<(String, Vec<u8>)>();
+    std::thread::scope(|scope| {
+        let write =
+            |(): &()| receiver.iter().try_for_each(|(key, bytes)| target.write(&key, bytes.into()));
+        let writers = scope.spawn(move || concurrently(&[(); 8], write));
+        let encoded = chunks.par_iter().try_for_each_with(sender, |sender, (chunk, index)| {
+            copy.encode(&chunk.values)
+                .map(|bytes| drop(sender.send((copy.object_key(index), bytes))))
+        });
+        writers.join().unwrap_or(Err(crate::Error::Interrupted)).and(encoded)
+    })?;
+    target.flush().map(|()| started.elapsed())
+}
+
+/// The time to read the arrays of a grid that cubulating needs, and to write those of its
+/// cubulation from memory.
+pub fn cubulation_floor(grid: &Path, cubulation: &Path, scratch: &Path) -> Result<Duration> {
+    let (stored, target) = (Group::open(&store(cubulation)?)?, store(scratch)?);
+    let started = Instant::now();
+    for name in ["vertex_of_cell", "vlon", "vlat", "clon", "clat", "cell_area"] {
+        decode(grid, name)?;
+    }
+    let mut total = started.elapsed();
+    for name in stored.names()?.unwrap_or_default() {
+        let array = stored.array(&name)?;
+        let values = array.read(&array.whole())?;
+        let new = NewArray {
+            checksum: true,
+            ..NewArray::new(
+                array.header.clone(),
+                array.dtype,
+                array.chunks.clone(),
+                Codec::SHUFFLED,
+            )
+        };
+        let started = Instant::now();
+        output::write_array(&target, ZarrFormat::V3, &new, values.bytes(), &Control::default())?;
+        total += started.elapsed();
+    }
+    let started = Instant::now();
+    target.flush().map(|()| total + started.elapsed())
+}
