@@ -137,7 +137,9 @@ def _decoded(field: xr.DataArray) -> Any:
     """The values, unpacked and masked if the dataset was opened without decoding."""
     import xarray as xr
 
-    if field.attrs.keys().isdisjoint({"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}):
+    if field.attrs.keys().isdisjoint(
+        {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+    ):
         return field.data
     alone = xr.Dataset({"values": field.variable})
     return xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)["values"].data
@@ -156,7 +158,9 @@ def _find_axes(
         return attrs_json(({"units": units} if units else {}) | coordinate.attrs)
 
     described = describe(field.name or "the field", field.variable)
-    return cubulation._grid.find_axes(described, [attrs_of(d) for d in field.dims], named, per_level, ignore_uuid)
+    return cubulation._grid.find_axes(
+        described, [attrs_of(d) for d in field.dims], named, per_level, ignore_uuid
+    )
 
 
 def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
@@ -165,7 +169,9 @@ def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
     start, stop = bounds(levels)
     start, stop = start or 0, field.shape[axis] if stop is None else stop
     if not 0 <= start < stop <= field.shape[axis]:
-        raise ValueError(f"levels {start}:{stop} is empty or out of range; the field has 0:{field.shape[axis]}")
+        raise ValueError(
+            f"levels {start}:{stop} is empty or out of range; the field has 0:{field.shape[axis]}"
+        )
     return field[(slice(None),) * axis + (slice(start, stop),)]
 
 
@@ -185,14 +191,18 @@ def _label_block(
     return np.moveaxis(labels, last, core)
 
 
-def _label_lazily(values: Any, cubulation: Cubulation, core: list[int], words: list[str], threads: int) -> Any:
+def _label_lazily(
+    values: Any, cubulation: Cubulation, core: list[int], words: list[str], threads: int
+) -> Any:
     import dask
 
     # Mistakes in the options show now, not when the graph is computed.
     _label_block(np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], words, threads)
     # A block must hold whole steps, so blocks that span many steps are cut to make up for that.
     step_size = np.prod([values.shape[axis] for axis in core]) * max(4, values.dtype.itemsize)
-    steps_in_block = int(max(1, dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // max(1, step_size)))
+    steps_in_block = int(
+        max(1, dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // max(1, step_size))
+    )
     chunks = dict.fromkeys(core, -1)
     for axis in reversed(range(values.ndim)):
         if axis not in core:
@@ -220,7 +230,9 @@ def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[A
         field = field.transpose(..., cell_dim or max(reversed(field.dims), key=field.sizes.get))
         if "time" in field.dims:
             if field.sizes["time"] > 1:
-                raise ValueError("these labels have several times; select one step, as in labels.isel(time=0)")
+                raise ValueError(
+                    "these labels have several times; select one step, as in labels.isel(time=0)"
+                )
             field = field.squeeze("time")
     values = np.asarray(field)
     if values.ndim not in (1, 2) or values.dtype.kind not in "iu":

@@ -56,7 +56,9 @@ def spread(
     except BaseException:
         client.cancel(futures)
         raise
-    news = list(dict.fromkeys(text for part in parts for text in part.warnings if text not in report.warnings))
+    news = list(
+        dict.fromkeys(text for part in parts for text in part.warnings if text not in report.warnings)
+    )
     # A threshold outside the values of a few steps says little about the whole run.
     if not all(any("outside all values" in text for text in part.warnings) for part in parts):
         news = [text for text in news if "outside all values" not in text]

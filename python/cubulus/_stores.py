@@ -53,9 +53,13 @@ def _resolve(grid: Cubulation | Location | xr.Dataset | None) -> Cubulation | st
     return absolute(grid) if isinstance(grid, str | os.PathLike) else cubulate(grid)
 
 
-def run(words: list[str], grid: Cubulation | str | None, survey: bool = False, quiet: bool = False) -> tuple[Report, list[tuple[int, int]]]:
+def run(
+    words: list[str], grid: Cubulation | str | None, survey: bool = False, quiet: bool = False
+) -> tuple[Report, list[tuple[int, int]]]:
     loaded = grid._grid if isinstance(grid, Cubulation) else None
-    report, left = _engine.run(["cubulus", *words, *flags(grid=None if loaded else grid)], loaded, survey, quiet)
+    report, left = _engine.run(
+        ["cubulus", *words, *flags(grid=None if loaded else grid)], loaded, survey, quiet
+    )
     return Report(**json.loads(report)), left
 
 
@@ -164,7 +168,9 @@ def measure(
         words += flags(input_storage=input_storage, field_storage=field_storage)
         words += flags(grid_storage=grid_storage, output_storage=output_storage)
         run(words, _resolve(grid))
-        parts = [pq.read_table(io.BytesIO(part)) for part in _engine.table_parts(table, pairs(output_storage))]
+        parts = [
+            pq.read_table(io.BytesIO(part)) for part in _engine.table_parts(table, pairs(output_storage))
+        ]
     frames = [part.to_pandas() for part in parts if part.num_rows] or [parts[0].to_pandas()]
     frame = pd.concat(frames, ignore_index=True)
     frame.attrs["units"] = json.loads(parts[0].schema.metadata[b"units"])

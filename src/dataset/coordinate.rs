@@ -128,9 +128,7 @@ impl Coordinate {
         {
             self.values.clone()
         } else if let DType::Chars(len) = model.dtype {
-            let padded =
-                |text: String| text.into_bytes().into_iter().chain(std::iter::repeat(0)).take(len);
-            Values::of(self.values.to_strings(self.dtype).into_iter().flat_map(padded).collect())
+            Values::chars(self.values.to_strings(self.dtype), len)
         } else if model.dtype == DType::Text {
             Values::Text(self.values.to_strings(self.dtype))
         } else {

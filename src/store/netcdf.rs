@@ -358,6 +358,7 @@ impl Variable {
                     $(DType::$dtype if self.shape.is_empty() => Values::of(file.read_variable::<$T>(&self.path)?.into_raw_vec_and_offset().0),)*
                     $(DType::$dtype => Values::of(file.read_variable_slice::<$T>(&self.path, slice)?.into_raw_vec_and_offset().0),)*
                     DType::Text => Values::Text(file.read_variable_as_strings(&self.path)?),
+                    DType::Chars(len) if file.as_classic().is_some() => Values::chars(file.read_variable_as_strings(&self.path)?, len),
                     _ => Values::of(file.read_variable_raw_bytes(&self.path)?),
                 }
             };

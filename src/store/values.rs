@@ -148,6 +148,13 @@ impl Values {
         Self::Raw(Bytes::from_owner(Owner(elements)))
     }
 
+    /// Texts as byte strings, cut or padded to one length.
+    pub fn chars(texts: Vec<String>, len: usize) -> Self {
+        let padded =
+            |text: String| text.into_bytes().into_iter().chain(std::iter::repeat(0)).take(len);
+        Self::of(texts.into_iter().flat_map(padded).collect())
+    }
+
     pub fn bytes(&self) -> &[u8] {
         match self {
             Self::Raw(bytes) => bytes,

@@ -1,0 +1,43 @@
+import os
+
+import make
+import pytest
+import xarray as xr
+from servers import Server
+from support import FIXTURE
+
+
+@pytest.fixture(autouse=True)
+def no_real_credentials(monkeypatch, tmp_path_factory):
+    """Keeps every test away from the account of whoever runs it."""
+    for name in os.environ:
+        if name.upper().startswith(
+            ("AWS_", "AZURE_", "GOOGLE_", "STORAGE_EMULATOR")
+        ) or name.upper().endswith("_PROXY"):
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("HOME", str(tmp_path_factory.getbasetemp()))
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+
+
+@pytest.fixture(scope="session")
+def grid():
+    return xr.open_zarr(FIXTURE).drop_dims(["time", "height"]).load().drop_encoding()
+
+
+@pytest.fixture
+def data(grid):
+    return make.clouds(grid, times=6, levels=4, seed=1)
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "labels.zarr"
+
+
+@pytest.fixture
+def server(monkeypatch, no_real_credentials):
+    """A store that `s3://`, `gs://` and its own `http://` address all lead to."""
+    with Server() as running:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
+        monkeypatch.setenv("STORAGE_EMULATOR_HOST", running.url)
+        yield running

@@ -1,0 +1,221 @@
+"""The Python package."""
+
+import os
+import pickle
+import runpy
+import signal
+import subprocess
+import sys
+import threading
+import time
+import tracemalloc
+from pathlib import Path
+
+import dask
+import make
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+from support import FIXTURE, ROOT, assert_labels, contents, expected, label, run
+
+import cubulus
+
+
+@pytest.fixture(scope="module")
+def cub(grid):
+    return cubulus.cubulate(grid)
+
+
+def test_a_cubulation_from_anywhere(cub, tmp_path):
+    cub.save(tmp_path / "grid.zarr")
+    others = [
+        cubulus.cubulate(FIXTURE),
+        cubulus.open_cubulation(tmp_path / "grid.zarr"),
+        pickle.loads(pickle.dumps(cub)),
+    ]
+    for other in [*others, cubulus.cubulate(xr.open_zarr(tmp_path / "grid.zarr"))]:
+        assert other.n_cells == 5120
+        np.testing.assert_array_equal(other.cube_coordinates, cub.cube_coordinates)
+    assert (cubulus.cubulate(FIXTURE, start_cell=1500, radius=2).chart >= 0).sum() == 10
+
+
+@pytest.mark.parametrize("order", [("time", "height", "cell"), ("cell", "time", "height")])
+@pytest.mark.parametrize("chunks", [None, {"time": 4, "height": 1, "cell": 999}])
+def test_data_arrays_stay_what_they_are(data, grid, cub, order, chunks):
+    field = data.clc.transpose(*order).assign_coords(run="a")
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed too early")):
+        labels = cubulus.label(
+            field.chunk(chunks) if chunks else field, cub, threshold=85, connectivity="edge"
+        )
+    assert (labels.chunks is None, labels.dtype) == (chunks is None, np.uint32)
+    xr.testing.assert_equal(labels, expected(field >= 85, grid, connectivity="edge"))
+
+
+def test_numpy_arrays_in_any_layout(data, grid, cub):
+    values, want = data.clc.values, expected(data.clc >= 85, grid).values
+    unaligned = np.frombuffer(b"0" + values.tobytes(), "f4", offset=1).reshape(values.shape)
+    views = [
+        np.asfortranarray(values),
+        values.repeat(2, axis=-1)[..., ::2],
+        values[..., ::-1].copy()[..., ::-1],
+        unaligned,
+    ]
+    for form in [
+        *views,
+        *(values.astype(dtype) for dtype in [">f4", "f2", "f8", "u1", "i8"]),
+        np.ma.masked_less(values, 85) * 1,
+    ]:
+        np.testing.assert_array_equal(cubulus.label(form, cub, threshold=85), want)
+    np.testing.assert_array_equal(cubulus.label(values >= 85, cub), want)
+    np.testing.assert_array_equal(cubulus.label(np.ma.masked_less(values, 85), cub, -1), want)
+    np.testing.assert_array_equal(cubulus.label(values[2], cub, 85), want[2])
+    assert cubulus.label(np.full(5120, 0.7, "f4"), cub, 0.7).all()
+
+
+def test_options_are_those_of_the_command_line(cub, out):
+    label(
+        FIXTURE,
+        out,
+        "--compare",
+        "lt",
+        "--min-cells",
+        3,
+        "--min-area",
+        4e5,
+        "--per-level",
+        "--levels",
+        "1:3",
+        threshold=5,
+    )
+    field = xr.open_zarr(FIXTURE).clc
+    got = cubulus.label(field, cub, 5, compare="lt", min_cells=3, min_area=4e5, per_level=True, levels=(1, 3))
+    xr.testing.assert_equal(got, xr.open_zarr(out).labels)
+
+
+def test_contiguous_input_is_not_copied(cub):
+    values = np.zeros((200, 5120))
+    tracemalloc.start()
+    labels = cubulus.label(values, cub, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.1 * labels.nbytes
+
+
+def test_errors_are_ordinary_exceptions(data, cub, out):
+    for error, match, call in [
+        (ValueError, "threshold", lambda: cubulus.label(data.clc, cub)),
+        (ValueError, "vertex, edge", lambda: cubulus.label(data.clc.chunk(), cub, 1, connectivity="face")),
+        (ValueError, "level_dim", lambda: cubulus.label(data.clc.rename(height="k"), cub, 1)),
+        (ValueError, "5120", lambda: cubulus.label(np.zeros((5120, 2)), cub, 1)),
+        (TypeError, "complex", lambda: cubulus.label(np.zeros(5120, "c8"), cub, 1)),
+        (FileNotFoundError, "nowhere", lambda: cubulus.cubulate("nowhere.nc")),
+        (MemoryError, "MiB", lambda: cubulus.label_store(FIXTURE, out, var="clc", threshold=85, memory=10)),
+    ]:
+        with pytest.raises(error, match=match):
+            call()
+    with pytest.warns(UserWarning, match="outside all values"):
+        cubulus.label_store(FIXTURE, out, var="clc", threshold=850)
+
+
+def test_ctrl_c_stops_a_call_that_has_released_the_gil(server, out):
+    """The server and the timer are Python threads, so neither would run if the GIL were held."""
+    server.upload(FIXTURE, "in/run.zarr")
+
+    def interrupt_at_first_chunk(method, key):
+        if method == "GET" and key.endswith("clc/c/0/0/0"):
+            threading.Timer(0, os.kill, [os.getpid(), signal.SIGINT]).start()
+            return "stall"
+
+    server.fault = interrupt_at_first_chunk
+    with pytest.raises(KeyboardInterrupt):
+        cubulus.label_store("s3://in/run.zarr", out, var="clc", threshold=85)
+    assert len(server.requests("GET", "clc/c/0/0/0")) == 1
+
+
+def test_components_as_lists(data, cub):
+    labels = cubulus.label(data.clc[0], cub, 85)
+    found = cubulus.components(labels.transpose())
+    assert found == [
+        list(zip(*np.nonzero(labels.values == one), strict=True)) for one in range(1, int(labels.max()) + 1)
+    ]
+    assert cubulus.components(np.array([2, 0, 1, 1])) == [[2, 3], [0]]
+    assert cubulus.components(np.zeros(3, int)) == []
+
+
+def test_measure_gives_the_table_of_the_command_line(cub, out, tmp_path):
+    assert (
+        cubulus.label_store(FIXTURE, out, var="clc", threshold=85, grid=cub, chunks={"level": 1}).steps_done
+        == 3
+    )
+    run("measure", out, "-o", tmp_path / "table", "--field", FIXTURE, "--var", "rain")
+    table = cubulus.measure(out, grid=cub, fields={"rain": FIXTURE})
+    pd.testing.assert_frame_equal(table, pd.read_parquet(tmp_path / "table"))
+    assert table.attrs["units"]["perimeter"] == "m"
+
+
+@pytest.fixture
+def client(no_real_credentials):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+def test_a_cluster_gives_what_one_run_gives(data, grid, cub, client, out):
+    xr.testing.assert_equal(
+        cubulus.label(data.clc.chunk(time=1), cub, 85).compute(), expected(data.clc >= 85, grid)
+    )
+    for source in [None, cub]:
+        done = cubulus.label_store(
+            FIXTURE, out, var="clc", threshold=85, grid=source, client=client, overwrite=True
+        )
+        got = assert_labels(out, xr.open_zarr(FIXTURE).clc >= 85, grid)
+        assert (done.steps_done, done.components) == (3, got.n_components.sum())
+    assert cubulus.label_store(FIXTURE, out, var="clc", threshold=85, client=client).steps_skipped == 3
+
+
+def test_a_worker_is_killed_midway(grid, client, server, out, tmp_path):
+    make.clouds(grid, times=32, levels=2).to_zarr(
+        tmp_path / "in.zarr", encoding={"clc": {"chunks": (1, 2, 5120)}}
+    )
+    run("cubulate", FIXTURE, "-o", tmp_path / "grid.zarr")
+    server.upload(tmp_path, "in")
+    field, source, storage = f"{server.url}/in/in.zarr", f"{server.url}/in/grid.zarr", {"retry_seconds": 60}
+    label(field, tmp_path / "once.zarr", grid=source)
+    server.log.clear()
+    workers = list(client.run(os.getpid).values())
+
+    def kill_both_at_step_17(method, key):
+        while method == "GET" and key.endswith("clc/c/17/0/0") and workers:
+            os.kill(workers.pop(), signal.SIGKILL)
+            time.sleep(0.1)
+
+    server.fault = kill_both_at_step_17
+    done = cubulus.label_store(
+        field, out, var="clc", threshold=85, grid=source, client=client, input_storage=storage
+    )
+    assert not workers and done.steps_done == 32
+    stored = {name: body for name, body in contents(out).items() if "partial" not in name}
+    assert stored == contents(tmp_path / "once.zarr")
+    # Once here, and once in each of two workers and their two successors.
+    assert len(server.requests("GET", "grid.zarr/key/c/0")) <= 5
+
+
+def test_the_command_comes_with_the_package():
+    command = Path(sys.executable).with_name("cubulus")
+    assert "cells: 5120" in subprocess.run([command, "info", FIXTURE], capture_output=True, text=True).stdout
+    assert subprocess.run([command, "info", "nowhere"], capture_output=True).returncode == 2
+
+
+def test_the_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = runpy.run_path(ROOT / "docs/example.py")
+    assert len(names["table"]) == names["labels"].max(["height", "cell"]).sum()
+    assert (tmp_path / "clouds.png").stat().st_size > 10_000
