@@ -101,6 +101,7 @@ pub(crate) fn label_into<T: Element>(
     out: &mut [u32],
 ) -> Result<ArrayD<u32>> {
     criteria.validate()?;
+    crate::resources::keep_freed_memory();
     let (shape, n_cells) = (values.shape(), grid.n_cells());
     require!(
         shape.last() == Some(&n_cells),

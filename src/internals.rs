@@ -1,6 +1,11 @@
 //! What the benchmarks need from inside the crate. It is no part of the library's interface.
 
-#![allow(missing_docs, clippy::missing_errors_doc, clippy::must_use_candidate)]
+#![allow(
+    missing_docs,
+    clippy::missing_errors_doc,
+    clippy::must_use_candidate,
+    clippy::needless_pass_by_value
+)]
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -78,7 +83,7 @@ pub fn stages(
     timed(&mut paint_time, || {
         out.chunks_mut(n_cells)
             .enumerate()
-            .for_each(|(level, out)| step.paint(level, 0..n_cells, out))
+            .for_each(|(level, out)| step.paint(level, 0..n_cells, out));
     });
     Ok([
         ("threshold", bits_time),

@@ -68,7 +68,13 @@ fn attend<T: Send>(
         crate::control::supervise(
             || Workers::new(threads)?.run(|| job(&control)),
             || {
-                if let Err(signal) = Python::attach(|py| py.check_signals()) {
+                if let Err(signal) = {
+                    #[expect(
+                        clippy::redundant_closure_for_method_calls,
+                        reason = "its lifetime must stay generic"
+                    )]
+                    Python::attach(|py| py.check_signals())
+                } {
                     interruption = Some(signal);
                     control.stop();
                 }

@@ -50,6 +50,13 @@ pub(crate) fn check_fits(needed: usize, allowed: usize) -> Result<()> {
     }
 }
 
+/// glibc hands large freed buffers back to the system, and every level would fault them in again.
+/// It stops doing so for sizes up to that of the largest block it has seen freed, 32 MiB at most.
+pub(crate) fn keep_freed_memory() {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    ONCE.call_once(|| drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20))));
+}
+
 /// The threads that compute: as many as asked, or as the CPUs granted to this process.
 pub(crate) struct Workers(pub rayon::ThreadPool);
 
@@ -58,6 +65,7 @@ impl Workers {
         let threads =
             threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
         require!((1..=4096).contains(&threads), "--threads must be from 1 to 4096, not {threads}");
+        keep_freed_memory();
         // A thread that waits for its helpers takes on other tasks, which deepens its stack.
         let pool =
             rayon::ThreadPoolBuilder::new().num_threads(threads).stack_size(16 << 20).build();

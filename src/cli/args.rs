@@ -81,7 +81,7 @@ pub(crate) struct InfoArgs {
 
 #[derive(Args)]
 pub(crate) struct CommonArgs {
-    /// Replace an output that Cubulus wrote
+    /// Replace an output that Cubulus wrote, or for `plot` any PNG file
     #[arg(long)]
     pub overwrite: bool,
     /// Threads that compute [default: the CPUs granted]

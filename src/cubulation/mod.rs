@@ -92,7 +92,6 @@ impl Layout {
         if let Some(shortcuts) = slot.get() {
             return shortcuts;
         }
-        keep_freed_memory();
         // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
         let strips =
             self.keys.par_chunks(STRIP_CELLS).map(|keys| Strip::new(keys, connectivity)).collect();
@@ -111,10 +110,4 @@ impl Layout {
             .collect();
         slot.get_or_init(|| Shortcuts { strips, seam_entries })
     }
-}
-
-/// glibc hands large freed buffers back to the system, and every level would fault them in again.
-/// It stops doing so for sizes up to that of the largest block it has seen freed, 32 MiB at most.
-fn keep_freed_memory() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
 }

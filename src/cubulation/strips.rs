@@ -49,7 +49,9 @@ impl Strip {
                         keys.iter().fold(0, |all, key| all | (key ^ keys[0])) < BLOCK_KEYS as u32;
                     let base = if in_one_block { keys[0] & !1 } else { 0 };
                     let mut pattern = keys;
-                    pattern.iter_mut().for_each(|key| *key = key.wrapping_sub(base));
+                    for key in &mut pattern {
+                        *key = key.wrapping_sub(base);
+                    }
                     let fresh = strip.patterns.len();
                     let sample = (in_one_block, [0, 1, 2, 5, 21, 42, 63].map(|at| pattern[at]));
                     let mut number = *known.entry(sample).or_insert(fresh);

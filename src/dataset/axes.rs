@@ -44,6 +44,7 @@ const LEVELS: &[&str] = &[
     "level_full",
     "level_half",
 ];
+const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
 const INDEPENDENT: &[&str] = &[
     "member",
     "members",
@@ -54,11 +55,6 @@ const INDEPENDENT: &[&str] = &[
     "realization",
     "member_id",
     "eps",
-    "step",
-    "lead",
-    "lead_time",
-    "leadtime",
-    "forecast_period",
     "init",
     "init_time",
     "reftime",
@@ -91,13 +87,15 @@ pub(crate) struct Axes {
     pub steps: Vec<usize>,
 }
 
-/// Whether a name is in a list, in any case and with or without a suffix such as `_2`.
-fn is_among(name: &str, names: &[&str]) -> bool {
-    let stem = name
-        .rsplit_once('_')
+/// A dimension's name without a suffix such as `_2`, which ICON adds file by file.
+pub(crate) fn stem(name: &str) -> &str {
+    name.rsplit_once('_')
         .filter(|(_, suffix)| suffix.parse::<u32>().is_ok())
-        .map_or(name, |(stem, _)| stem);
-    names.iter().any(|known| known.eq_ignore_ascii_case(stem))
+        .map_or(name, |(stem, _)| stem)
+}
+
+fn is_among(name: &str, names: &[&str]) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(stem(name)))
 }
 
 pub(super) fn is_cell_dim(name: &str) -> bool {
@@ -111,7 +109,7 @@ pub(super) fn is_time(name: &str, attrs: &Attributes) -> bool {
         || has_date_units(attrs)
 }
 
-fn is_vertical(name: &str, attrs: &Attributes) -> bool {
+pub(super) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
     let standard_name = attrs.text("standard_name").unwrap_or_default();
     is_among(name, LEVELS)
         || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("z"))
@@ -121,12 +119,18 @@ fn is_vertical(name: &str, attrs: &Attributes) -> bool {
         || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
 }
 
+fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, LEAD_TIMES)
+        || attrs.text("standard_name") == Some("forecast_period")
+        || Clock::of(attrs).is_some()
+}
+
 fn is_independent(name: &str, attrs: &Attributes) -> bool {
     is_among(name, INDEPENDENT)
         || is_time(name, attrs)
         || attrs.text("axis") == Some("E")
-        || matches!(attrs.text("standard_name"), Some("realization" | "forecast_period"))
-        || Clock::of(attrs).is_some()
+        || attrs.text("standard_name") == Some("realization")
+        || is_lead_time(name, attrs)
 }
 
 impl Axes {
@@ -183,15 +187,18 @@ impl Axes {
                 || is_among(&field.dims[axis], NOT_CELLS);
             field.shape[axis] == n_cells && !has_other_role && !is_geographic(&field.dims[axis])
         });
-        let cell = match (given[0], &by_name[..], &by_size[..]) {
-            (Some(cell), ..) | (_, &[cell], _) | (_, _, &[cell]) => cell,
-            _ => return Err(not_on_cells(field, None, n_cells)),
-        };
+        let only = |axes: &[usize]| axes.first().copied().filter(|_| axes.len() == 1);
+        let cell = given[0]
+            .or(only(&by_name))
+            .or(only(&by_size))
+            .ok_or_else(|| not_on_cells(field, None, n_cells))?;
         if field.shape[cell] != n_cells || is_healpix(field) {
             return Err(not_on_cells(field, Some(cell), n_cells));
         }
 
-        let times = matching(&[Some(cell)], &is(is_time));
+        let times =
+            [matching(&[Some(cell)], &is(is_time)), matching(&[Some(cell)], &is(is_lead_time))]
+                .concat();
         let time = given[2]
             .or(times.iter().copied().find(|&axis| field.dims[axis] == "time"))
             .or(times.first().copied());
@@ -199,12 +206,14 @@ impl Axes {
         if verticals.len() > 1 {
             verticals.retain(|&axis| field.shape[axis] > 1);
         }
-        let vertical = given[1].or(verticals.first().copied().filter(|_| verticals.len() == 1));
+        let vertical = given[1].or(only(&verticals));
         let unsure = matching(&[Some(cell), time], &|axis| {
             field.shape[axis] > 1 && (verticals.contains(&axis) || !is(is_independent)(axis))
         });
         require!(
-            vertical.is_some() || per_level || unsure.is_empty(),
+            vertical.is_some_and(|axis| given[1].is_some() || field.shape[axis] > 1)
+                || per_level
+                || unsure.is_empty(),
             "cannot tell whether {} of {shown} is the vertical; pass --level-dim NAME if so, --time-dim NAME if it is time, \
              or --per-level to label each slice on its own",
             names(&unsure)
@@ -364,7 +373,9 @@ fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
     };
     match (kind, cell) {
         (Some(kind), _) => {
-            invalid!("{shown} does not fit the grid's {n_cells} cells and looks like {kind}")
+            invalid!(
+                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it looks like {kind}"
+            )
         }
         (None, Some(_)) => invalid!(
             "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was computed on"

@@ -84,6 +84,19 @@ impl Coordinate {
         with_number!(decoding.dtype, T => self.values.view::<T>().iter().map(|&value| value.to_i128()).zip(decoded).map(meaning).collect())
     }
 
+    /// The number of values before the missing values or zeros that a time axis ends in if it was
+    /// allocated ahead.
+    pub fn written_len(&self) -> usize {
+        let (meanings, raw) = (
+            self.meanings(),
+            if self.dtype.is_numeric() { self.values.to_f64(self.dtype) } else { Vec::new() },
+        );
+        let is_blank = |at: usize| {
+            meanings[at] == Meaning::Missing || (raw.get(at) == Some(&0.0) && raw.len() > 1)
+        };
+        (0..meanings.len()).rfind(|&at| !is_blank(at)).map_or(0, |at| at + 1)
+    }
+
     pub fn show(&self, meaning: &Meaning) -> String {
         match meaning {
             Meaning::Missing => "missing".to_owned(),

@@ -38,6 +38,7 @@ impl Cubulation {
     ///
     /// # Errors
     /// If a row is no triangle, or the numbers are far beyond the count of corners.
+    #[expect(clippy::needless_pass_by_value, reason = "views are passed by value")]
     pub fn from_triangles(
         vertex_of_cell: ArrayView2<u32>,
         options: &CubulateOptions,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::axes::{is_cell_dim, is_time, other_kind};
+use super::axes::{is_cell_dim, is_time, is_vertical, other_kind};
 use super::{Axes, Coordinate, Decoding, Dimensions, Meaning, uuid_of};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
@@ -230,6 +230,13 @@ impl Field {
         coordinate.dims.iter().zip(&coordinate.shape).map(along).collect()
     }
 
+    /// The coordinate of this name, if it has a single value and no dimension.
+    pub fn scalar(&self, name: &str) -> Result<Option<Coordinate>> {
+        let is_scalar = self.parts[0].auxiliary_names().contains(name)
+            && self.parts[0].group.header(name)?.is_some_and(|header| header.dims.is_empty());
+        if is_scalar { self.coordinate(name) } else { Ok(None) }
+    }
+
     /// A coordinate of the joined field.
     pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
         let Some(first) = self.parts[0].coordinate(name)? else { return Ok(None) };
@@ -332,6 +339,21 @@ fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Result<()> {
         let others = (0..axes.dims.len()).filter(|&axis| axis != time && axis != axes.cell);
         let mut fixed: Vec<_> =
             others.map(|axis| part.read_coordinate(&axes.dims[axis])).collect::<Result<_>>()?;
+        let is_single_level = |name: &String| {
+            part.group.header(name).is_ok_and(|found| {
+                found.is_some_and(|header| {
+                    header.dims.is_empty() && is_vertical(name, &header.attrs)
+                })
+            })
+        };
+        fixed.push(
+            part.auxiliary_names()
+                .into_iter()
+                .find(is_single_level)
+                .map(|name| part.read_coordinate(&name))
+                .transpose()?
+                .flatten(),
+        );
         // Without a UUID, the first few cell centres tell grids apart.
         let centres = if part.uuid().is_none() { part.coordinate("clon")? } else { None };
         let sample = |array: Array| {
@@ -373,14 +395,19 @@ fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Result<()> {
             return Err(differ(format!("their units: {ours} against {theirs}")));
         }
         let own = fixed(part)?;
-        let mut pairs = expected
-            .iter()
-            .zip(&own)
-            .filter_map(|(ours, theirs)| ours.as_ref().zip(theirs.as_ref()));
-        match pairs.find(|(ours, theirs)| !ours.means_the_same_as(theirs)) {
-            Some((ours, _)) => {
-                Err(differ(format!("their grid or levels: the coordinate `{}`", ours.header.name)))
+        // The last entry, the cell centres, is optional.
+        let conflict = |(at, pair): (usize, (&Option<Coordinate>, &Option<Coordinate>))| match pair
+        {
+            (Some(ours), Some(theirs)) => {
+                (!ours.means_the_same_as(theirs)).then(|| ours.header.name.clone())
             }
+            (Some(lone), None) | (None, Some(lone)) => {
+                (at + 1 < own.len()).then(|| lone.header.name.clone())
+            }
+            (None, None) => None,
+        };
+        match expected.iter().zip(&own).enumerate().find_map(conflict) {
+            Some(name) => Err(differ(format!("their grid or levels: the coordinate `{name}`"))),
             None => Ok(()),
         }
     };

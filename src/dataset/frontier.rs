@@ -1,6 +1,6 @@
 //! Finds how far a simulation has got along a time axis that it may have allocated ahead.
 
-use std::collections::HashMap;
+use std::collections::hash_map::{Entry, HashMap};
 use std::ops::Range;
 
 use parking_lot::Mutex;
@@ -15,38 +15,62 @@ use crate::store::{Array, Chunk, concurrently, indices, view, with_number};
 pub(crate) struct Frontier {
     /// One past the last time with data. It is exact only near the times that were asked about.
     pub times: usize,
+    /// Whether the user said that the input is complete.
+    pub is_declared: bool,
     /// The chunk that settled it, with its part and index, kept so as not to be read again.
     probed: Mutex<Option<(usize, Vec<usize>, Chunk)>>,
 }
 
 impl Part {
-    /// Whether stored values are all the value that unwritten elements have.
-    pub fn is_blank(&self, stored: &[u8]) -> bool {
-        with_number!(self.array.dtype, T => {
+    /// Whether stored values are all missing, or the value that unwritten elements have.
+    ///
+    /// A Zarr chunk that holds one time was written on purpose, so there a fill value of 0 is data.
+    fn is_blank(&self, stored: &[u8], time_axis: usize) -> bool {
+        let fill_is_blank = !self.array.shows_absence || self.array.chunks[time_axis] > 1;
+        with_number!(self.decoding.dtype, T => {
             let fill = self.array.fill.view::<T>()[0];
-            let is_nan = |value: T| Number::to_f64(value).is_nan();
-            view::<T>(stored).iter().all(|&value| value == fill || (is_nan(value) && is_nan(fill)))
+            let is_missing = |value: T| self.decoding.value(Number::to_f64(value)).is_nan();
+            view::<T>(stored).iter().all(|&value| (fill_is_blank && value == fill) || is_missing(value))
         })
+    }
+}
+
+impl Field {
+    /// Whether a stored row of cells that starts at `position` looks as if it were still to be
+    /// written. One that was blank at the time before too, like land, does not.
+    pub fn awaits_values(&self, stored: &[u8], mut position: Vec<usize>) -> Result<bool> {
+        let (Some(time), cell) = (self.axes.time, self.axes.cell) else { return Ok(false) };
+        let part = &self.parts[self.locate(position.clone()).0];
+        let is_blank = part.is_blank(stored, time);
+        if !is_blank || position[time] == 0 {
+            return Ok(is_blank);
+        }
+        position[time] -= 1;
+        let (len, (part, start)) = (stored.len() / part.array.dtype.size(), self.locate(position));
+        let region: Vec<_> = (0..start.len())
+            .map(|axis| start[axis]..start[axis] + if axis == cell { len } else { 1 })
+            .collect();
+        Ok(!self.parts[part].is_blank(self.parts[part].array.read(&region)?.bytes(), time))
     }
 }
 
 impl Frontier {
     /// For a field that is known to be written to its end.
-    pub fn beyond_all() -> Self {
-        Self { times: usize::MAX, ..Self::default() }
+    pub fn beyond_all(is_declared: bool) -> Self {
+        Self { times: usize::MAX, is_declared, ..Self::default() }
     }
 
     /// Looks back from the end of the field, no further than the start of `wanted`.
     pub fn find(field: &Field, wanted: &Range<usize>, control: &Control) -> Result<Self> {
-        let Some(axis) = field.axes.time else { return Ok(Self::beyond_all()) };
+        let Some(axis) = field.axes.time else { return Ok(Self::beyond_all(false)) };
         let mut frontier = Self::default();
         let mut written = HashMap::new();
         for time in (wanted.start..field.axes.shape[axis]).rev() {
             let (part, position) =
                 field.locate(field.axes.position(time * field.axes.steps_per_time()));
             let within = if field.parts.len() == 1 { wanted.clone() } else { 0..usize::MAX };
-            if !written.contains_key(&part) {
-                written.insert(part, frontier.written_times(field, part, axis, &within, control)?);
+            if let Entry::Vacant(entry) = written.entry(part) {
+                entry.insert(frontier.written_times(field, part, axis, &within, control)?);
             }
             if position[axis] < written[&part] {
                 frontier.times = time + 1;
@@ -85,10 +109,11 @@ impl Frontier {
                 }
                 continue;
             }
-            if array.shows_absence && (times.len() == 1 || times.start >= wanted.end) {
+            // A job on some of the steps leaves the chunks of later ones unread.
+            if array.shows_absence && times.start >= wanted.end {
                 return Ok(times.start + 1);
             }
-            // The chunks hold several times, or the format hides absence: only the values tell.
+
             let mut written = times.start;
             for index in array.chunks_in(&region) {
                 control.check()?;
@@ -136,5 +161,7 @@ fn slice_is_blank(
     let len = |axis: usize| part.array.extent(axis, index[axis]).len();
     let mut rows: Vec<_> = (0..index.len()).map(|axis| 0..len(axis)).collect();
     (rows[cell], rows[time_axis]) = (0..1, time..time + 1);
-    indices(rows).all(|start| part.is_blank(&chunk.row(part.array.dtype, &start, cell, len(cell))))
+    indices(rows).all(|start| {
+        part.is_blank(&chunk.row(part.array.dtype, &start, cell, len(cell)), time_axis)
+    })
 }

@@ -1,12 +1,14 @@
 //! Reads a grid file into a mesh and its geometry.
 
+use std::f64::consts::FRAC_PI_2;
+
 use rayon::prelude::*;
 
 use super::positions::Positions;
 use super::topology::Table;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid};
-use crate::mesh::{Geometry, Mesh, Point, weld};
+use crate::mesh::{Geometry, Mesh, NONE, Point, weld};
 use crate::store::{Array, Attributes, Group, Header, StorageOptions};
 
 /// How to read and cubulate a grid. The defaults cover every cell.
@@ -59,6 +61,7 @@ fn ugrid_mesh(group: &Group) -> Option<Header> {
 }
 
 /// Where a grid's topology is to be found.
+#[expect(clippy::large_enum_variant, reason = "there is one for each grid")]
 enum Source {
     Vertices(Array),
     Edges(Array, Array),
@@ -112,6 +115,16 @@ fn all_finite(values: &[f64]) -> bool {
         .all(|values| values.iter().fold(true, |all, value| all & value.is_finite()))
 }
 
+/// Whether a mesh is a ring that passes all longitudes, as a torus is in ICON's made-up coordinates.
+fn is_closed_band(mesh: &Mesh, vertices: &[Point]) -> bool {
+    let open_sides =
+        mesh.neighbours.as_flattened().par_iter().filter(|&&cell| cell == NONE).count();
+    let has_sector = |sector: i32| {
+        vertices.iter().any(|point| ((point[0] / FRAC_PI_2).floor() as i32).rem_euclid(4) == sector)
+    };
+    2 * mesh.n_vertices() == mesh.n_cells() + open_sides && (0..4).all(has_sector)
+}
+
 pub(super) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geometry)> {
     let ugrid = ugrid_mesh(group);
     let mut positions = Positions::new(group, ugrid.as_ref())?;
@@ -127,6 +140,7 @@ pub(super) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
         let place = array.place.clone();
         move |error: Error| error.within(&place)
     };
+    let is_welded = matches!(source, Source::Corners);
     let cells = match source {
         Source::Vertices(table) => Table::read(&table)
             .and_then(|table| table.into_vertices(vertices.as_deref()))
@@ -149,6 +163,10 @@ pub(super) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
     control.check()?;
     let mesh = Mesh::new(cells).map_err(|error| error.within(group))?;
     control.check()?;
+    if is_welded && vertices.as_ref().is_some_and(|vertices| is_closed_band(&mesh, vertices)) {
+        control.warn("the corners form a band around the globe; if this is a torus, pass its grid file with --grid, \
+             since corners do not show that it wraps from top to bottom".to_owned());
+    }
     if vertices.is_none() {
         vertices = if_usable(
             positions.vertices_from_corners(&mesh.corners, mesh.n_vertices()),

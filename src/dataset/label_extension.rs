@@ -42,9 +42,8 @@ pub(super) fn plan_extension(
                 .map(|axis| if along.is_some_and(|along| along.0 == axis) { len } else { 0 })
                 .collect::<Vec<_>>(),
         );
-        if matches!(name.as_str(), LABELS | COUNTS)
-            || (!is_dimension && len <= stored_len && own(name).is_none_or(|_| along.is_none()))
-        {
+        let is_comparable = is_dimension || len > stored_len || own(name).is_some();
+        if matches!(name.as_str(), LABELS | COUNTS) || !is_comparable {
             return Ok((len > stored_len).then(|| (name.clone(), longer, None)));
         }
         let array = ZarrArray::open(store, name, documents)?.into_array();
@@ -89,19 +88,14 @@ fn first_change(
         index.iter().zip(strides).map(|(at, stride)| at * stride).sum::<usize>()
     };
     let shared = stored.header.shape.iter().zip(&input.header.shape).map(|(&a, &b)| 0..a.min(b));
-    // A time axis that was allocated ahead ends in missing values or zeros.
-    let raw =
-        if stored.dtype.is_numeric() { stored.values.to_f64(stored.dtype) } else { Vec::new() };
-    let is_blank =
-        |at: usize| old[at] == Meaning::Missing || (raw.get(at) == Some(&0.0) && old.len() > 1);
-    let written = (0..old.len()).rfind(|&at| !is_blank(at)).map_or(0, |at| at + 1);
+    let written = stored.written_len();
     let mut first: Option<usize> = None;
     for index in indices(shared.collect()) {
         let (at, new) = (offset(&index, &old_strides), &new[offset(&index, &new_strides)]);
         match growing {
             _ if old[at].matches(new) => {}
             Some(axis) if old[at] == Meaning::Missing || at >= written => {
-                first = Some(first.map_or(index[axis], |first| first.min(index[axis])))
+                first = Some(first.map_or(index[axis], |first| first.min(index[axis])));
             }
             _ => {
                 return Err(format!(

@@ -101,6 +101,7 @@ impl<'a> Schema<'a> {
             ("min_area_km2", criteria.min_area.filter(|&area| area > 0.0).map(Value::from)),
             ("per_level", Some(u8::from(axes.vertical.is_some() && criteria.per_level).into())),
             ("first_level", axes.vertical.map(|_| field.first_level.into())),
+            ("input_levels", axes.vertical.map(|axis| first.array.shape[axis].into())),
             ("dimensions", Some(dimensions.trim_end().into())),
             ("cell_dim", name(Some(axes.cell))),
             ("level_dim", name(axes.vertical)),
@@ -123,6 +124,8 @@ impl<'a> Schema<'a> {
             described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
         );
         let (coordinates, cell_coordinates) = field.coordinates(control)?;
+        super::plausibility::check_axes(field, &coordinates, control)?;
+        super::plausibility::check_cell_order(&cell_coordinates, grid, control)?;
         Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates })
     }
 

@@ -202,6 +202,11 @@ impl LabelStore {
             .sum()
     }
 
+    /// The levels of the input, before any were chosen.
+    pub fn input_levels(&self) -> usize {
+        self.group().attrs.map.get("input_levels").and_then(Value::as_u64).unwrap_or(0) as usize
+    }
+
     /// The first chosen level's index in the input.
     pub fn first_level(&self) -> usize {
         self.group().attrs.map.get("first_level").and_then(Value::as_u64).unwrap_or(0) as usize

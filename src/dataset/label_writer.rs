@@ -29,8 +29,10 @@ const TIMES_IN_CHUNK: usize = 4096;
 pub(crate) struct Finished {
     pub step: usize,
     pub n_components: u32,
-    /// Whether some of its input was missing.
+    /// Whether some of its input may be still to come.
     pub is_provisional: bool,
+    /// Whether any of its input chunks was absent.
+    pub saw_absence: bool,
 }
 
 pub(crate) struct LabelWriter<'a> {
@@ -56,7 +58,13 @@ impl<'a> LabelWriter<'a> {
         control: &Control,
     ) -> Result<Self> {
         if let Some(found) = found {
-            return Self::plan(store, schema, found, true);
+            let writer = Self::plan(store, schema, found, true)?;
+            let (stored, source) = (&writer.found.attrs()["source"], &schema.attrs["source"]);
+            if stored != source {
+                control.warn(format!("{store} was begun from {stored}, which is taken to be the same dataset as {source}; \
+                     if it is not, pass --overwrite"));
+            }
+            return Ok(writer);
         }
         let claim =
             Catalog::new(schema.options.zarr_format.unwrap_or_default(), schema.attrs.clone());
@@ -384,6 +392,26 @@ impl<'a> LabelWriter<'a> {
         self.store.flush()
     }
 
+    /// The catalog of a store with other settings that has taken the place of this one.
+    fn replacement(&self) -> Result<Option<Catalog>> {
+        Ok(Catalog::read_as(&self.store, self.found.format)?
+            .filter(|now| !self.schema.differences(now.attrs()).is_empty()))
+    }
+
+    /// After a failure: if the store was replaced, takes back the steps that this job may have written over.
+    pub fn withdraw_if_replaced(&self, steps: &[usize]) -> Result<()> {
+        let counts_alike = |now: &Catalog| {
+            ["dimensions", "per_level"]
+                .iter()
+                .all(|&name| now.attrs()[name] == self.found.attrs()[name])
+        };
+        if self.replacement()?.as_ref().is_some_and(counts_alike) {
+            self.withdraw(steps)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Withdraws steps whose labels are about to change.
     pub fn withdraw(&self, steps: &[usize]) -> Result<()> {
         self.change_counts(&steps.iter().map(|&step| (step, ())).collect::<Vec<_>>(), |_, ()| -1)
@@ -393,7 +421,8 @@ impl<'a> LabelWriter<'a> {
     /// Says whether to write them: a job with later input may have finished the step meanwhile.
     pub fn begin_provisional(&self, step: usize) -> Result<bool> {
         self.change_notes(|provisional, unsettled| {
-            _ = (provisional.insert(step), unsettled.insert(step))
+            provisional.insert(step);
+            unsettled.insert(step);
         })?;
         let (index, offset) = self.count_place(step);
         let stored = self
@@ -411,9 +440,20 @@ impl<'a> LabelWriter<'a> {
     /// Makes the labels of these steps durable, and then says so in `n_components`.
     pub fn mark(&self, steps: &[Finished]) -> Result<()> {
         self.store.flush()?;
-        // If another job finished a provisional step meanwhile, its chunks may be a mixture.
+        if self.replacement()?.is_some() {
+            return Err(Error::storage(
+                "continue",
+                &self.store,
+                "another job replaced it with --overwrite; run one of the two again",
+            ));
+        }
+        // If another job finished a provisional step otherwise, its chunks may be a mixture.
         let count = |old: i64, done: &&Finished| {
-            if done.is_provisional && old >= 0 { -1 } else { done.n_components.into() }
+            if done.is_provisional && old >= 0 && old != i64::from(done.n_components) {
+                -1
+            } else {
+                done.n_components.into()
+            }
         };
         self.change_counts(&steps.iter().map(|done| (done.step, done)).collect::<Vec<_>>(), count)?;
         let [was_provisional, was_unsettled] =

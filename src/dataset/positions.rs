@@ -130,16 +130,18 @@ impl<'a> Positions<'a> {
         let Some(array) = self.group.find("cell_area")? else { return Ok(None) };
         let mut areas = vector(&array)?;
         let scale = match (array.attrs.text("units").unwrap_or_default(), self.surface) {
-            (units, _) if units.starts_with("km") => 1e6,
+            (units, _) if units.contains("km") || units.contains("kilomet") => 1e6,
             // Many ICON grids say "steradian" and hold square metres, so the values decide.
-            ("steradian" | "sr", Surface::Sphere { radius })
-                if areas.iter().sum::<f64>() < 4.1 * PI =>
+            (units, Surface::Sphere { radius })
+                if !units.contains('m') && areas.iter().sum::<f64>() < 4.1 * PI =>
             {
                 radius * radius
             }
             _ => return Ok(Some(areas)),
         };
-        areas.iter_mut().for_each(|area| *area *= scale);
+        for area in &mut areas {
+            *area *= scale;
+        }
         Ok(Some(areas))
     }
 

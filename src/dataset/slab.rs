@@ -78,9 +78,9 @@ impl<'a> SlabReader<'a> {
         let (array, cell) = (&self.field.parts[part].array, self.field.axes.cell);
         let mut region: Vec<_> = origin.iter().map(|&at| at..at + 1).collect();
         region[cell] = 0..array.shape[cell];
-        level
-            .into_iter()
-            .for_each(|axis| region[axis] = origin[axis] + levels.start..origin[axis] + levels.end);
+        if let Some(axis) = level {
+            region[axis] = origin[axis] + levels.start..origin[axis] + levels.end;
+        }
         let with_slot = |index: Vec<usize>| {
             let is_used_up = (0..index.len()).all(|axis| {
                 overlap(&array.extent(axis, index[axis]), &region[axis])
@@ -134,7 +134,9 @@ impl Slab {
     pub fn row(&self, level: usize, cells: &Range<usize>) -> Cow<'_, [u8]> {
         let (array, width) = (&self.array, self.array.chunks[self.cell]);
         let mut position = self.origin.clone();
-        self.level.into_iter().for_each(|axis| position[axis] += level);
+        if let Some(axis) = self.level {
+            position[axis] += level;
+        }
         let mut pieces = (cells.start / width..cells.end.div_ceil(width)).map(|column| {
             let shared = overlap(&array.extent(self.cell, column), cells);
             position[self.cell] = shared.start;

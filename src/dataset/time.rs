@@ -192,7 +192,7 @@ impl Clock {
         let whole: Vec<i128> = with_number!(dtype, T => stored.view::<T>().iter().map(|&value| value.to_i128()).collect());
         let instant = |(&value, whole): (&f64, i128)| {
             // NumPy's "not a time" is the least int64.
-            if !(value.abs() < 9.2e18) {
+            if value.is_nan() || value.abs() > 9.2e18 {
                 return None;
             }
             let Some((unit, epoch)) = self.unit_and_epoch() else {
@@ -209,12 +209,15 @@ impl Clock {
             if whole as f64 == value {
                 return Some(epoch + whole * unit);
             }
-            // Floats cannot be trusted below a microsecond.
-            Some(
-                epoch
-                    + value.trunc() as i128 * unit
-                    + (value.fract() * unit as f64 / 1e3).round() as i128 * 1000,
-            )
+            // Rounded to a microsecond, millisecond or second, as the float's precision allows.
+            let error =
+                value.abs() * unit as f64 * if dtype == DType::F32 { 1.2e-7 } else { 2.3e-16 };
+            let step = [1000, 1_000_000]
+                .into_iter()
+                .find(|&step| step as f64 > 2.0 * error)
+                .unwrap_or(SECOND);
+            let rest = (value.fract() * unit as f64 / step as f64).round() as i128 * step;
+            Some(epoch + value.trunc() as i128 * unit + rest)
         };
         decoded.iter().zip(whole).map(instant).collect()
     }
@@ -264,6 +267,7 @@ mod tests {
             ("days since 2001-01-01", "all_leap", 59.0, "2001-02-29T00:00:00"),
             ("days since 1900-02-28", "julian", 1.0, "1900-02-29T00:00:00"),
             ("days since 1900-02-28", "proleptic_gregorian", 1.0, "1900-03-01T00:00:00"),
+            ("days since 0001-01-01", "noleap", 730_000.0 + 1.0 / 72.0, "2001-01-01T00:20:00"),
             ("days since 1582-10-04", "standard", 1.0, "1582-10-15T00:00:00"),
             ("hours since 1-1-1 00:00:0.0", "standard", 17_067_072.0, "1948-01-01T00:00:00"),
             ("minutes since 2020-1-20T06:00:00+01:00", "standard", -330.0, "2020-01-19T23:30:00"),

@@ -163,6 +163,7 @@ fn last_run_from(index: &[u64], key: usize) -> usize {
     (entry >> 32) as usize + ((entry as u32) << (31 - key % 32)).count_ones() as usize
 }
 
+#[expect(clippy::range_plus_one, reason = "inclusive ranges make slower loops")]
 impl Scratch {
     #[inline(always)]
     fn run(&self, number: usize) -> Run {

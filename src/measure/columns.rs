@@ -37,7 +37,7 @@ const OF_SUMMARY: [(&str, Pick<Summary>); 4] = [
 enum Source {
     Step,
     /// With all the coordinate's values, in the column's type.
-    Coordinate(Coordinate, Cells),
+    Coordinate(Box<Coordinate>, Cells),
     Label,
     Size,
     Shape(Pick<Shape>),
@@ -107,7 +107,7 @@ impl<'a> Layout<'a> {
                 1 + at,
                 (
                     column(&name, units, values.cleared()),
-                    Source::Coordinate(coordinate.clone(), values),
+                    Source::Coordinate(coordinate.clone().into(), values),
                 ),
             );
         }

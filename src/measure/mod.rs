@@ -161,7 +161,8 @@ impl MeasureJob {
             ..Report::default()
         };
         if report.steps_pending > 0 {
-            control.warn(format!("{} steps are left for a later run, because their labels or variables are not written yet", report.steps_pending));
+            control.warn(format!("{} steps are left for a later run, because their labels or variables are not written yet; \
+                 if a variable just ends in fill values, pass --input-complete", report.steps_pending));
         }
         control.expect_work(steps.len() * axes.n_levels());
         let reader = |field| {

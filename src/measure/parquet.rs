@@ -159,7 +159,7 @@ pub(super) fn read(bytes: Bytes, model: &[Column]) -> Result<Vec<Column>> {
         for (at, column) in columns.iter_mut().enumerate() {
             match &mut column.cells {
                 Cells::Integer(all) | Cells::Timestamp(all) => {
-                    all.extend(get::<Int64Type>(&*group, at)?.map(|value| value.unwrap_or(NULL)))
+                    all.extend(get::<Int64Type>(&*group, at)?.map(|value| value.unwrap_or(NULL)));
                 }
                 Cells::Float(all) => all
                     .extend(get::<DoubleType>(&*group, at)?.map(|value| value.unwrap_or(f64::NAN))),

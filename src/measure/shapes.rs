@@ -9,7 +9,7 @@ use super::step::{STRIP, Tally, total};
 use crate::control::Control;
 use crate::dataset::{Grid, LabelStore};
 use crate::error::Result;
-use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface};
+use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface, direction};
 
 /// What is unknown is NaN or `None`. Positions are in degrees on a sphere, else in metres.
 #[derive(Clone, Copy)]
@@ -37,6 +37,8 @@ struct Corners<'a> {
     of_cell: Cow<'a, [[u32; 3]]>,
     points: Cow<'a, [Point]>,
     embedded: Vec<[f64; 3]>,
+    /// Bounds come from a footprint's rim, and from these cells: those at a pole, or all on a plane.
+    always_bounds: Vec<bool>,
 }
 
 #[derive(Clone, Default)]
@@ -71,7 +73,11 @@ impl<'a> Shapes<'a> {
             spans: Span::of(&surface, &[]),
         };
         let Some(grid) = grid else {
-            control.warn(format!("the grid of {} was not found, so areas, positions, means and integrals are null; pass it with --grid", labels.group()));
+            control.warn(format!(
+                "the grid of {} was not found, so areas, positions, means and integrals are null; \
+                 pass it with --grid, and --overwrite this table",
+                labels.group()
+            ));
             return Ok(shapes);
         };
         let mut neighbours = grid.neighbours()?;
@@ -91,7 +97,12 @@ impl<'a> Shapes<'a> {
         shapes.centres = centres.as_ref().map(|centres| surface.embed(centres));
         if let Some(points) = grid.vertices(&of_cell)? {
             shapes.spans = Span::of(&surface, &points);
-            shapes.corners = Some(Corners { of_cell, embedded: surface.embed(&points), points });
+            let is_special = |cell: &[u32; 3]| {
+                !shapes.is_sphere() || Outline::of(&surface, cell, &points).pole.is_some()
+            };
+            let always_bounds = of_cell.par_iter().map(is_special).collect();
+            shapes.corners =
+                Some(Corners { of_cell, embedded: surface.embed(&points), points, always_bounds });
         } else if !shapes.is_sphere() {
             shapes.centres = None;
         }
@@ -130,10 +141,7 @@ impl<'a> Shapes<'a> {
 
     #[inline]
     fn outline(&self, corners: &Corners, cell: usize) -> Outline {
-        let mut outline = Outline::new(
-            &self.surface,
-            corners.of_cell[cell].map(|vertex| corners.points[vertex as usize]),
-        );
+        let mut outline = Outline::of(&self.surface, &corners.of_cell[cell], &corners.points);
         if !self.is_sphere() {
             outline.corners = outline.corners.map(|corner| self.upright(corner));
         }
@@ -164,58 +172,73 @@ impl<'a> Shapes<'a> {
     fn sum_strip(&self, footprints: &[Footprints], strip: usize) -> Tally<Sums> {
         let mut tally = Tally::<Sums>::default();
         let Some(neighbours) = &self.neighbours else { return tally };
+        let at_cell = |cell: u32| {
+            footprints
+                .get(cell as usize / STRIP)
+                .map_or(&[][..], |strip| strip.at(cell as usize % STRIP))
+        };
+        // One component often holds most columns, so the lowest label met stays out of the map.
+        let (mut common, mut common_sums) = (0, Sums::default());
         for (at, labels) in footprints[strip].occupied() {
             let cell = strip * STRIP + at;
             let area = self.areas.map_or(0.0, |areas| areas[cell]);
-            let moment =
-                self.centres.as_ref().map_or([0.0; 3], |centres| centres[cell].map(|at| at * area));
-            let (mut sides, mut reach) = ([0.0; 3], None);
-            if let Some(corners) = &self.corners {
-                let [a, b, c] =
-                    corners.of_cell[cell].map(|vertex| corners.embedded[vertex as usize]);
-                sides = [
-                    self.surface.distance(b, c),
-                    self.surface.distance(c, a),
-                    self.surface.distance(a, b),
-                ];
-                let outline = self.outline(corners, cell);
-                reach = Some([outline.reach(0), outline.reach(1)]);
-            }
-            let beside = neighbours[cell].map(|other| {
-                footprints
-                    .get(other as usize / STRIP)
-                    .map_or(&[][..], |strip| strip.at(other as usize % STRIP))
-            });
-            for label in labels {
-                let sums = tally.entry(*label).or_default();
-                sums.area += area;
-                sums.moment = [0, 1, 2].map(|axis| sums.moment[axis] + moment[axis]);
-                sums.touches_boundary |= neighbours[cell].contains(&NONE);
-                for side in 0..3 {
-                    sums.perimeter +=
-                        sides[side] * f64::from(!beside[side].iter().any(|other| other == label));
+            let centre = self.centres.as_ref().map_or([0.0; 3], |centres| centres[cell]);
+            let [a, b, c] = neighbours[cell];
+            let beside = [at_cell(a), at_cell(b), at_cell(c)];
+            for &label in labels {
+                if common == 0 || label < common {
+                    let earlier = std::mem::replace(
+                        &mut common_sums,
+                        tally.remove(&label).unwrap_or_default(),
+                    );
+                    tally.extend((common != 0).then_some((common, earlier)));
+                    common = label;
                 }
-                if let Some(reach) = reach {
-                    sums.covers[0].add(reach[0], self.spans[0]);
-                    sums.covers[1].add(reach[1], self.spans[1]);
+                let sums = if label == common {
+                    &mut common_sums
+                } else {
+                    tally.entry(label).or_default()
+                };
+                sums.area += area;
+                (0..3).for_each(|axis| sums.moment[axis] += centre[axis] * area);
+                #[expect(clippy::manual_contains, reason = "faster on lists this short")]
+                let is_outer = |side: usize| !beside[side].iter().any(|&other| other == label);
+                let outer = [is_outer(0), is_outer(1), is_outer(2)];
+                if outer != [false; 3]
+                    || self.corners.as_ref().is_some_and(|corners| corners.always_bounds[cell])
+                {
+                    sums.touches_boundary |= (a == NONE) | (b == NONE) | (c == NONE);
+                    self.add_rim(sums, cell, outer);
                 }
             }
         }
+        tally.extend((common != 0).then_some((common, common_sums)));
         tally
+    }
+
+    #[inline]
+    fn add_rim(&self, sums: &mut Sums, cell: usize, is_outer: [bool; 3]) {
+        let Some(corners) = &self.corners else { return };
+        let vertex = |corner: usize| corners.embedded[corners.of_cell[cell][corner] as usize];
+        for (is_outer, [from, to]) in is_outer.into_iter().zip([[1, 2], [2, 0], [0, 1]]) {
+            sums.perimeter += f64::from(is_outer) * self.surface.distance(vertex(from), vertex(to));
+        }
+        let outline = self.outline(corners, cell);
+        sums.covers[0].add(outline.reach(0), self.spans[0]);
+        sums.covers[1].add(outline.reach(1), self.spans[1]);
     }
 
     /// On a plane, the bounds are left as hulls for [`Self::place_on_plane`].
     fn shape(&self, sums: &Sums) -> Shape {
         let known = |is_known: bool, value: f64| if is_known { value } else { f64::NAN };
-        let (mut bounds, [x, y, z]) =
-            ([0, 1].map(|axis| sums.covers[axis].hull(self.spans[axis])), sums.moment);
+        let mut bounds = [0, 1].map(|axis| sums.covers[axis].hull(self.spans[axis]));
         if self.is_sphere() {
             bounds = [self.wrapped(bounds[0], 0), bounds[1]].map(|ends| ends.map(f64::to_degrees));
         }
         Shape {
             area: known(self.areas.is_some(), sums.area),
             perimeter: known(self.corners.is_some(), sums.perimeter),
-            centre: [y.atan2(x), z.atan2(x.hypot(y))]
+            centre: direction(sums.moment)
                 .map(|angle| known(self.centres.is_some(), angle.to_degrees())),
             bounds,
             touches_boundary: self.neighbours.is_some().then_some(sums.touches_boundary),

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::mesh::{Columns, Footprints};
 use crate::number::Number;
 use crate::resources::Workers;
-use crate::simd::{accelerated, between, ones};
+use crate::simd::{accelerated, between, ones, pack};
 use crate::store::{view, with_number};
 
 pub(super) const STRIP: usize = 1 << 14;
@@ -150,7 +150,7 @@ impl Measurer<'_> {
             let add = |(strip, columns): (&mut Strip, &mut Columns)| {
                 levels
                     .clone()
-                    .for_each(|level| self.add_level(strip, columns, level, &slab, &values))
+                    .for_each(|level| self.add_level(strip, columns, level, &slab, &values));
             };
             self.workers.0.install(|| strips.par_iter_mut().zip(&mut columns).for_each(add));
             self.control.advance(levels.len());
@@ -163,7 +163,7 @@ impl Measurer<'_> {
                 self.control.check()?;
                 let (_, slab) = read(at, &levels)?;
                 let add = |(strip, footprints)| {
-                    self.add_columns(strip, footprints, at, &slab, levels.clone())
+                    self.add_columns(strip, footprints, at, &slab, levels.clone());
                 };
                 self.workers.0.install(|| strips.par_iter_mut().zip(&footprints).for_each(add));
             }
@@ -173,7 +173,9 @@ impl Measurer<'_> {
         let damaged = || {
             Error::damaged(
                 format_args!("step {step} of {}", labels.group()),
-                format_args!("its labels are not 1 to {count}"),
+                format_args!(
+                    "its labels are not 1 to {count}, as in a store that was cut with xarray"
+                ),
             )
         };
         if met.clone().count() < count || met.any(|&label| label as usize > count) {
@@ -211,37 +213,30 @@ impl Measurer<'_> {
     ) {
         let row = labels.row(level, &strip.cells);
         let labels = view::<u32>(&row);
-        let mut foreground = [0; STRIP / 64];
-        between(&labels, 1, u32::MAX, &mut foreground);
-        if foreground == [0; STRIP / 64] {
+        let groups = group_by_label(&labels);
+        if groups.is_empty() {
             return;
         }
         columns.add_level(&labels);
-        let volumes = &mut strip.volumes;
-        by_label(
-            &labels,
-            &foreground,
-            |cells: &mut u64, _| *cells += 1,
-            |label, cells| {
-                volumes
-                    .entry(label)
-                    .or_default()
-                    .merge(&Volume { cells, levels: [level as u32; 2] });
-            },
-        );
+        for same in groups.chunk_by(|a, b| a.label == b.label) {
+            let cells = same.iter().map(|group| u64::from(group.count)).sum();
+            strip
+                .volumes
+                .entry(same[0].label)
+                .or_default()
+                .merge(&Volume { cells, levels: [level as u32; 2] });
+        }
         for (at, slab) in values {
             let (stored, decoding, areas) =
                 (slab.row(level, &strip.cells), self.decoding(*at, slab), self.areas(&strip.cells));
             let summaries = &mut strip.summaries[*at];
-            let flush =
-                |label, summary: Summary| summaries.entry(label).or_default().merge(&summary);
             with_number!(decoding.dtype, T => {
                 let stored = view::<T>(&stored);
                 let value = |cell: usize| Number::to_f64(stored[cell]);
                 if decoding.is_identity() {
-                    by_label(&labels, &foreground, |sum: &mut Summary, cell| sum.add(value(cell), areas[cell]), flush);
+                    summarise(&groups, areas, value, summaries);
                 } else {
-                    by_label(&labels, &foreground, |sum: &mut Summary, cell| sum.add(decoding.value(value(cell)), areas[cell]), flush);
+                    summarise(&groups, areas, |cell| decoding.value(value(cell)), summaries);
                 }
             });
         }
@@ -267,31 +262,65 @@ impl Measurer<'_> {
     }
 }
 
-/// Sums over the foreground, and hands the sum on whenever the label changes.
+/// The cells with one label among 64 in a row.
+struct Group {
+    label: u32,
+    count: u32,
+    first_cell: usize,
+    bits: u64,
+}
+
+fn group_by_label(labels: &[u32]) -> Vec<Group> {
+    let (mut foreground, mut groups) = ([0; STRIP / 64], Vec::with_capacity(STRIP / 32));
+    between(labels, 1, u32::MAX, &mut foreground);
+    accelerated(
+        #[inline(always)]
+        || {
+            for (word, (labels, mut left)) in labels.chunks(64).zip(foreground).enumerate() {
+                while left != 0 {
+                    let (label, mut is_same) = (labels[left.trailing_zeros() as usize], [0; 64]);
+                    match <&[u32; 64]>::try_from(labels) {
+                        Ok(whole) => {
+                            (0..64).for_each(|at| is_same[at] = u8::from(whole[at] == label));
+                        }
+                        Err(_) => is_same
+                            .iter_mut()
+                            .zip(labels)
+                            .for_each(|(flag, &other)| *flag = u8::from(other == label)),
+                    }
+                    let bits = pack(&is_same);
+                    groups.push(Group {
+                        label,
+                        count: bits.count_ones(),
+                        first_cell: 64 * word,
+                        bits,
+                    });
+                    left &= !bits;
+                }
+            }
+        },
+    );
+    groups
+}
+
 #[inline(always)]
-fn by_label<S: Default>(
-    labels: &[u32],
-    foreground: &[u64],
-    add: impl Fn(&mut S, usize),
-    mut flush: impl FnMut(u32, S),
+fn summarise(
+    groups: &[Group],
+    areas: &[f64],
+    value: impl Fn(usize) -> f64,
+    summaries: &mut Tally<Summary>,
 ) {
     accelerated(
         #[inline(always)]
         || {
-            let (mut current, mut sum) = (0, S::default());
-            for (word, &bits) in foreground.iter().enumerate() {
-                for cell in ones(bits).map(|bit| word * 64 + bit) {
-                    if labels[cell] != current {
-                        if current != 0 {
-                            flush(current, std::mem::take(&mut sum));
-                        }
-                        current = labels[cell];
+            for same in groups.chunk_by(|a, b| a.label == b.label) {
+                let mut summary = Summary::default();
+                for group in same {
+                    for bit in ones(group.bits) {
+                        summary.add(value(group.first_cell + bit), areas[group.first_cell + bit]);
                     }
-                    add(&mut sum, cell);
                 }
-            }
-            if current != 0 {
-                flush(current, sum);
+                summaries.entry(same[0].label).or_default().merge(&summary);
             }
         },
     );

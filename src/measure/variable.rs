@@ -2,7 +2,7 @@
 
 use super::Variable;
 use crate::control::Control;
-use crate::dataset::{Dimensions, Field, Frontier, LabelStore, Meaning, Part, uuid_of};
+use crate::dataset::{Dimensions, Field, Frontier, LabelStore, Meaning, Part, stem, uuid_of};
 use crate::error::{Result, invalid, require};
 use crate::store::Access;
 
@@ -23,6 +23,8 @@ pub(super) struct Aligned {
     pub level: Option<usize>,
     /// For axes shared with the labels: the variable's, the labels', and the variable's index for each of theirs.
     shared: Vec<(usize, usize, Vec<Option<usize>>)>,
+    /// Its index along the other axes.
+    origin: Vec<usize>,
     written_times: usize,
 }
 
@@ -50,30 +52,56 @@ impl Aligned {
         let field = Field::new(parts, &named, true, ours.n_cells())?;
         field.check_uuid(uuid_of(&labels.group().attrs).as_deref().filter(|_| !ignore_uuid))?;
         let (theirs, array) = (&field.axes, &field.parts[0].array);
-        let (mut shared, mut level) = (Vec::new(), None);
+        check_scalars(&field, labels)?;
+        let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
         for axis in (0..theirs.dims.len()).filter(|&axis| axis != theirs.cell) {
-            let dim = &theirs.dims[axis];
+            let (dim, len) = (&theirs.dims[axis], theirs.shape[axis]);
             let is_vertical = Some(axis) == theirs.vertical;
+            // One level beside many is a field near the surface, such as the temperature at 2 m.
+            if is_vertical && len == 1 && labels.input_levels() > 1 {
+                continue;
+            }
             let partner = match ours.dims.iter().position(|other| other == dim) {
                 None if Some(axis) == theirs.time => ours.time,
-                None if is_vertical => ours.vertical.filter(|&other| {
-                    ours.shape[other] == theirs.shape[axis] && theirs.shape[axis] > 1
-                }),
+                None if is_vertical => {
+                    ours.vertical.filter(|&other| len > 1 && stem(&ours.dims[other]) == stem(dim))
+                }
                 same => same,
             };
-            match partner {
-                Some(other) => {
-                    shared.push((axis, other, matching_indices(&field, axis, labels, other)?))
-                }
-                None if is_vertical && ours.vertical.is_none() => level = Some(axis),
-                None => {
-                    require!(
-                        theirs.shape[axis] == 1,
-                        "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from it or interpolate it first",
+            if let Some(other) = partner {
+                let fits = Some(other) != ours.vertical
+                    || [labels.input_levels(), ours.shape[other]].contains(&len);
+                require!(
+                    fits,
+                    "`{}` has {len} levels, but the labels were made from {}; interpolate it to their levels first",
+                    array.name,
+                    labels.input_levels()
+                );
+                shared.push((axis, other, matching_indices(&field, axis, labels, other)?));
+            } else if let Some((wanted, present)) = labels
+                .field
+                .scalar(dim)?
+                .zip(field.coordinate(dim)?)
+                .filter(|_| len > 1 || !is_vertical)
+            {
+                let wanted_value = &wanted.meanings()[0];
+                let found = present.meanings().iter().position(|value| value.matches(wanted_value));
+                origin[axis] = found.ok_or_else(|| {
+                    invalid!(
+                        "`{}` has no values for the labels' `{dim}`, which is {}",
                         array.name,
-                        array.sizes()
-                    );
-                }
+                        wanted.show(wanted_value)
+                    )
+                })?;
+            } else if is_vertical && ours.vertical.is_none() {
+                level = Some(axis);
+            } else {
+                require!(
+                    len == 1,
+                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from it or interpolate it first",
+                    array.name,
+                    array.sizes()
+                );
             }
         }
         let on_levels = shared
@@ -90,6 +118,7 @@ impl Aligned {
             reach,
             level: on_levels.or(level),
             shared,
+            origin,
             written_times: usize::MAX,
             field,
         })
@@ -102,8 +131,7 @@ impl Aligned {
 
     /// The index of the variable's first element for a step of the labels, if it is written.
     pub fn position(&self, labels: &LabelStore, step: usize) -> Option<Vec<usize>> {
-        let (ours, mut position) =
-            (labels.field.axes.position(step), vec![0; self.field.axes.dims.len()]);
+        let (ours, mut position) = (labels.field.axes.position(step), self.origin.clone());
         for (axis, other, indices) in &self.shared {
             position[*axis] = indices[ours[*other]]?;
         }
@@ -120,6 +148,31 @@ impl Aligned {
     }
 }
 
+/// Fails if the variable was selected at one time or member, and the labels have another.
+fn check_scalars(field: &Field, labels: &LabelStore) -> Result<()> {
+    let ours = &labels.field.axes;
+    let steps = ours
+        .steps
+        .iter()
+        .filter(|&&axis| Some(axis) != ours.vertical)
+        .map(|&axis| ours.dims[axis].as_str());
+    for name in steps.chain(["time", "valid_time"]) {
+        if let Some(theirs) = field.scalar(name)?
+            && let Some(wanted) = labels.field.coordinate(name)?
+        {
+            let value = &theirs.meanings()[0];
+            require!(
+                wanted.meanings().iter().all(|wanted| wanted.matches(value)),
+                "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or drop \
+                 that coordinate if it holds for all",
+                field.parts[0].array.name,
+                theirs.show(value)
+            );
+        }
+    }
+    Ok(())
+}
+
 /// For each index of the labels along their axis, the variable's. Only times may lack a partner.
 fn matching_indices(
     field: &Field,
@@ -129,47 +182,48 @@ fn matching_indices(
 ) -> Result<Vec<Option<usize>>> {
     let (ours, theirs) = (&labels.field.axes, &field.axes);
     let (dim, name) = (&ours.dims[other], &field.parts[0].array.name);
-    let indices: Vec<_> = match labels
-        .field
-        .coordinate(dim)?
-        .zip(field.coordinate(&theirs.dims[axis])?)
+    let mut reached = theirs.shape[axis].min(ours.shape[other]);
+    let indices: Vec<_> = if let Some((wanted, present)) =
+        labels.field.coordinate(dim)?.zip(field.coordinate(&theirs.dims[axis])?)
     {
-        Some((wanted, present)) => {
-            require!(
-                wanted.compares_with(&present),
-                "`{name}` has `{dim}` in another calendar or other units than the labels; convert it first"
-            );
-            let present = present.meanings();
-            let time = |meaning: &Meaning| {
-                if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
-            };
-            let by_time: std::collections::HashMap<_, _> = present
-                .iter()
-                .enumerate()
-                .rev()
-                .filter_map(|(at, meaning)| Some((time(meaning)?, at)))
-                .collect();
-            let find = |(at, meaning): (usize, &Meaning)| match time(meaning) {
-                _ if present.get(at).is_some_and(|same| same.matches(meaning)) => Some(at),
-                Some(instant) => by_time.get(&instant).copied(),
-                None => present.iter().position(|other| other.matches(meaning)),
-            };
-            wanted.meanings().iter().enumerate().map(find).collect()
-        }
-        None => {
-            let is_whole = Some(other) == ours.vertical && theirs.shape[axis] > ours.shape[other];
-            let first = if is_whole { labels.first_level() } else { 0 };
-            (first..first + ours.shape[other])
-                .map(|at| (at < theirs.shape[axis]).then_some(at))
-                .collect()
-        }
+        require!(
+            wanted.compares_with(&present),
+            "`{name}` has `{dim}` in another calendar or other units than the labels; convert it first"
+        );
+        let written =
+            if Some(other) == ours.time { present.written_len().max(1) } else { usize::MAX };
+        let present: Vec<_> = present.meanings().into_iter().take(written).collect();
+        let is_reached = |time: &&Meaning| present.last().is_some_and(|last| *time <= last);
+        reached = wanted
+            .meanings()
+            .iter()
+            .take(wanted.written_len().max(1))
+            .take_while(is_reached)
+            .count();
+        let time = |meaning: &Meaning| {
+            if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
+        };
+        let by_time: std::collections::HashMap<_, _> = present
+            .iter()
+            .enumerate()
+            .rev()
+            .filter_map(|(at, meaning)| Some((time(meaning)?, at)))
+            .collect();
+        let find = |(at, meaning): (usize, &Meaning)| match time(meaning) {
+            _ if present.get(at).is_some_and(|same| same.matches(meaning)) => Some(at),
+            Some(instant) => by_time.get(&instant).copied(),
+            None => present.iter().position(|other| other.matches(meaning)),
+        };
+        wanted.meanings().iter().enumerate().map(find).collect()
+    } else {
+        let is_whole = Some(other) == ours.vertical && theirs.shape[axis] > ours.shape[other];
+        let first = if is_whole { labels.first_level() } else { 0 };
+        (first..first + ours.shape[other])
+            .map(|at| (at < theirs.shape[axis]).then_some(at))
+            .collect()
     };
     // A variable may lag behind the labels, but gaps before its end will never fill.
-    let found = if Some(other) == ours.time {
-        indices.iter().rposition(Option::is_some).map_or(indices.len(), |last| last + 1)
-    } else {
-        indices.len()
-    };
+    let found = if Some(other) == ours.time { reached } else { indices.len() };
     if let Some(at) = indices[..found].iter().position(Option::is_none) {
         return Err(invalid!(
             "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with the same times and levels"

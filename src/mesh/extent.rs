@@ -9,6 +9,10 @@ use super::{Point, Surface};
 /// Nearer than this, in radians, a vertex is at the pole; single precision is no better.
 const POLE: f64 = FRAC_PI_2 - 2e-7;
 
+fn at_pole(point: &Point) -> bool {
+    point[1].abs() > POLE
+}
+
 /// The coordinates of a grid along one axis.
 #[derive(Clone, Copy)]
 pub(crate) struct Span {
@@ -52,7 +56,7 @@ impl Span {
 pub(crate) struct Cover(SmallVec<[[f64; 2]; 1]>);
 
 impl Cover {
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, [low, high]: [f64; 2], span: Span) {
         let Some(period) = span.period else {
             return match self.0.first_mut() {
@@ -69,7 +73,7 @@ impl Cover {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn insert(&mut self, [low, high]: [f64; 2], slack: f64) {
         if let [only] = &mut self.0[..]
             && (low <= only[1] + slack) & (only[0] <= high + slack)
@@ -77,6 +81,10 @@ impl Cover {
             *only = [only[0].min(low), only[1].max(high)];
             return;
         }
+        self.insert_among_several([low, high], slack);
+    }
+
+    fn insert_among_several(&mut self, [low, high]: [f64; 2], slack: f64) {
         let first = self.0.partition_point(|other| other[1] + slack < low);
         let end =
             first + self.0[first..].iter().take_while(|other| other[0] <= high + slack).count();
@@ -114,17 +122,23 @@ pub(crate) struct Outline {
 }
 
 impl Outline {
-    #[inline]
-    pub fn new(surface: &Surface, mut corners: [Point; 3]) -> Self {
+    #[inline(always)]
+    pub fn of(surface: &Surface, cell: &[u32; 3], vertices: &[Point]) -> Self {
+        let corners =
+            [vertices[cell[0] as usize], vertices[cell[1] as usize], vertices[cell[2] as usize]];
         let is_sphere = matches!(surface, Surface::Sphere { .. });
         let [a, b, c] = corners;
-        let at_pole = |point: &Point| point[1].abs() > POLE;
+
         if is_sphere
             && ((a[0] - b[0]).abs() + (a[0] - c[0]).abs() < 1.0)
                 & !(at_pole(&a) | at_pole(&b) | at_pole(&c))
         {
             return Self { corners, pole: None, encircles: false };
         }
+        Self::across_a_jump(surface, corners, is_sphere)
+    }
+
+    fn across_a_jump(surface: &Surface, mut corners: [Point; 3], is_sphere: bool) -> Self {
         // The longitude of a vertex at the pole means nothing, so it goes last and borrows one.
         let polar = corners.iter().position(at_pole).filter(|_| is_sphere);
         if let Some(polar) = polar {
@@ -144,7 +158,7 @@ impl Outline {
 
     #[inline]
     pub fn reach(&self, axis: usize) -> [f64; 2] {
-        let [a, b, c] = self.corners.map(|corner| corner[axis]);
+        let [a, b, c] = [self.corners[0][axis], self.corners[1][axis], self.corners[2][axis]];
         let (low, high) = (a.min(b).min(c), a.max(b).max(c));
         match self.pole {
             Some(pole) if axis == 1 => [low.min(pole), high.max(pole)],

@@ -75,8 +75,10 @@ impl Surface {
             let from_a = |p: [f64; 3]| [p[0] - a[0], p[1] - a[1], p[2] - a[2]];
             let volume = dot(a, cross(from_a(b), from_a(c))).abs();
             let excess = 2.0 * volume.atan2(1.0 + dot(a, b) + dot(b, c) + dot(c, a));
-            let [x, y, z] = [0, 1, 2].map(|axis| a[axis] + b[axis] + c[axis]);
-            return (excess * radius * radius, [y.atan2(x), z.atan2(x.hypot(y))]);
+            return (
+                excess * radius * radius,
+                direction([0, 1, 2].map(|axis| a[axis] + b[axis] + c[axis])),
+            );
         }
         let [b, c] = [b, c].map(|p| self.nearest_copy([p[0], p[1]], [a[0], a[1]]));
         let twice = (b[0] - a[0]) * (c[1] - a[1]) - (c[0] - a[0]) * (b[1] - a[1]);
@@ -120,6 +122,11 @@ impl Geometry {
 pub(crate) fn unit_vector([lon, lat]: Point) -> [f64; 3] {
     let ((sin_lon, cos_lon), (sin_lat, cos_lat)) = (lon.sin_cos(), lat.sin_cos());
     [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]
+}
+
+/// The longitude and latitude that a vector points to.
+pub(crate) fn direction([x, y, z]: [f64; 3]) -> Point {
+    [y.atan2(x), z.atan2(x.hypot(y))]
 }
 
 fn dot(a: [f64; 3], b: [f64; 3]) -> f64 {

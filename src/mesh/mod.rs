@@ -13,7 +13,7 @@ use rayon::prelude::*;
 
 pub(crate) use columns::{Columns, Footprints};
 pub(crate) use extent::{Cover, Outline, Span};
-pub(crate) use geometry::{Geometry, Point, Surface, unit_vector};
+pub(crate) use geometry::{Geometry, Point, Surface, direction, unit_vector};
 pub(crate) use weld::weld;
 
 use crate::error::{Result, invalid, require};

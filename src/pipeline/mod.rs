@@ -27,6 +27,7 @@ use crate::dataset::{
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::report::Report;
 use crate::resources::{Workers, memory_budget};
+use crate::store::zarr::Catalog;
 use crate::store::{Access, StorageOptions};
 
 /// Labels one variable of a dataset, from store to store. Run again, it does only what is missing.
@@ -153,10 +154,24 @@ impl LabelJob {
             &control,
         )?;
 
-        if let Some(old) =
-            found.take_if(|old| self.output_options.overwrite || output::is_being_removed(old))
-        {
-            output::remove(&store, &old)?;
+        if field.axes.n_steps() == 0 && found.is_none() {
+            // Without a single time, the input cannot show how its times should be stored.
+            control.warn("the input has no steps yet, so no store was made".to_owned());
+            return Ok((Report { warnings: control.warnings(), ..Report::default() }, Vec::new()));
+        }
+        let must_go =
+            |old: &Catalog| self.output_options.overwrite || output::is_being_removed(old);
+        if found.as_ref().is_some_and(must_go) {
+            require!(
+                self.steps.is_none(),
+                "an --overwrite of {store} did not finish; run once without --steps, or remove the store"
+            );
+            // Again, since another job may have got there while the input was opened.
+            found = output::inspect(&store)?;
+            found
+                .take_if(|old| must_go(old))
+                .iter()
+                .try_for_each(|old| output::remove(&store, old))?;
         }
         let writer = workers.run(|| LabelWriter::join(&store, &schema, found, &control))?;
         let work = workers.run(|| self.find_work(&field, &writer, &control))?;
@@ -165,8 +180,11 @@ impl LabelJob {
         let run = Run { reader, writer: &writer, plan: &plan, totals: &totals, control: &control };
         if labels_steps && !work.steps.is_empty() {
             store.sweep();
+            // Now, or every thread would work them out for its first level.
+            workers.0.install(|| grid.layout.shortcuts(self.criteria.connectivity));
             writer.withdraw(&work.again)?;
-            run.stream(&workers, &work.steps)?;
+            run.stream(&workers, &work.steps)
+                .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
         } else {
             writer.prepare(&workers, &control)?;
             store.flush()?;
@@ -251,7 +269,7 @@ impl LabelJob {
             Some(times) if !self.input_complete && last_final < Some(times.end) => {
                 Frontier::find(field, &times, control)?
             }
-            _ => Frontier::beyond_all(),
+            _ => Frontier::beyond_all(self.input_complete),
         };
         steps.retain(|step| step / per_time < frontier.times);
         let pending = open - steps.len();

@@ -155,7 +155,9 @@ impl Batch {
             move |at| {
                 let mut index = first.clone();
                 index[cell] = at[1];
-                level.into_iter().for_each(|axis| index[axis] = at[0]);
+                if let Some(axis) = level {
+                    index[axis] = at[0];
+                }
                 index
             },
         )

@@ -1,6 +1,6 @@
 //! Turns input chunks into bits, finished levels into pieces, and finished steps into labels.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
@@ -42,6 +42,7 @@ struct OpenStep {
     planes: Vec<Mutex<Plane>>,
     levels: Mutex<Levels>,
     lacks_input: AtomicBool,
+    absent_cells: AtomicUsize,
 }
 
 /// The foreground of one level, while its chunks come in.
@@ -64,6 +65,7 @@ impl OpenBatch {
             planes: (0..axes.n_levels()).map(|_| Mutex::default()).collect(),
             levels: Mutex::new(Levels { done: Vec::new(), permit: Some(permit) }),
             lacks_input: false.into(),
+            absent_cells: 0.into(),
         };
         Self { part: batch.part, steps: batch.steps.into_iter().zip(permits).map(open).collect() }
     }
@@ -133,19 +135,30 @@ impl<'a> Reader<'a> {
         let levels = axes.level().map_or(first_level..first_level + 1, |axis| {
             overlap(&array.extent(axis, index[axis]), &chosen)
         });
-        let spans_times =
-            array.shows_absence && axes.time.is_some_and(|axis| array.chunks[axis] > 1);
 
         let threshold_row = |row: usize| {
             let (step, level) =
                 (&batch.steps[row / levels.len()], levels.start + row % levels.len());
             let mut start = step.origin.clone();
-            axes.level().into_iter().for_each(|axis| start[axis] = level);
+            if let Some(axis) = axes.level() {
+                start[axis] = level;
+            }
             start.iter_mut().zip(&array.chunks).for_each(|(at, len)| *at %= len);
             let stored = chunk.row(array.dtype, &start, axes.cell, cells.len());
             let is_last = step.step / axes.steps_per_time() + 1 == self.frontier.times;
-            if is_last && (chunk.is_absent || (spans_times && part.is_blank(&stored))) {
-                step.lacks_input.store(true, Relaxed);
+            if chunk.is_absent {
+                step.absent_cells.fetch_add(cells.len(), Relaxed);
+            }
+            if is_last && !step.lacks_input.load(Relaxed) {
+                let mut position = axes.position(step.step);
+                position[axes.cell] = cells.start;
+                if let Some(axis) = axes.level() {
+                    position[axis] = level - first_level;
+                }
+                step.lacks_input.fetch_or(
+                    chunk.is_absent || self.field.awaits_values(&stored, position)?,
+                    Relaxed,
+                );
             }
             self.extremes.watch(&part.decoding, &stored);
             let mut bits = vec![0; cells.len().div_ceil(64)];
@@ -156,14 +169,14 @@ impl<'a> Reader<'a> {
                 cells.len(),
                 axes.n_cells(),
             );
-            whole.map(|bits| (step, level, bits))
+            Ok(whole.map(|bits| (step, level, bits)))
         };
         let rows = batch.steps.len() * levels.len();
         let whole: Vec<_> = (0..rows)
             .into_par_iter()
             .with_min_len((1 << 18) / cells.len() + 1)
-            .filter_map(threshold_row)
-            .collect();
+            .filter_map(|row| threshold_row(row).transpose())
+            .collect::<Result<_>>()?;
         drop(chunk);
         self.control.advance(rows * cells.len());
         whole
@@ -184,11 +197,20 @@ impl<'a> Reader<'a> {
         };
         done.sort_unstable_by_key(|&(level, _)| level);
         let labels = Step::new(done.into_iter().map(|(_, level)| level).collect(), self.minimum)?;
+        let absent_cells = step.absent_cells.load(Relaxed);
         let finished = Finished {
             step: step.step,
             n_components: labels.n_components,
             is_provisional: step.lacks_input.load(Relaxed),
+            saw_absence: absent_cells > 0,
         };
+        if absent_cells == step.planes.len() * self.grid.n_cells()
+            && !finished.is_provisional
+            && !self.frontier.is_declared
+        {
+            self.control.warn("some steps have no stored chunk, and were labelled as fill values for good; if they are \
+                 still to be written, label again with --overwrite afterwards".to_owned());
+        }
         Ok(Some(Labelled { labels, finished, _permit: permit }))
     }
 }

@@ -8,6 +8,7 @@
 //! Threads of their own do all the waiting. They take a permit before they hand work to rayon, and
 //! the channels that rayon sends to have room for every permit, so computing never blocks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -210,7 +211,7 @@ impl Run<'_> {
                         continue;
                     }
                     self.control.warn(
-                        "the last time with data lacks some chunks, which were read as fill values; the next run labels it \
+                        "the last time with data is partly unwritten, which was read as fill values; the next run labels it \
                          again, unless you pass --input-complete".to_owned(),
                     );
                 }
@@ -252,6 +253,15 @@ impl Run<'_> {
             while let Ok(step) = finished.recv_deadline(next) {
                 steps.push(step);
             }
+            let field = self.reader.field;
+            let doubtful = steps
+                .iter()
+                .filter(|step| step.saw_absence)
+                .map(|step| field.locate(field.axes.position(step.step)).0);
+            doubtful
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .try_for_each(|part| field.parts[part].array.check_present())?;
             self.writer.mark(&steps)?;
             next = Instant::now() + pause;
             self.totals.steps.fetch_add(steps.len() as u64, Relaxed);

@@ -64,7 +64,7 @@ impl<'a> Map<'a> {
     }
 
     fn outline(&self, cell: usize) -> Outline {
-        Outline::new(&self.surface, self.corners[cell].map(|vertex| self.vertices[vertex as usize]))
+        Outline::of(&self.surface, &self.corners[cell], self.vertices)
     }
 
     /// The largest width and height within these that keep shapes true in the map's middle.
@@ -122,7 +122,7 @@ impl<'a> Map<'a> {
                     let corners =
                         corners.map(|[x, y]| self.to_pixels(panel, [x + offset[0], y + offset[1]]));
                     fill_triangle(corners, panel, |pixel| {
-                        _ = pixels[pixel].fetch_max(value.saturating_add(1), Relaxed)
+                        _ = pixels[pixel].fetch_max(value.saturating_add(1), Relaxed);
                     });
                 };
                 let Some(pole) = outline.pole else { return draw(outline.corners) };

@@ -162,8 +162,8 @@ impl PlotJob {
             .windows(SOFTWARE.len())
             .any(|word| word == SOFTWARE.as_bytes());
         require!(
-            is_ours || self.overwrite,
-            "{output} exists and Cubulus did not draw it; pass --overwrite, or choose another name"
+            is_ours || (self.overwrite && old.starts_with(b"\x89PNG")),
+            "{output} exists and Cubulus did not draw it; choose another name, or pass --overwrite if it is a PNG file"
         );
         Ok(())
     }

@@ -93,6 +93,11 @@ pub(crate) trait ChunkSource: Send + Sync {
         Ok(true)
     }
 
+    /// Whether the array itself is still in its store.
+    fn is_present(&self) -> Result<bool> {
+        Ok(true)
+    }
+
     /// The positions along `axis` beyond which no chunk is stored, if a listing tells.
     fn stored_extent(&self, _axis: usize) -> Result<Option<usize>> {
         Ok(None)
@@ -171,6 +176,14 @@ impl Array {
 
     pub fn exists(&self, index: &[usize]) -> Result<bool> {
         self.source.exists(index)
+    }
+
+    /// Fails if the array has gone, which makes all its chunks look absent.
+    pub fn check_present(&self) -> Result<()> {
+        let gone = || {
+            Error::storage("read", &self.place, "it was moved or removed during the run; run again")
+        };
+        self.source.is_present()?.then_some(()).ok_or_else(gone)
     }
 
     pub fn stored_extent(&self, axis: usize) -> Result<Option<usize>> {
@@ -334,6 +347,10 @@ impl ChunkSource for Stacked {
 
     fn exists(&self, index: &[usize]) -> Result<bool> {
         self.0.exists(&index[1..])
+    }
+
+    fn is_present(&self) -> Result<bool> {
+        self.0.source.is_present()
     }
 }
 

@@ -45,7 +45,14 @@ pub(crate) struct Object {
     pub(super) version: Option<object_store::UpdateVersion>,
 }
 
+/// An object's size and entity tag, which change when it is rewritten.
+pub(super) type Identity = (u64, Option<String>);
+
 impl Object {
+    pub(super) fn identity(&self) -> Identity {
+        (self.size, self.version.as_ref().and_then(|version| version.e_tag.clone()))
+    }
+
     pub(super) fn part(&self, part: Part) -> Result<Self, String> {
         let range = part.within(self.size)?;
         Ok(Self {

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key, resolve_bucket_region};
 use object_store::azure::{AzureConfigKey, AzureCredential, MicrosoftAzureBuilder};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{ClientOptions, ObjectStore, RetryConfig, StaticCredentialProvider};
@@ -139,9 +139,10 @@ impl Connector<'_> {
         Ok(self.endpoint.borrow().clone())
     }
 
-    pub fn s3(&self, bucket: &str) -> Result<Built> {
-        let profile =
-            aws_profile(self.setting("profile", &["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]))?;
+    pub fn s3(&self, bucket: &str, runtime: &tokio::runtime::Runtime) -> Result<Built> {
+        let profile = aws_profile(
+            self.setting("profile", &["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]).as_deref(),
+        )?;
         // A profile named for this store outranks the environment, which may serve another.
         let own_profile = self.options.0.contains_key("profile");
         let setting = |key, variables, name: &str| {
@@ -153,14 +154,18 @@ impl Connector<'_> {
         s3 = s3.with_client_options(self.client.clone()).with_retry(self.retry.clone());
         // Bulk deletion is missing from several S3 look-alikes.
         s3 = s3.with_config(S3Key::DisableBulkDelete, "true");
-        if let Some(region) = setting("region", &["AWS_REGION", "AWS_DEFAULT_REGION"], "region") {
-            s3 = s3.with_region(region);
-        }
-        if let Some(url) = setting(
+        let endpoint = setting(
             "endpoint",
             &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
             "endpoint_url",
-        ) {
+        );
+        // AWS tells anyone a bucket's region, so a public bucket needs no set-up.
+        let ask = || runtime.block_on(resolve_bucket_region(bucket, &self.client)).ok();
+        let region = setting("region", &["AWS_REGION", "AWS_DEFAULT_REGION"], "region");
+        if let Some(region) = region.or_else(|| endpoint.is_none().then(ask).flatten()) {
+            s3 = s3.with_region(region);
+        }
+        if let Some(url) = endpoint {
             s3 = s3.with_endpoint(self.use_endpoint(&url)?);
         }
         if let Some(payer) = variable("AWS_REQUEST_PAYER") {
@@ -272,11 +277,14 @@ impl Connector<'_> {
             invalid!("az:// needs an account: set AZURE_STORAGE_ACCOUNT_NAME or the storage option account_name")
         })?;
         self.endpoint.replace(account.clone());
+        let national = setting("endpoint", &[], "EndpointSuffix")
+            .map(|suffix| format!("https://{account}.blob.{suffix}"));
         let mut azure =
             MicrosoftAzureBuilder::new().with_account(account).with_container_name(container);
         azure = azure.with_client_options(self.client.clone()).with_retry(self.retry.clone());
         if let Some(url) =
             setting("endpoint", &["AZURE_STORAGE_ENDPOINT", "AZURE_ENDPOINT"], "BlobEndpoint")
+                .or(national)
         {
             azure = azure.with_endpoint(self.use_endpoint(&url)?);
         }
@@ -321,32 +329,42 @@ impl Connector<'_> {
 }
 
 /// One profile's settings from the AWS config and credentials files.
-fn aws_profile(named: Option<String>) -> Result<BTreeMap<String, String>> {
-    let must_exist = named.as_ref().is_some_and(|name| name != "default");
-    let name = named.unwrap_or_else(|| "default".to_owned());
-    let (mut settings, mut found) = (BTreeMap::new(), false);
+fn aws_profile(named: Option<&str>) -> Result<BTreeMap<String, String>> {
+    let mut sections = BTreeMap::<String, BTreeMap<String, String>>::new();
     for (file, usual) in
         [("AWS_CONFIG_FILE", ".aws/config"), ("AWS_SHARED_CREDENTIALS_FILE", ".aws/credentials")]
     {
         let path = variable(file).map(PathBuf::from).or_else(|| in_home(usual));
         let bytes = path.and_then(|path| std::fs::read(path).ok()).unwrap_or_default();
-        let mut inside = false;
-        for line in
-            String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').lines().map(str::trim)
-        {
-            if let Some((section, _)) = line.strip_prefix('[').and_then(|rest| rest.split_once(']'))
+        let (mut section, mut service) = (String::new(), None);
+        for line in String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').lines() {
+            if let Some((name, _)) =
+                line.trim().strip_prefix('[').and_then(|rest| rest.split_once(']'))
             {
-                inside = section.trim().trim_start_matches("profile ").trim() == name;
-                found |= inside;
-            } else if let Some((key, value)) = line.split_once('=').filter(|_| inside) {
-                settings.insert(key.trim().to_lowercase(), value.trim().to_owned());
+                (section, service) =
+                    (name.trim().trim_start_matches("profile ").trim().to_owned(), None);
+                sections.entry(section.clone()).or_default();
+            } else if let Some((key, value)) =
+                line.split_once('=').map(|(key, value)| (key.trim().to_lowercase(), value.trim()))
+            {
+                // A key without a value names the service that the indented lines after it are for.
+                if value.is_empty() || !line.starts_with([' ', '\t']) {
+                    service = value.is_empty().then(|| key.clone());
+                }
+                if !value.is_empty() && service.as_ref().is_none_or(|service| service == "s3") {
+                    sections.entry(section.clone()).or_default().insert(key, value.to_owned());
+                }
             }
         }
     }
+    let name = named.unwrap_or("default");
     require!(
-        found || !must_exist,
+        name == "default" || sections.contains_key(name),
         "the AWS profile `{name}` is in neither ~/.aws/config nor ~/.aws/credentials"
     );
-    settings.retain(|_, value| !value.is_empty());
-    Ok(settings)
+    let mut profile = sections.remove(name).unwrap_or_default();
+    let services =
+        profile.get("services").and_then(|name| sections.remove(&format!("services {name}")));
+    profile.extend(services.into_iter().flatten());
+    Ok(profile)
 }

@@ -53,6 +53,15 @@ impl Disk {
         move |cause| Error::storage(action, self.describe(key), cause)
     }
 
+    /// git-annex and tape archives leave such links for data that is elsewhere, not absent.
+    fn is_behind_broken_link(&self, path: &Path) -> bool {
+        let nearest = path
+            .ancestors()
+            .take_while(|path| path.starts_with(&self.root))
+            .find(|path| path.symlink_metadata().is_ok());
+        nearest.is_some_and(|path| path.is_symlink() && !path.exists())
+    }
+
     /// Writes a temporary file and lets `publish` give it its name.
     fn stage(
         &self,
@@ -131,8 +140,9 @@ impl Backend for Disk {
     fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
         let (path, failed) = (self.path(key), self.failed("read", key));
         let Some(mut file) = unless_absent(File::open(&path)).map_err(&failed)? else {
-            // As git-annex and tape archives leave for data that is elsewhere.
-            let broken = path.is_symlink().then(|| failed(io::Error::other("it is a broken link")));
+            let broken = self
+                .is_behind_broken_link(&path)
+                .then(|| failed(io::Error::other("it is a broken link")));
             return broken.map_or(Ok(None), Err);
         };
         let size = file.metadata().map_err(&failed)?.len();
@@ -152,7 +162,7 @@ impl Backend for Disk {
         let path = self.path(key);
         let found = unless_absent(fs::metadata(&path)).map_err(self.failed("read", key))?;
         let size = found.as_ref().filter(|entry| !entry.is_dir()).map(fs::Metadata::len);
-        Ok(size.or((found.is_none() && path.is_symlink()).then_some(0)))
+        Ok(size.or((found.is_none() && self.is_behind_broken_link(&path)).then_some(0)))
     }
 
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {

@@ -124,7 +124,9 @@ impl Group {
             .container
             .paths(&self.path)?
             .map(|paths| paths.into_iter().map(relative).collect());
-        names.iter_mut().for_each(|names| names.sort());
+        if let Some(names) = &mut names {
+            names.sort();
+        }
         Ok(names)
     }
 

@@ -69,6 +69,12 @@ impl Remote {
         let (address, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = address.split_once('/').unwrap_or((address, ""));
         let (login, host) = authority.rsplit_once('@').unwrap_or(("", authority));
+        // A slash in a password ends the host early, and the rest must not be shown or sent.
+        let port = host.rsplit_once(':').map(|(_, port)| port).filter(|port| !port.ends_with(']'));
+        require!(
+            port.is_none_or(|port| scheme.starts_with("http") && port.parse::<u16>().is_ok()),
+            "a {scheme}:// URL has a colon in its host or bucket; give credentials in the environment or as storage options"
+        );
         let path = path.trim_matches('/');
         let shown = format!("{scheme}://{host}/{path}").trim_end_matches('/').to_owned();
         let is_web = scheme.starts_with("http");
@@ -108,14 +114,15 @@ impl Remote {
         F: Future<Output = Result<T, Fault>>,
     {
         let attempts = async {
-            let (started, mut pause) = (Instant::now(), Duration::from_millis(50));
+            let (mut first_fault, mut pause) = (None, Duration::from_millis(50));
             loop {
                 let timed = tokio::time::timeout(limit.unwrap_or(Duration::MAX), send()).await;
                 let answer = timed.unwrap_or_else(|_| {
                     Err(Fault::Generic { store: "request", source: "timed out".into() })
                 });
                 if !answer.as_ref().is_err_and(is_passing)
-                    || started.elapsed() + pause > self.client.patience
+                    || first_fault.get_or_insert_with(Instant::now).elapsed() + pause
+                        > self.client.patience
                 {
                     return answer;
                 }
@@ -152,6 +159,9 @@ impl Remote {
         let advice = match status(fault) {
             Some(401 | 403) => {
                 "; check the credentials, and that they may read, write and list here"
+            }
+            _ if fault.to_string().contains("redirect without") => {
+                "; set AWS_REGION or the storage option region to the bucket's region"
             }
             _ if is_passing(fault) => "; retries did not help, so check the server and run again",
             _ => "",
@@ -216,6 +226,13 @@ impl Client {
         let patience = Duration::from_secs_f64(options.retry_seconds());
         let silence = patience.max(Duration::from_secs(1));
         let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
+        let workers =
+            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(8));
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(workers)
+            .enable_all()
+            .build();
+        let runtime = runtime.map_err(|error| Error::storage("connect to", host, error))?;
         let connector = Connector {
             options,
             client: client.with_connect_timeout(silence).with_read_timeout(silence),
@@ -225,19 +242,13 @@ impl Client {
             endpoint: String::new().into(),
         };
         let built = match scheme {
-            "s3" => connector.s3(host)?,
+            "s3" => connector.s3(host, &runtime)?,
             "gs" => connector.google(host)?,
             "az" => connector.azure(host)?,
             _ => web(&connector, &format!("{scheme}://{host}/"), login, query),
         };
         let secrets = connector.secrets.take();
         let store = built.map_err(|fault| invalid!("{}", redact(&fault, &secrets)))?;
-        let workers = rayon::current_num_threads().div_ceil(8);
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(workers)
-            .enable_all()
-            .build();
-        let runtime = runtime.map_err(|error| Error::storage("connect to", host, error))?;
         let endpoint = connector.endpoint.take();
         Ok(Self {
             store,
@@ -293,7 +304,8 @@ fn status(fault: &Fault) -> Option<u16> {
 fn is_passing(fault: &Fault) -> bool {
     matches!(fault, Fault::Generic { .. })
         && !fault.to_string().contains("redirect without")
-        && status(fault).is_none_or(|code| matches!(code, 408 | 429 | 500 | 502..))
+        && (status(fault).is_none_or(|code| matches!(code, 408 | 429 | 500 | 502..))
+            || fault.to_string().contains("<Code>RequestTimeout<"))
 }
 
 /// A fault in one line, without queries, known secrets or the body that the server sent.

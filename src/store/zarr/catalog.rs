@@ -120,16 +120,14 @@ impl Catalog {
     }
 
     pub fn read(store: &Store) -> Result<Option<Self>> {
-        let read = |format: &ZarrFormat| {
-            let key = Self::key(*format);
-            store
-                .get(key)?
-                .map(|bytes| Self::parse(*format, &bytes, &store.describe(key)))
-                .transpose()
-        };
-        let formats = [ZarrFormat::V3, ZarrFormat::V2];
-        let found = store.map(&formats, read)?;
+        let found =
+            store.map(&[ZarrFormat::V3, ZarrFormat::V2], |&format| Self::read_as(store, format))?;
         Ok(found.into_iter().flatten().next())
+    }
+
+    pub fn read_as(store: &Store, format: ZarrFormat) -> Result<Option<Self>> {
+        let key = Self::key(format);
+        store.get(key)?.map(|bytes| Self::parse(format, &bytes, &store.describe(key))).transpose()
     }
 
     pub(super) fn parse(format: ZarrFormat, bytes: &[u8], place: &str) -> Result<Self> {

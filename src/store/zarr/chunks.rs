@@ -12,7 +12,7 @@ use super::codecs::Codecs;
 use super::metadata::{Element, Storage, fill_from_json, header, named, sizes};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::array::{ChunkSource, check_limits};
-use crate::store::backend::Part;
+use crate::store::backend::{Identity, Part};
 use crate::store::group::join;
 use crate::store::{Array, Chunk, DType, Fetched, Header, Store, Values};
 
@@ -23,6 +23,7 @@ const NO_CHUNK: [u64; 2] = [u64::MAX; 2];
 pub(crate) struct ZarrArray {
     store: Store,
     path: String,
+    document_name: &'static str,
     pub header: Header,
     pub dtype: DType,
     /// The unit of decoding; in a sharded array, the inner chunk.
@@ -39,14 +40,16 @@ struct Sharding {
     index_codecs: Codecs,
     index_part: Part,
     /// The inner lock makes readers of one shard wait for one request.
-    indexes: Mutex<HashMap<String, Arc<Mutex<Option<Arc<ShardIndex>>>>>>,
+    indexes: Mutex<HashMap<String, Arc<IndexSlot>>>,
 }
+
+type IndexSlot = Mutex<Option<Arc<ShardIndex>>>;
 
 /// Empty if the shard is absent.
 #[derive(Default)]
 struct ShardIndex {
     entries: Vec<[u64; 2]>,
-    shard_size: u64,
+    shard: Identity,
 }
 
 impl Sharding {
@@ -111,9 +114,10 @@ impl Sharding {
                     cause,
                 )
             };
+            let shard = object.identity();
             let entries =
                 self.index_codecs.decode(object.bytes).map_err(damaged)?.values.view().into_owned();
-            index = ShardIndex { entries, shard_size: object.size };
+            index = ShardIndex { entries, shard };
         }
         Ok(slot.insert(Arc::new(index)).clone())
     }
@@ -128,7 +132,7 @@ impl Sharding {
                 return Ok(None);
             };
             match store.read(key, Part::At { offset, len })? {
-                Some(object) if object.size == index.shard_size => return Ok(Some(object.bytes)),
+                Some(object) if object.identity() == index.shard => return Ok(Some(object.bytes)),
                 _ => self.indexes.lock().remove(key),
             };
         }
@@ -166,6 +170,11 @@ impl ZarrArray {
         Ok(Self {
             store: store.clone(),
             path: path.to_owned(),
+            document_name: if matches!(documents, Documents::V3(_)) {
+                "zarr.json"
+            } else {
+                ".zarray"
+            },
             header,
             dtype: element.dtype,
             chunks,
@@ -280,6 +289,18 @@ impl ChunkSource for ZarrArray {
             .entries
             .get(number)
             .is_some_and(|&entry| entry != NO_CHUNK))
+    }
+
+    fn is_present(&self) -> Result<bool> {
+        // A web server may hold consolidated metadata alone.
+        let keys =
+            [join(&self.path, self.document_name), "zarr.json".to_owned(), ".zmetadata".to_owned()];
+        for key in &keys[..if self.store.is_remote() { 3 } else { 1 }] {
+            if self.store.size(key)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn stored_extent(&self, axis: usize) -> Result<Option<usize>> {

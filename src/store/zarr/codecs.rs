@@ -191,7 +191,7 @@ impl Codecs {
                 ) {
                     (Some(filter), _) => stages.push(Stage::Filter(filter)),
                     (_, Some(Codec::BytesToBytes(codec))) => {
-                        stages.push(Stage::Library(name.to_owned(), codec))
+                        stages.push(Stage::Library(name.to_owned(), codec));
                     }
                     (_, Some(Codec::ArrayToBytes(codec)))
                         if stages.is_empty() && serializer.is_none() && element.utf32.is_none() =>

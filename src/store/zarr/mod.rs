@@ -166,7 +166,7 @@ impl Container for ZarrGroup {
     }
 
     fn staleness(&self, path: &str) -> Option<String> {
-        if !self.is_consolidated || self.store.is_remote() {
+        if !self.is_consolidated {
             return None;
         }
         let (listed, own) =

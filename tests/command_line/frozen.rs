@@ -1,0 +1,57 @@
+//! What a release stored must open, whole, in every later one. The samples are never rewritten.
+
+use super::{FIXTURE, copy, cubulus, files, read, succeed};
+
+const VERSION_1: &str = "fixtures/format-1";
+
+#[test]
+fn stores_of_version_1_open_and_continue() {
+    let scratch = tempfile::tempdir().unwrap();
+    let scratch = scratch.path();
+    copy(VERSION_1, scratch);
+    let job = format!("label {FIXTURE} --var clc --threshold 85");
+    succeed(scratch, &format!("{job} -o @/fresh"));
+    let want = read::<u32>(&scratch.join("fresh"), "labels");
+
+    succeed(scratch, &format!("{job} -o @/with-cubulation --grid @/cubulation.zarr"));
+    assert_eq!(read::<u32>(&scratch.join("with-cubulation"), "labels"), want);
+    for store in ["labels.zarr", "labels-v2.zarr"] {
+        assert!(
+            succeed(scratch, &format!("{job} -o @/{store}"))
+                .stderr
+                .contains("1 of 3 steps (2 done before")
+        );
+        assert_eq!(read::<u32>(&scratch.join(store), "labels"), want);
+    }
+    let measure =
+        format!("measure @/labels.zarr --grid @/cubulation.zarr --field {FIXTURE} --var rain");
+    assert!(
+        succeed(scratch, &format!("{measure} -o @/table"))
+            .stderr
+            .contains("1 of 3 steps (2 done before")
+    );
+    succeed(scratch, &format!("{measure} -o @/fresh-table"));
+    let record = |table: &str| files(&scratch.join(table)).remove(0);
+    assert_eq!(record("table"), record("fresh-table"));
+}
+
+#[test]
+fn a_later_version_is_refused() {
+    let scratch = tempfile::tempdir().unwrap();
+    copy(VERSION_1, scratch.path());
+    for (file, line) in [
+        ("table/_cubulus.json", "measure @/labels.zarr -o @/table"),
+        ("labels.zarr/zarr.json", "plot @/labels.zarr -o @/map.png"),
+        ("cubulation.zarr/zarr.json", "info @/cubulation.zarr"),
+    ] {
+        let path = scratch.path().join(file);
+        let text = std::fs::read_to_string(&path).unwrap();
+        std::fs::write(path, text.replace("format_version\": 1", "format_version\": 999")).unwrap();
+        let outcome = cubulus(scratch.path(), line);
+        assert!(
+            outcome.status == 2 && outcome.stderr.contains("upgrade Cubulus"),
+            "{}",
+            outcome.stderr
+        );
+    }
+}

@@ -1,0 +1,42 @@
+//! Real ICON files against results from `SciPy`. They are other people's data, so the test runs
+//! only if `CUBULUS_REAL_DATA` names a folder that holds them.
+
+use super::{read, succeed};
+
+/// The field, the grid if it is elsewhere, the variable and the threshold; then the number of
+/// components and the size of the largest, by vertex and by edge.
+const CASES: [(&str, &str, &str, f64, [usize; 4]); 7] = [
+    ("atm_phy_mag0004_1985", "triangular_grid_ICON", "clt", 0.5, [24, 14806, 97, 14481]),
+    ("atm_phy_mag0004_1985", "triangular_grid_ICON", "clt", 0.7, [67, 4010, 191, 3983]),
+    ("atm_phy_mag0004_1985", "triangular_grid_ICON", "clt", 0.85, [114, 1313, 240, 639]),
+    ("triangular_grid_ICON", "", "S", 35.5, [9, 9808, 17, 9807]),
+    ("icon_grid_R02B02", "", "clat", 0.0, [1, 640, 1, 640]),
+    ("icon_grid_R02B03_O", "", "clat", 0.6, [1, 566, 3, 342]),
+    ("lfff00010000_crop_cell", "icon_grid_0001_R19B08_crop", "t", 213.35, [1, 10, 2, 9]),
+];
+
+#[test]
+fn real_icon_files() {
+    let Some(folder) = std::env::var_os("CUBULUS_REAL_DATA") else {
+        return eprintln!("skipped: CUBULUS_REAL_DATA is not set");
+    };
+    let scratch = tempfile::tempdir().unwrap();
+    let (scratch, output) = (scratch.path(), scratch.path().join("out"));
+    std::os::unix::fs::symlink(std::fs::canonicalize(folder).unwrap(), scratch.join("data"))
+        .unwrap();
+    for (field, grid, variable, threshold, expected) in CASES {
+        let grid = if grid.is_empty() { String::new() } else { format!("--grid @/data/{grid}.nc") };
+        let found = ["vertex", "edge"].map(|connectivity| {
+            let options =
+                format!("--var {variable} --threshold {threshold} --connectivity {connectivity}");
+            succeed(
+                scratch,
+                &format!("label @/data/{field}.nc {grid} {options} -o @/out --overwrite"),
+            );
+            let largest =
+                read::<u32>(&output, "labels").into_iter().filter(|&label| label == 1).count();
+            [read::<i64>(&output, "n_components")[0] as usize, largest]
+        });
+        assert_eq!(found.as_flattened(), expected, "{field} {variable} {threshold}");
+    }
+}
