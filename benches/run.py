@@ -89,9 +89,8 @@ def ratio(title: str, top: Timer, bottom: Timer, rounds: int = 9) -> None:
     pairs = [(top(), bottom()) for _ in range(rounds)]
     ratios = sorted(a / b for a, b in pairs)
     a, b = map(statistics.median, zip(*pairs, strict=True))
-    print(
-        f"{title}: {statistics.median(ratios):.2f} (from {ratios[0]:.2f} to {ratios[-1]:.2f}; {a:.3f} s, {b:.3f} s)"
-    )
+    spread = f"from {ratios[0]:.2f} to {ratios[-1]:.2f}"
+    print(f"{title}: {statistics.median(ratios):.2f} ({spread}; {a:.3f} s, {b:.3f} s)")
 
 
 def kernel() -> None:
@@ -170,9 +169,8 @@ def memory() -> None:
         print(f"R2B9, {how}: label peaks at {peak_mib(*labelling('R2B9', '--connectivity', how)):.0f} MiB")
     print(f"R2B9: label takes {seconds(*labelling('R2B9')):.1f} s")
     for view in [["--level", 0], []]:
-        print(
-            f"R2B9: plot {view} takes {seconds('plot', FOLDER / 'labels.zarr', '-o', FOLDER / 'map.png', *view):.1f} s"
-        )
+        elapsed = seconds("plot", FOLDER / "labels.zarr", "-o", FOLDER / "map.png", *view)
+        print(f"R2B9: plot {view} takes {elapsed:.1f} s")
 
 
 def steps() -> None:

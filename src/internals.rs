@@ -74,7 +74,7 @@ pub fn stages(
     for row in values.chunks(n_cells) {
         let mut bits = vec![0; n_cells.div_ceil(64)];
         timed(&mut bits_time, || threshold.apply(bytemuck::cast_slice(row), &mut bits));
-        let mask = timed(&mut mask_time, || Mask::new(layout, &bits, criteria.connectivity));
+        let mask = timed(&mut mask_time, || Mask::new(layout, &bits));
         levels.push(timed(&mut level_time, || {
             Level::of_mask(layout, bits, mask, criteria.connectivity)
         }));

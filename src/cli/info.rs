@@ -77,7 +77,9 @@ fn listed(attrs: &Map<String, Value>) -> Vec<String> {
 }
 
 fn grid(grid: &Grid) -> Vec<String> {
-    let kept = grid.layout.keys.iter().filter(|&&key| key != crate::mesh::NONE).count();
+    let kept =
+        grid.layout.covered.iter().flatten().map(|word| u64::from(word.count_ones())).sum::<u64>();
+    let kept = if grid.layout.covered.is_some() { kept } else { grid.n_cells() as u64 };
     let mut lines = vec![
         format!("  cells: {}", grid.n_cells()),
         format!("  charts: {}", grid.n_charts),

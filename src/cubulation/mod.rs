@@ -14,7 +14,7 @@ use rayon::prelude::*;
 pub(crate) use blocks::{BLOCK_KEYS, ROW_KEYS};
 pub(crate) use charts::Charts;
 pub(crate) use seams::Seams;
-pub(crate) use strips::{STRIP_CELLS, STRIP_WORDS, Strip};
+pub(crate) use strips::{Links, STRIP_CELLS, STRIP_WORDS, Strip};
 
 use crate::error::{Result, require};
 use crate::mesh::{Mesh, NONE};
@@ -33,7 +33,8 @@ pub enum Connectivity {
 /// All that labelling needs to know about a grid.
 pub(crate) struct Layout {
     /// Each cell's place in the blocks, or [`NONE`] for a cell that was left out.
-    pub keys: Vec<u32>,
+    pub strips: Vec<Strip>,
+    n_cells: usize,
     pub n_blocks: usize,
     /// For each [`Connectivity`], the contacts that the blocks do not show.
     pub seams: [Seams; 2],
@@ -44,7 +45,8 @@ pub(crate) struct Layout {
 
 /// What is worked out once from a layout, to speed up every level.
 pub(crate) struct Shortcuts {
-    pub strips: Vec<Strip>,
+    /// For each strip.
+    pub links: Vec<Vec<Links>>,
     pub seam_entries: Vec<SeamEntry>,
 }
 
@@ -58,33 +60,43 @@ pub(crate) struct SeamEntry {
 impl Layout {
     pub fn build(mesh: &Mesh, charts: &Charts) -> Result<Self> {
         let (keys, tiles) = blocks::place(charts)?;
-        Self::new(keys, seams::find(mesh, &tiles))
+        Self::new(
+            keys.par_chunks(STRIP_CELLS).map(Strip::new).collect(),
+            keys.len(),
+            seams::find(mesh, &tiles),
+        )
     }
 
     /// Checks the parts against each other, since they may come from a store.
-    pub fn new(keys: Vec<u32>, seams: [Seams; 2]) -> Result<Self> {
-        let (last_key, any_left_out) = keys
-            .par_chunks(1 << 16)
-            .map(|keys| {
-                let last = keys.iter().fold(0, |last, key| last.max(key.wrapping_add(1)));
-                (last, keys.contains(&NONE))
-            })
+    pub fn new(strips: Vec<Strip>, n_cells: usize, seams: [Seams; 2]) -> Result<Self> {
+        let (n_blocks, any_left_out) = strips
+            .par_iter()
+            .map(Strip::survey)
             .reduce(|| (0, false), |a, b| (a.0.max(b.0), a.1 | b.1));
-        let has_key = |&cell: &u32| keys.get(cell as usize).is_some_and(|&key| key != NONE);
+        let mut layout =
+            Self { strips, n_cells, n_blocks, seams, covered: None, shortcuts: Default::default() };
+        let has_key = |cell: usize| cell < n_cells && layout.key(cell) != NONE;
+        let is_sound = |seams: &Seams| {
+            seams.is_ordered() && seams.cells.par_iter().all(|&cell| has_key(cell as usize))
+        };
         require!(
-            seams.iter().all(|seams| seams.is_ordered() && seams.cells.par_iter().all(has_key)),
+            layout.seams.iter().all(is_sound),
             "the seams do not fit the cells; run `cubulus cubulate` again"
         );
-        let word_of = |keys: &[u32]| {
-            keys.iter().rev().fold(0, |word, &key| word << 1 | u64::from(key != NONE))
+        let word_of = |word: usize| {
+            (0..64).fold(0, |bits, bit| bits | u64::from(has_key(64 * word + bit)) << bit)
         };
-        let covered = any_left_out.then(|| keys.par_chunks(64).map(word_of).collect());
-        let n_blocks = (last_key as usize).div_ceil(BLOCK_KEYS);
-        Ok(Self { keys, n_blocks, seams, covered, shortcuts: Default::default() })
+        layout.covered =
+            any_left_out.then(|| (0..n_cells.div_ceil(64)).into_par_iter().map(word_of).collect());
+        Ok(layout)
     }
 
     pub fn n_cells(&self) -> usize {
-        self.keys.len()
+        self.n_cells
+    }
+
+    pub fn key(&self, cell: usize) -> u32 {
+        self.strips[cell / STRIP_CELLS].key(cell % STRIP_CELLS)
     }
 
     pub fn shortcuts(&self, connectivity: Connectivity) -> &Shortcuts {
@@ -93,13 +105,12 @@ impl Layout {
             return shortcuts;
         }
         // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
-        let strips =
-            self.keys.par_chunks(STRIP_CELLS).map(|keys| Strip::new(keys, connectivity)).collect();
+        let links = self.strips.par_iter().map(|strip| strip.links(connectivity)).collect();
         let seams = &self.seams[connectivity as usize];
         let entries_of = |group: usize| {
             seams.group(group).iter().map(move |&cell| SeamEntry {
                 cell,
-                key: self.keys[cell as usize],
+                key: self.key(cell as usize),
                 group: group as u32,
             })
         };
@@ -108,6 +119,6 @@ impl Layout {
             .with_min_len(4096)
             .flat_map_iter(entries_of)
             .collect();
-        slot.get_or_init(|| Shortcuts { strips, seam_entries })
+        slot.get_or_init(|| Shortcuts { links, seam_entries })
     }
 }

@@ -3,9 +3,8 @@
 //! On ICON's nested grids most groups of 64 cells are shifted copies of a few patterns. Keeping
 //! each pattern once keeps the keys in cache; other grids just have more patterns.
 
-use rustc_hash::FxHashMap;
-
 use super::{BLOCK_KEYS, Connectivity, ROW_KEYS};
+use crate::mesh::NONE;
 use crate::simd::{accelerated, compact, pack};
 
 /// Threads work on strips of this many words of 64 cells.
@@ -15,14 +14,13 @@ pub(crate) const STRIP_CELLS: usize = STRIP_WORDS * 64;
 pub(crate) struct Strip {
     /// For each word: what to add to its pattern to get its keys, and the pattern's number.
     words: Vec<[u32; 2]>,
+    /// The keys of the first word of each kind. A last word is filled up with its first key.
     patterns: Vec<[u32; 64]>,
-    /// For each pattern.
-    links: Vec<Links>,
 }
 
 /// Contacts among the 64 cells of a word. They spare look-ups.
 #[derive(Clone, Copy)]
-struct Links {
+pub(crate) struct Links {
     /// The cells that touch the cell one, two and three before them.
     back: [u64; 3],
     /// The first of each four in a row of which one touches all others, as in the children of an
@@ -31,41 +29,61 @@ struct Links {
 }
 
 impl Strip {
-    pub(super) fn new(keys: &[u32], connectivity: Connectivity) -> Self {
-        let mut strip = Self {
-            words: Vec::with_capacity(STRIP_WORDS),
-            patterns: Vec::new(),
-            links: Vec::new(),
-        };
-        let mut known = FxHashMap::default();
+    pub fn new(keys: &[u32]) -> Self {
+        let (mut words, mut patterns) =
+            (Vec::with_capacity(STRIP_WORDS), Vec::<[u32; 64]>::with_capacity(STRIP_WORDS));
+        let mut by_hash = [0u8; 1024];
+        let (whole, rest) = keys.as_chunks::<64>();
+        let last =
+            rest.first().map(|first| std::array::from_fn(|at| *rest.get(at).unwrap_or(first)));
         accelerated(
             #[inline(always)]
             || {
-                for word in keys.chunks(64) {
-                    let mut keys = [word[0]; 64];
-                    keys[..word.len()].copy_from_slice(word);
-                    // Contacts stay the same under an even shift, as long as no block's border is crossed.
-                    let in_one_block =
-                        keys.iter().fold(0, |all, key| all | (key ^ keys[0])) < BLOCK_KEYS as u32;
-                    let base = if in_one_block { keys[0] & !1 } else { 0 };
-                    let mut pattern = keys;
-                    for key in &mut pattern {
-                        *key = key.wrapping_sub(base);
+                for keys in whole.iter().chain(&last) {
+                    let sample = [1, 2, 5, 21, 42, 63].iter().fold(keys[0] & 1, |hash, &at| {
+                        (hash ^ keys[at].wrapping_sub(keys[0])).wrapping_mul(0x9E37_79B1)
+                    });
+                    let known = &mut by_hash[sample as usize >> 22];
+                    let shift = patterns
+                        .get(usize::from(*known))
+                        .and_then(|pattern| shift_between(pattern, keys));
+                    if shift.is_none() {
+                        *known = patterns.len() as u8;
+                        patterns.push(*keys);
                     }
-                    let fresh = strip.patterns.len();
-                    let sample = (in_one_block, [0, 1, 2, 5, 21, 42, 63].map(|at| pattern[at]));
-                    let mut number = *known.entry(sample).or_insert(fresh);
-                    if strip.patterns.get(number) != Some(&pattern) {
-                        number = fresh;
-                        strip.patterns.push(pattern);
-                        strip.links.push(Links::among(&keys, connectivity));
-                    }
-                    strip.words.push([base, number as u32]);
+                    words.push([shift.unwrap_or(0), u32::from(*known)]);
                 }
             },
         );
-        strip.patterns.shrink_to_fit();
-        strip
+        patterns.shrink_to_fit();
+        Self { words, patterns }
+    }
+
+    pub(super) fn key(&self, cell: usize) -> u32 {
+        let [shift, pattern] = self.words[cell / 64];
+        self.patterns[pattern as usize][cell % 64].wrapping_add(shift)
+    }
+
+    /// The blocks that the keys reach, and whether any cell has none.
+    pub(super) fn survey(&self) -> (usize, bool) {
+        let (keys, shifted) =
+            (self.patterns.as_flattened(), (0..self.words.len()).map(|word| self.key(64 * word)));
+        let end = |key: u32| key.wrapping_add(BLOCK_KEYS as u32) as usize / BLOCK_KEYS;
+        (keys.iter().copied().chain(shifted).map(end).max().unwrap_or(0), keys.contains(&NONE))
+    }
+
+    /// One entry for each pattern.
+    pub(super) fn links(&self, connectivity: Connectivity) -> Vec<Links> {
+        let mut links = Vec::with_capacity(self.patterns.len());
+        accelerated(
+            #[inline(always)]
+            || {
+                for pattern in &self.patterns {
+                    links.push(Links::among(pattern, connectivity));
+                }
+            },
+        );
+        links
     }
 
     /// Copies the keys of the cells whose bits are set to the start of `out`, and returns them.
@@ -76,9 +94,9 @@ impl Strip {
 
     /// Finds the foreground cells that are not known to be connected to the foreground cell before.
     #[inline(always)]
-    pub fn find_breaks(&self, foreground: &[u64], breaks: &mut [u64]) {
+    pub fn find_breaks(&self, links: &[Links], foreground: &[u64], breaks: &mut [u64]) {
         for ((breaks, &bits), &[_, pattern]) in breaks.iter_mut().zip(foreground).zip(&self.words) {
-            let Links { back, quads } = self.links[pattern as usize];
+            let Links { back, quads } = links[pattern as usize];
             let full_quads = bits & bits >> 1 & bits >> 2 & bits >> 3 & quads;
             let mut known =
                 (bits << 1 & back[0]) | full_quads << 1 | full_quads << 2 | full_quads << 3;
@@ -88,6 +106,20 @@ impl Strip {
             *breaks = bits & !(known | (bits << 3 & back[2] & passable << 1 & passable << 2));
         }
     }
+}
+
+/// What to add to `pattern` to get `keys`, if that leaves all contacts as they are: the shift is
+/// even, and neither crosses the border of a block or holds cells that were left out.
+#[inline(always)]
+fn shift_between(pattern: &[u32; 64], keys: &[u32; 64]) -> Option<u32> {
+    let shift = keys[0].wrapping_sub(pattern[0]);
+    let (mut misfit, mut spread) = (shift & 1, 0);
+    for (&model, &key) in pattern.iter().zip(keys) {
+        misfit |= model.wrapping_add(shift) ^ key;
+        spread |= (model ^ pattern[0]) | (key ^ keys[0]);
+    }
+    (misfit == 0 && (shift == 0 || (spread < BLOCK_KEYS as u32 && keys[0].max(pattern[0]) != NONE)))
+        .then_some(shift)
 }
 
 impl Links {

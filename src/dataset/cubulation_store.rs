@@ -9,12 +9,12 @@ use serde_json::{Value, json};
 
 use super::{Coordinate, Criteria, CubulateOptions, output, uuid_of};
 
-use crate::cubulation::{Charts, Layout, Seams};
+use crate::cubulation::{Charts, Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Result, invalid, require};
 use crate::label::Minimum;
 use crate::mesh::{Geometry, MAX_CELLS, Mesh, NONE, Point, Surface};
 
-use crate::store::{Attributes, DType, Group, Header, Store, Values};
+use crate::store::{Array, Attributes, DType, Group, Header, Store, Values, concurrently};
 
 pub(super) const KIND: &str = "cubulation";
 pub(super) const SEAMS: [&str; 2] = ["vertex_seam", "edge_seam"];
@@ -101,8 +101,7 @@ impl Grid {
             keys.sizes()
         );
         let names = SEAMS.map(|seam| ["cells", "ends"].map(|part| format!("{seam}_{part}")));
-        let names: Vec<&str> =
-            names.as_flattened().iter().map(String::as_str).chain(["key"]).collect();
+        let names: Vec<&str> = names.as_flattened().iter().map(String::as_str).collect();
         let read = |name: &&str| group.array(name)?.read_own::<u32>(DType::U32);
         let mut arrays = group.store.map(&names, read)?.into_iter();
         let mut next = || arrays.next().unwrap_or_default();
@@ -111,7 +110,8 @@ impl Grid {
             |name| group.attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize);
         let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
         Ok(Self {
-            layout: Layout::new(next(), seams).map_err(|error| error.within(group))?,
+            layout: Layout::new(read_strips(&keys)?, keys.shape[0], seams)
+                .map_err(|error| error.within(group))?,
             n_charts: count("n_charts").ok_or_else(incomplete)?,
             start_cell: count("start_cell").ok_or_else(incomplete)?,
             radius: count("radius"),
@@ -297,4 +297,23 @@ impl Grid {
         };
         Ok(self.map_names().into_iter().enumerate().map(coordinate).collect())
     }
+}
+
+/// Turns the keys into strips chunk by chunk, so that they are never all in memory.
+fn read_strips(keys: &Array) -> Result<Vec<Strip>> {
+    let strips = |keys: &[u32]| keys.chunks(STRIP_CELLS).map(Strip::new).collect::<Vec<_>>();
+    if keys.dtype != DType::U32 || !keys.chunks[0].is_multiple_of(STRIP_CELLS) {
+        return Ok(strips(&keys.read_own(DType::U32)?));
+    }
+    let of_chunk = |index: &Vec<usize>| match keys.chunk(index)? {
+        chunk if chunk.is_absent => Err(keys.damaged(index, "it is missing")),
+        chunk => Ok(strips(&chunk.values.view()[..keys.extent(0, index[0]).len()])),
+    };
+    let indices: Vec<_> = keys.chunks_in(&keys.whole()).collect();
+    let parts: Vec<_> = if keys.is_remote {
+        concurrently(&indices, of_chunk)?
+    } else {
+        indices.par_iter().map(of_chunk).collect::<Result<_>>()?
+    };
+    Ok(parts.into_iter().flatten().collect())
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytemuck::cast_slice;
+use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::cubulation_store::{CHUNK_ROWS, KIND, SEAMS};
@@ -110,7 +111,12 @@ impl Grid {
             "key",
             &[cell],
             DType::U32,
-            cast_slice(&self.layout.keys),
+            cast_slice(
+                &(0..self.n_cells())
+                    .into_par_iter()
+                    .map(|cell| self.layout.key(cell))
+                    .collect::<Vec<_>>(),
+            ),
             about("65536 block + 512 row + column"),
         )?;
         for (name, seams) in SEAMS.into_iter().zip(&self.layout.seams) {

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use super::Mask;
 use super::block::Blocks;
-use crate::cubulation::{Connectivity, Layout, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip};
+use crate::cubulation::{Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip};
 use crate::simd::{
     COMPACT_PADDING, EXPAND_PADDING, accelerated, between, expand, ones, rank, thin,
 };
@@ -41,7 +41,7 @@ impl Level {
         if let Some(covered) = &layout.covered {
             foreground.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
         }
-        let mask = Mask::new(layout, &foreground, connectivity);
+        let mask = Mask::new(layout, &foreground);
         Self::of_mask(layout, foreground, mask, connectivity)
     }
 
@@ -61,10 +61,11 @@ impl Level {
         let first_cells: Vec<_> = sizes.iter().map(|_| AtomicU32::new(u32::MAX)).collect();
         let mut heads = vec![0; foreground.len()];
         let words = foreground.par_chunks(STRIP_WORDS).zip(heads.par_chunks_mut(STRIP_WORDS));
-        let strips = shortcuts.strips.par_iter().zip(words).enumerate().with_min_len(4);
+        let strips =
+            layout.strips.par_iter().zip(&shortcuts.links).zip(words).enumerate().with_min_len(4);
         let strips = strips
-            .map(|(at, (strip, (bits, heads)))| {
-                spans(&blocks, (at, strip), bits, heads, &first_cells)
+            .map(|(at, ((strip, links), (bits, heads)))| {
+                spans(&blocks, (at, strip, links), bits, heads, &first_cells)
             })
             .collect();
         let first_cells = first_cells.into_iter().map(AtomicU32::into_inner).collect();
@@ -125,7 +126,7 @@ thread_local! {
 /// Finds the heads of one strip's spans, returns the spans' pieces, and lowers those pieces' first cells.
 fn spans(
     blocks: &Blocks,
-    (number, strip): (usize, &Strip),
+    (number, strip, links): (usize, &Strip, &[Links]),
     bits: &[u64],
     heads: &mut [u64],
     first_cells: &[AtomicU32],
@@ -134,7 +135,7 @@ fn spans(
         accelerated(
             #[inline(always)]
             || {
-                strip.find_breaks(bits, heads);
+                strip.find_breaks(links, bits, heads);
                 let names = strip.keys_of(heads, names);
                 if names.is_empty() {
                     return Vec::new();

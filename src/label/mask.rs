@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-use crate::cubulation::{BLOCK_KEYS, Connectivity, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
+use crate::cubulation::{BLOCK_KEYS, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
 use crate::simd::{COMPACT_PADDING, accelerated};
 
 pub(super) const BLOCK_WORDS: usize = BLOCK_KEYS / 64;
@@ -29,8 +29,8 @@ thread_local! {
 
 impl Mask {
     /// The keys of the cells whose bits are set.
-    pub fn new(layout: &Layout, bits: &[u64], connectivity: Connectivity) -> Self {
-        let strips = &layout.shortcuts(connectivity).strips;
+    pub fn new(layout: &Layout, bits: &[u64]) -> Self {
+        let strips = &layout.strips;
         let share = strips.len().div_ceil(rayon::current_num_threads()).max(MIN_SHARE);
         let unite = |mut all: Vec<RoaringBitmap>, part: Vec<RoaringBitmap>| {
             all.par_iter_mut().zip(part).with_min_len(256).for_each(|(all, part)| *all |= part);

@@ -83,7 +83,7 @@ impl<'a> Shapes<'a> {
         let mut neighbours = grid.neighbours()?;
         if grid.radius.is_some() {
             let is_left_out =
-                |cell: &&mut u32| grid.layout.keys.get(**cell as usize) == Some(&NONE);
+                |cell: &&mut u32| **cell != NONE && grid.layout.key(**cell as usize) == NONE;
             neighbours
                 .to_mut()
                 .as_flattened_mut()

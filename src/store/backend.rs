@@ -77,6 +77,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Removes an object, or a folder with all in it.
     fn remove(&self, key: &str) -> Result<()>;
 
+    /// Writes a copy of an object from another store.
+    fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
+        copy_through_memory(self, key, from, from_key)
+    }
+
     /// Makes everything written so far survive a power cut.
     fn flush(&self) -> Result<()> {
         Ok(())
@@ -93,6 +98,19 @@ pub(crate) trait Backend: Send + Sync {
     fn endpoint(&self) -> Option<&str> {
         None
     }
+}
+
+pub(super) fn copy_through_memory(
+    to: &(impl Backend + ?Sized),
+    key: &str,
+    from: &dyn Backend,
+    from_key: &str,
+) -> Result<()> {
+    let object = from.read(from_key, Part::All)?;
+    to.write(
+        key,
+        object.ok_or_else(|| Error::damaged(from.describe(from_key), "it is missing"))?.bytes,
+    )
 }
 
 /// A location that holds a file or a tree of keys.

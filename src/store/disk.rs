@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::backend::{Backend, Object, Part, concurrently};
+use super::backend::{Backend, Object, Part, concurrently, copy_through_memory};
 use crate::control::Control;
 use crate::error::{Error, Result};
 
@@ -66,7 +66,7 @@ impl Disk {
     fn stage(
         &self,
         key: &str,
-        bytes: &[u8],
+        fill: impl Fn(&mut File) -> io::Result<()>,
         publish: impl Fn(&Path, &Path) -> io::Result<bool>,
     ) -> Result<bool> {
         let target = self.path(key);
@@ -78,7 +78,7 @@ impl Disk {
             let temporary =
                 scratch.join(format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..)));
             let mut file = File::create_new(&temporary)?;
-            let written = file.write_all(bytes).and_then(|()| file.sync_data());
+            let written = fill(&mut file).and_then(|()| file.sync_data());
             let published = written.and_then(|()| publish(&temporary, &target));
             let _ = fs::remove_file(&temporary);
             published
@@ -118,6 +118,10 @@ impl Disk {
     }
 }
 
+fn rename(temporary: &Path, target: &Path) -> io::Result<bool> {
+    fs::rename(temporary, target).map(|()| true)
+}
+
 /// A hard link is the one portable way to create a file whole, and only if it is absent.
 fn create(temporary: &Path, target: &Path) -> io::Result<bool> {
     match fs::hard_link(temporary, target) {
@@ -126,7 +130,7 @@ fn create(temporary: &Path, target: &Path) -> io::Result<bool> {
         Err(error)
             if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) =>
         {
-            fs::rename(temporary, target).map(|()| true)
+            rename(temporary, target)
         }
         Err(error) => Err(error),
     }
@@ -178,15 +182,29 @@ impl Backend for Disk {
     }
 
     fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.stage(key, &bytes, |temporary, target| fs::rename(temporary, target).map(|()| true))
+        self.stage(key, |file| file.write_all(&bytes), rename).map(drop)
+    }
+
+    /// Between files the kernel copies, or shares the blocks where the file system can.
+    fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
+        let Some(source) =
+            from.local_path().map(|root| root.join(from_key)).filter(|path| path.is_file())
+        else {
+            return copy_through_memory(self, key, from, from_key);
+        };
+        self.stage(key, |file| io::copy(&mut File::open(&source)?, file).map(drop), rename)
             .map(drop)
     }
 
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
-        self.stage(key, &bytes, |temporary, target| match old {
-            Some(old) => self.swap(temporary, target, &old.bytes),
-            None => create(temporary, target),
-        })
+        self.stage(
+            key,
+            |file| file.write_all(&bytes),
+            |temporary, target| match old {
+                Some(old) => self.swap(temporary, target, &old.bytes),
+                None => create(temporary, target),
+            },
+        )
     }
 
     fn remove(&self, key: &str) -> Result<()> {

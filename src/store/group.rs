@@ -201,17 +201,9 @@ impl Group {
         );
         let objects: Vec<usize> =
             (0..source.header.shape[0].div_ceil(source.object_shape()[0])).collect();
-        // A few at a time, to bound the memory.
-        for batch in objects.chunks(if to.is_remote() || self.store.is_remote() { 16 } else { 2 }) {
-            super::concurrently(batch, |&at| {
-                let key = source.object_key(&[at]);
-                let bytes = self
-                    .store
-                    .get(&key)?
-                    .ok_or_else(|| Error::damaged(self.store.describe(&key), "it is missing"))?;
-                to.write(&copy.object_key(&[at]), bytes)
-            })?;
-        }
+        let copy_object =
+            |&at: &usize| to.copy(&copy.object_key(&[at]), &*self.store, &source.object_key(&[at]));
+        super::concurrently(&objects, copy_object)?;
         documents.store(to, name).map(|()| Some(documents))
     }
 

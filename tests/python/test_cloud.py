@@ -146,7 +146,8 @@ def test_without_credentials_requests_are_unsigned_and_each_chunk_is_fetched_onc
 
 def test_input_and_output_have_their_own_endpoint_and_credentials(field, server, tmp_path):
     with Server() as own:
-        (tmp_path / "config").write_text(f"[profile mine]\nregion = eu-north-1\nendpoint_url = {own.url}\n")
+        services = f"[services own]\ns3 =\n  endpoint_url = {own.url}\nsts =\n  endpoint_url = unused\n"
+        (tmp_path / "config").write_text("[profile mine]\nregion = eu-north-1\nservices = own\n" + services)
         (tmp_path / "keys").write_text(
             f"\ufeff[mine]\r\naws_access_key_id = MINE\r\naws_secret_access_key={SECRET}\r\n"
         )
@@ -215,6 +216,15 @@ def test_a_signed_url_is_sent_and_never_kept(field, server, out):
         label(field, out, var="typo", status=2),
     ]
     said += [run("info", field, field, status=2), label(field, field, status=2)]
+    said += [run("info", f"{scheme}://me:{SECRET}/x@bucket/in", status=2) for scheme in ["s3", "http"]]
     assert not any(SECRET in done.stdout + done.stderr for done in said)
     assert not any(SECRET.encode() in body for body in contents(out).values())
     assert xr.open_zarr(out).attrs["source"] == f"{server.url}/in/run.zarr"
+
+
+def test_a_time_out_is_retried(data, grid, field, server, out):
+    stalls = ["stall"]
+    server.fault = lambda _, key: stalls.pop() if stalls and key.endswith("clc/c/2/1/0") else None
+    label("s3://in/run.zarr", out, "--input-storage", "retry_seconds=2")
+    assert not stalls
+    assert_labels(out, data.clc >= 85, grid)

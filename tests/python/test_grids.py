@@ -148,6 +148,7 @@ def test_another_uuid_needs_a_flag(data, grid, tmp_path, out):
         (lambda data: data.isel(time=[2, 3]), "2020-01-20T01:00:00 is repeated"),
         (lambda data: data.isel(time=[3], height=[0, 1]), "levels"),
         (lambda data: data.isel(time=[3]).assign_coords(height=data.height + 1), "`height`"),
+        (lambda data: data.isel(time=[3]).drop_vars("height"), "`height`"),
         (lambda data: data.isel(time=[3]).convert_calendar("noleap"), "calendars"),
         (lambda data: data.isel(time=[3]).assign_attrs(uuidOfHGrid="b"), "uuidOfHGrid"),
     ],
@@ -167,3 +168,21 @@ def test_a_truncated_file_is_named(data, tmp_path, out, kind, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
     done = label(path, out, status=None)
     assert done.returncode in (1, 2) and "cut.nc" in done.stderr
+
+
+def test_suspicious_coordinates(data, grid, tmp_path, out):
+    def said(edited, status=0):
+        edited.to_netcdf(tmp_path / "in.nc")
+        return label(tmp_path / "in.nc", out, "--overwrite", status=status).stderr
+
+    placed = data.assign_coords(clat=np.degrees(grid.clat.variable))
+    assert "warning" not in said(placed)
+    assert "clat does not match" in said(placed.sortby("clat"))
+    assert "not in order" in said(data.isel(height=[0, 2, 1, 3]))
+    assert "repeated" in said(data.isel(time=[0, 1, 1, 2]), status=2)
+    assert "--level-dim" in said(data.rename(height="k").expand_dims(height_2=[2.0]), status=2)
+
+
+def test_corners_cannot_show_a_torus(grid, tmp_path, out):
+    by_corners(grid.isel(cell=abs(grid.clat) < 0.5)).to_netcdf(tmp_path / "band.nc")
+    assert "torus" in run("cubulate", tmp_path / "band.nc", "-o", out).stderr

@@ -221,3 +221,23 @@ def test_a_lost_label_chunk_is_not_background(tmp_path, out):
     label(FIXTURE, out, "--chunks", "level=1")
     (out / "labels/c/1/2/0").unlink()
     assert "labels/c/1/2/0" in run("measure", out, "-o", tmp_path / "table", status=1).stderr
+
+
+def test_variables_are_matched_by_their_coordinates(data, tmp_path, out):
+    def table(labelled, variable, *more, status=0):
+        labelled.to_netcdf(tmp_path / "in.nc")
+        variable.to_dataset(name="v").to_netcdf(tmp_path / "v.nc")
+        label(tmp_path / "in.nc", out, "--overwrite", *more)
+        options = ["--overwrite", "--field", tmp_path / "v.nc", "--var", "v"]
+        done = run("measure", out, "-o", tmp_path / "table", *options, status=status)
+        return done.stderr if status else pd.read_parquet(tmp_path / "table")
+
+    assert table(data.isel(time=2, height=1), data.clc).v_min.min() >= 85
+    assert table(data, data.clc.rename(height="height_2"), "--levels", "2:4").v_min.min() >= 85
+    near_surface = table(data, data.rain.expand_dims(height=[2.0], axis=1))
+    pd.testing.assert_frame_equal(near_surface, table(data, data.rain))
+    assert set(table(data, data.rain[:4]).step) == {0, 1, 2, 3}
+    assert "alone" in table(data, data.rain.isel(time=2), status=2)
+    assert "no values" in table(data.isel(time=0), data.rain.isel(time=[2]), status=2)
+    assert "no values" in table(data, data.rain[::5], status=2)
+    assert "5 levels" in table(data, data.clc.reindex(height=np.arange(1.0, 6)), status=2)

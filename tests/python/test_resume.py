@@ -260,3 +260,69 @@ def test_finding_what_is_left_takes_few_requests(field, server, tmp_path):
     tiny.assign(clc=(("time", "cell"), values)).to_zarr(field, mode="w")
     assert steps(report(field, "s3://out/l.zarr", grid=None)) == (1, 3000, 0)
     assert len(server.log) < 30
+
+
+@pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT", "stored NaN", "lead time"])
+def test_unwritten_values_in_other_forms(data, grid, field, out, form):
+    data = data[["clc"]]
+    if form == "lead time":
+        data = data.rename(time="step").assign_coords(step=np.arange(6) * np.timedelta64(1, "h"))
+
+    def save(written):
+        if form.startswith("NETCDF"):
+            return written.to_netcdf(field, format=form)
+        written.to_zarr(field, mode="w", encoding=STEPWISE, write_empty_chunks=form == "stored NaN")
+
+    data.clc[:, 0] = np.nan if form != "lead time" else 0
+    partial = data.copy(deep=True)
+    partial.clc[2, 2:], partial.clc[3:] = np.nan, np.nan
+    save(partial)
+    assert steps(report(field, out)) == (3, 0, 3)
+    save(data)
+    assert steps(report(field, out)) == (4, 2, 0)
+    assert_labels(out, data.clc >= 85, grid)
+    # A level that is always missing is not waited for.
+    assert steps(report(field, out)) == (0, 6, 0)
+
+
+def test_an_input_that_goes_away_is_not_clear_sky(data, field, out, server):
+    data.to_zarr(field, encoding=STEPWISE)
+    server.upload(field, "in/run.zarr")
+    server.fault = lambda method, key: server.objects.clear() if key.endswith("clc/c/2/0/0") else None
+    assert "moved or removed" in label("s3://in/run.zarr", out, status=1).stderr
+    assert xr.open_zarr(out).n_components[2] == -1
+
+    shutil.rmtree(field / "clc/c/2")
+    (field / "clc/c/2").symlink_to("on-tape")
+    assert "broken link" in label(field, out, status=1).stderr
+    (field / "clc/c/2").unlink()
+    assert "no stored chunk" in label(field, out).stderr
+
+
+def test_a_store_that_is_replaced_under_a_running_job(data, grid, field, out, server):
+    data.to_zarr(field, encoding=STEPWISE)
+    server.upload(field, "in/run.zarr")
+    server.fault = lambda method, key: 503 if key.endswith("clc/c/2/0/0") else None
+    slow = subprocess.Popen([BINARY, *label_words("s3://in/run.zarr", out)])
+    while len(server.requests("GET", "clc/c/2/0/0")) < 5 and slow.poll() is None:
+        time.sleep(0.01)
+    label(field, out, "--overwrite", threshold=50)
+    server.fault = lambda method, key: None
+    assert slow.wait() == 1
+    label(field, out, threshold=50)
+    assert_labels(out, data.clc >= 50, grid)
+
+
+def test_scalar_coordinates_must_still_match(data, field, out):
+    data.isel(height=0, time=slice(3)).to_zarr(field)
+    label(field, out)
+    data.isel(height=3).to_zarr(field, mode="w")
+    assert "`height`" in label(field, out, status=2).stderr
+
+
+def test_a_first_night_without_steps(data, grid, field, out):
+    data.isel(time=slice(0)).to_netcdf(field)
+    assert "no steps yet" in label(field, out).stderr
+    data.to_netcdf(field)
+    label(field, out)
+    assert_labels(out, data.clc >= 85, grid)
