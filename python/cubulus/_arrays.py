@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @overload
-def label(  # type: ignore[overload-overlap]
+def label(
     field: xr.DataArray,
     grid: Cubulation | Location | xr.Dataset,
     threshold: float | None = None,
@@ -195,6 +195,7 @@ def _label_lazily(
     values: Any, cubulation: Cubulation, core: list[int], words: list[str], threads: int
 ) -> Any:
     import dask
+    from dask.delayed import delayed
 
     # Mistakes in the options show now, not when the graph is computed.
     _label_block(np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], words, threads)
@@ -210,7 +211,7 @@ def _label_lazily(
                 chunks[axis] = steps_in_block
             steps_in_block = max(1, steps_in_block // max(1, values.chunksize[axis]))
     # As a node of the graph, the cubulation travels to each worker once.
-    shared = dask.delayed(cubulation, name=f"cubulation-{cubulation._token}", traverse=False)
+    shared = delayed(cubulation, name=f"cubulation-{cubulation._token}", traverse=False)
     meta = np.empty((0,) * values.ndim, np.uint32)
     return values.rechunk(chunks).map_blocks(_label_block, shared, core, words, threads, meta=meta)
 

@@ -37,7 +37,7 @@ impl Part {
 
 impl Field {
     /// Whether a stored row of cells that starts at `position` looks as if it were still to be
-    /// written. One that was blank at the time before too, like land, does not.
+    /// written. One that was also blank at the first time and the time before, like land, does not.
     pub fn awaits_values(&self, stored: &[u8], mut position: Vec<usize>) -> Result<bool> {
         let (Some(time), cell) = (self.axes.time, self.axes.cell) else { return Ok(false) };
         let part = &self.parts[self.locate(position.clone()).0];
@@ -45,12 +45,18 @@ impl Field {
         if !is_blank || position[time] == 0 {
             return Ok(is_blank);
         }
-        position[time] -= 1;
-        let (len, (part, start)) = (stored.len() / part.array.dtype.size(), self.locate(position));
-        let region: Vec<_> = (0..start.len())
-            .map(|axis| start[axis]..start[axis] + if axis == cell { len } else { 1 })
-            .collect();
-        Ok(!self.parts[part].is_blank(self.parts[part].array.read(&region)?.bytes(), time))
+        let len = stored.len() / part.array.dtype.size();
+        for earlier in [position[time] - 1, 0] {
+            position[time] = earlier;
+            let (part, start) = self.locate(position.clone());
+            let along = |axis: usize| start[axis]..start[axis] + if axis == cell { len } else { 1 };
+            let row =
+                self.parts[part].array.read(&(0..start.len()).map(along).collect::<Vec<_>>())?;
+            if !self.parts[part].is_blank(row.bytes(), time) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 

@@ -375,6 +375,9 @@ impl Backend for Remote {
             Err(fault) if self.is_web() && matches!(status(&fault), Some(403 | 405 | 501)) => {
                 Ok(self.read(key, Part::At { offset: 0, len: 0 })?.map(|object| object.size))
             }
+            Err(fault) if status(&fault) == Some(501) => {
+                Ok(self.read(key, Part::All)?.map(|object| object.size))
+            }
             answer => Ok(self.unless_absent(key, answer)?.map(|meta| meta.size)),
         }
     }

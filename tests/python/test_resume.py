@@ -118,7 +118,8 @@ def test_a_time_axis_allocated_ahead(data, grid, field, out, chunks, times_ahead
     data.clc[1] = np.nan
     group["clc"][:2], group["clc"][2, :2] = data.clc[:2].values, data.clc[2, :2].values
     night = report(field, out)
-    assert steps(night) == (3, 0, 3) and len(night["warnings"]) == 2
+    assert steps(night) == (3, 0, 3)
+    assert all(any(words in text for text in night["warnings"]) for words in ["no data yet", "partly"])
     assert (xr.open_zarr(out).n_components.values >= 0).tolist() == [True] * 3 + [False] * 3
     assert "done: 3 of 6 (0:3)" in run("info", out).stdout
 
