@@ -15,7 +15,7 @@ use self::args::{Cli, Command, CubulateArgs};
 use self::monitor::Monitor;
 use crate::dataset::Grid;
 use crate::resources::Workers;
-use crate::store::{Access, Group};
+use crate::store::Access;
 use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
 
 /// Prints to standard error. A closed pipe is no reason to fail.
@@ -180,12 +180,8 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     };
     let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
-    // Before the work, so that a mistake costs no time.
-    store.keep_apart_from(&source)?;
-    Grid::check_output(&store, output.overwrite)?;
     Workers::new(common.threads)?.run(|| {
-        let grid = Grid::read(&Group::open(&source)?, &options)?;
-        grid.save(&store, &output, &options.control)?;
+        let grid = Grid::cubulate_into(&source, &options, &store, &output)?;
         Ok(format!(
             "cubulated {} cells into {} chart{}",
             grid.n_cells(),

@@ -29,6 +29,15 @@ pub(crate) struct Charts {
 }
 
 impl Charts {
+    pub fn check_start(mesh: &Mesh, start: usize) -> Result<()> {
+        let last = mesh.n_cells() - 1;
+        require!(
+            start <= last,
+            "--start-cell {start} is out of range: the grid has cells 0 to {last}"
+        );
+        Ok(())
+    }
+
     pub fn grow(
         mesh: &Mesh,
         start: usize,
@@ -36,11 +45,7 @@ impl Charts {
         control: &Control,
     ) -> Result<Self> {
         let n_cells = mesh.n_cells();
-        require!(
-            start < n_cells,
-            "--start-cell {start} is out of range: the grid has cells 0 to {}",
-            n_cells - 1
-        );
+        Self::check_start(mesh, start)?;
         let chart = radius.map_or_else(|| vec![WAITING; n_cells], |r| within(mesh, start, r));
         let mut growth = Growth {
             mesh,

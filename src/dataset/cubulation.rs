@@ -56,7 +56,8 @@ impl Cubulation {
         let mesh = Mesh::new(
             vertex_of_cell.rows().into_iter().map(|row| [row[0], row[1], row[2]]).collect(),
         )?;
-        Grid::build(mesh, Geometry::UNKNOWN, options).map(|grid| Self(Arc::new(grid)))
+        Grid::build(mesh, Geometry::UNKNOWN, options, |_, _| Ok(()))
+            .map(|grid| Self(Arc::new(grid)))
     }
 
     /// Writes a cubulation store. Of the options, `overwrite`, `zarr_format` and `storage` apply.

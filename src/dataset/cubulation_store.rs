@@ -60,18 +60,26 @@ impl Grid {
         Ok(Self {
             uuid: uuid_of(&group.attrs),
             source: Some(group.store.clone()),
-            ..Self::build(mesh, geometry, options)?
+            ..Self::build(mesh, geometry, options, |_, _| Ok(()))?
         })
     }
 
-    pub(super) fn build(mesh: Mesh, geometry: Geometry, options: &CubulateOptions) -> Result<Self> {
-        let (charts, fingerprint) = rayon::join(
-            || Charts::grow(&mesh, options.start_cell, options.radius, &options.control),
-            || mesh.fingerprint(),
-        );
-        let charts = charts?;
+    /// `meanwhile` runs beside the growing of the charts.
+    pub(super) fn build(
+        mesh: Mesh,
+        geometry: Geometry,
+        options: &CubulateOptions,
+        meanwhile: impl FnOnce(&Mesh, &Geometry) -> Result<()> + Send,
+    ) -> Result<Self> {
+        let lay_out = || -> Result<_> {
+            let charts = Charts::grow(&mesh, options.start_cell, options.radius, &options.control)?;
+            Ok((Layout::build(&mesh, &charts)?, charts))
+        };
+        let (laid_out, fingerprint) =
+            rayon::join(lay_out, || meanwhile(&mesh, &geometry).map(|()| mesh.fingerprint()));
+        let ((layout, charts), fingerprint) = (laid_out?, fingerprint?);
         Ok(Self {
-            layout: Layout::build(&mesh, &charts)?,
+            layout,
             n_charts: charts.count,
             start_cell: options.start_cell,
             radius: options.radius,
@@ -264,39 +272,33 @@ impl Grid {
             area: criteria.min_area.filter(|&km2| km2 > 0.0).map(area).transpose()?,
         })
     }
+}
 
-    /// The names of the coordinates that place cells on a map.
-    pub fn map_names(&self) -> [&'static str; 2] {
-        if matches!(self.surface, Surface::Sphere { .. }) { ["clon", "clat"] } else { ["x", "y"] }
-    }
-
-    /// The cell centres as xarray coordinates, in single precision like ICON's own.
-    pub fn map_coordinates(&self, dim: &str) -> Result<Vec<Coordinate>> {
-        let Some(centres) = self.centres()? else { return Ok(Vec::new()) };
-        let coordinate = |(axis, name): (usize, &str)| {
-            let attrs = match name {
-                "clon" => {
-                    json!({"standard_name": "longitude", "long_name": "center longitude", "units": "radian"})
-                }
-                "clat" => {
-                    json!({"standard_name": "latitude", "long_name": "center latitude", "units": "radian"})
-                }
-                _ => json!({"long_name": format!("center {name}"), "units": "m"}),
-            };
-            let header = Header {
-                name: name.to_owned(),
-                dims: vec![dim.to_owned()],
-                shape: vec![centres.len()],
-                attrs: Attributes::of(&attrs),
-            };
-            Coordinate {
-                header,
-                dtype: DType::F32,
-                values: Values::of(centres.par_iter().map(|point| point[axis] as f32).collect()),
+/// The cell centres as xarray coordinates, in single precision like ICON's own.
+pub(super) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -> Vec<Coordinate> {
+    let coordinate = |(axis, name): (usize, &str)| {
+        let attrs = match name {
+            "clon" => {
+                json!({"standard_name": "longitude", "long_name": "center longitude", "units": "radian"})
             }
+            "clat" => {
+                json!({"standard_name": "latitude", "long_name": "center latitude", "units": "radian"})
+            }
+            _ => json!({"long_name": format!("center {name}"), "units": "m"}),
         };
-        Ok(self.map_names().into_iter().enumerate().map(coordinate).collect())
-    }
+        let header = Header {
+            name: name.to_owned(),
+            dims: vec![dim.to_owned()],
+            shape: vec![centres.len()],
+            attrs: Attributes::of(&attrs),
+        };
+        Coordinate {
+            header,
+            dtype: DType::F32,
+            values: Values::of(centres.par_iter().map(|point| point[axis] as f32).collect()),
+        }
+    };
+    surface.map_names().into_iter().enumerate().map(coordinate).collect()
 }
 
 /// Turns the keys into strips chunk by chunk, so that they are never all in memory.

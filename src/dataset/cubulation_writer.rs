@@ -6,166 +6,243 @@ use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::cubulation_store::{CHUNK_ROWS, KIND, SEAMS};
-use super::{Grid, OutputOptions, output};
+use super::cubulation_store::{CHUNK_ROWS, KIND, SEAMS, map_coordinates};
+use super::{CubulateOptions, Grid, OutputOptions, output, uuid_of};
 use crate::control::Control;
+use crate::cubulation::Charts;
 use crate::error::{Result, require};
-use crate::mesh::Surface;
+use crate::mesh::{Point, Surface};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
-use crate::store::{Attributes, DType, Header, Store};
+use crate::store::{Attributes, DType, Group, Header, Store};
+
+const CELL: (&str, usize) = ("cell", 0);
+
+struct Writer<'a> {
+    store: &'a Store,
+    format: ZarrFormat,
+    control: &'a Control,
+    nodes: BTreeMap<String, Documents>,
+}
+
+/// What does not depend on the charts.
+struct MeshArrays<'a> {
+    corners: &'a [[u32; 3]],
+    neighbours: &'a [[u32; 3]],
+    surface: Surface,
+    vertices: Option<&'a [Point]>,
+    centres: Option<&'a [Point]>,
+    areas: Option<&'a [f64]>,
+}
 
 impl Grid {
-    /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
-    pub fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
-        let existing = output::inspect(store)?;
-        let is_unfinished =
-            |old: &Catalog| old.nodes.is_empty() && old.attrs()[output::KIND] == KIND;
-        require!(
-            overwrite
-                || existing
-                    .as_ref()
-                    .is_none_or(|old| is_unfinished(old) || output::is_being_removed(old)),
-            "{store} exists already; pass --overwrite to replace it, or choose another output"
-        );
-        Ok(existing)
+    /// Cubulates a grid into a store. Charts grow on one thread, so the others write meanwhile.
+    pub fn cubulate_into(
+        source: &Store,
+        options: &CubulateOptions,
+        store: &Store,
+        output: &OutputOptions,
+    ) -> Result<Self> {
+        // Before the work, so that a mistake costs no time.
+        store.keep_apart_from(source)?;
+        check_output(store, output.overwrite)?;
+        let group = Group::open(source)?;
+        if group.attrs.text(output::KIND) == Some(KIND) {
+            let grid = Self::read(&group, options)?;
+            return grid.save(store, output, &options.control).map(|()| grid);
+        }
+        let (mesh, geometry) = super::grid::read_mesh(&group, &options.control)?;
+        Charts::check_start(&mesh, options.start_cell)?;
+        let mut writer = Writer::claim(store, output, &options.control)?;
+        let mut grid = Self::build(mesh, geometry, options, |mesh, geometry| {
+            writer.write_mesh(&MeshArrays {
+                corners: &mesh.corners,
+                neighbours: &mesh.neighbours,
+                surface: geometry.surface,
+                vertices: geometry.vertices.as_deref(),
+                centres: geometry.centres.as_deref(),
+                areas: geometry.areas.as_deref(),
+            })
+        })?;
+        grid.uuid = uuid_of(&group.attrs);
+        writer.finish(&grid).map(|()| grid)
     }
 
     pub fn save(&self, store: &Store, options: &OutputOptions, control: &Control) -> Result<()> {
         self.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-        if let Some(old) = Self::check_output(store, options.overwrite)? {
+        let (corners, neighbours, centres) = (self.corners()?, self.neighbours()?, self.centres()?);
+        let (vertices, areas) = (self.vertices(&corners)?, self.areas()?);
+        let mut writer = Writer::claim(store, options, control)?;
+        writer.write_mesh(&MeshArrays {
+            corners: &corners,
+            neighbours: &neighbours,
+            surface: self.surface,
+            vertices: vertices.as_deref(),
+            centres: centres.as_deref(),
+            areas,
+        })?;
+        writer.finish(self)
+    }
+}
+
+/// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
+fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
+    let existing = output::inspect(store)?;
+    let is_unfinished = |old: &Catalog| old.nodes.is_empty() && old.attrs()[output::KIND] == KIND;
+    require!(
+        overwrite
+            || existing
+                .as_ref()
+                .is_none_or(|old| is_unfinished(old) || output::is_being_removed(old)),
+        "{store} exists already; pass --overwrite to replace it, or choose another output"
+    );
+    Ok(existing)
+}
+
+fn about(text: &str) -> Value {
+    json!({"long_name": text})
+}
+
+impl<'a> Writer<'a> {
+    fn claim(store: &'a Store, options: &OutputOptions, control: &'a Control) -> Result<Self> {
+        if let Some(old) = check_output(store, options.overwrite)? {
             output::remove(store, &old)?;
         }
-        let mut attrs = output::mark(KIND);
-        attrs.extend(
-            [
-                ("n_charts", Some(self.n_charts.into())),
-                ("start_cell", Some(self.start_cell.into())),
-                ("radius", self.radius.map(Value::from)),
-                ("uuidOfHGrid", self.uuid.clone().map(Value::from)),
-                ("grid_fingerprint", Some(self.fingerprint.clone().into())),
-                ("surface", Some(json!(self.surface).to_string().into())),
-            ]
-            .into_iter()
-            .filter_map(|(name, value)| Some((name.to_owned(), value?))),
-        );
         let format = options.zarr_format.unwrap_or_default();
-        let catalog = Catalog::new(format, attrs);
+        let claim = Catalog::new(format, output::mark(KIND)).to_bytes();
         require!(
-            store.replace(Catalog::key(format), None, catalog.to_bytes())?,
+            store.replace(Catalog::key(format), None, claim)?,
             "another job is writing {store}; wait for it"
         );
         store.sweep();
-
-        let nodes = self.write_arrays(store, format, control)?;
-        store.flush()?;
-        Catalog::update(store, format, |stored| {
-            stored.nodes.clone_from(&nodes);
-            Ok(())
-        })?;
-        store.flush()
+        Ok(Self { store, format, control, nodes: BTreeMap::new() })
     }
 
-    fn write_arrays(
-        &self,
-        store: &Store,
-        format: ZarrFormat,
-        control: &Control,
-    ) -> Result<BTreeMap<String, Documents>> {
-        let mut nodes = BTreeMap::new();
-        let mut write =
-            |name: &str, dims: &[(&str, usize)], dtype: DType, bytes: &[u8], attrs: Value| {
-                let (dims, mut shape): (Vec<String>, Vec<usize>) =
-                    dims.iter().map(|&(dim, len)| (dim.to_owned(), len)).unzip();
-                shape[0] = bytes.len() / dtype.size() / shape[1..].iter().product::<usize>();
-                let chunks = [&[shape[0].clamp(1, CHUNK_ROWS)], &shape[1..]].concat();
-                let header =
-                    Header { name: name.to_owned(), dims, shape, attrs: Attributes::of(&attrs) };
-                let new = NewArray {
-                    checksum: true,
-                    ..NewArray::new(header, dtype, chunks, Codec::SHUFFLED)
-                };
-                output::write_array(store, format, &new, bytes, control)
-                    .map(|documents| drop(nodes.insert(name.to_owned(), documents)))
-            };
-        let (cell, about) = (("cell", 0), |text: &str| json!({"long_name": text}));
-        let mut of_chart = about("chart of the cell, or -1 beyond the radius");
-        for coordinate in self.map_coordinates("cell")? {
-            write(
-                &coordinate.header.name,
-                &[cell],
-                DType::F32,
-                coordinate.values.bytes(),
-                coordinate.header.attrs.map.into(),
-            )?;
-            of_chart["coordinates"] = self.map_names().join(" ").into();
-        }
-        write("chart", &[cell], DType::I32, cast_slice(&self.chart()?), of_chart)?;
-        write(
-            "cube_coordinates",
-            &[cell, ("xyz", 3)],
-            DType::I32,
-            cast_slice(&self.coordinates()?),
-            about("position in the chart's cubulation"),
-        )?;
-        write(
-            "key",
-            &[cell],
-            DType::U32,
-            cast_slice(
-                &(0..self.n_cells())
-                    .into_par_iter()
-                    .map(|cell| self.layout.key(cell))
-                    .collect::<Vec<_>>(),
-            ),
-            about("65536 block + 512 row + column"),
-        )?;
-        for (name, seams) in SEAMS.into_iter().zip(&self.layout.seams) {
-            write(
-                &format!("{name}_cells"),
-                &[(&format!("{name}_entry"), 0)],
-                DType::U32,
-                cast_slice(&seams.cells),
-                about("groups of cells that touch"),
-            )?;
-            write(
-                &format!("{name}_ends"),
-                &[(name, 0)],
-                DType::U32,
-                cast_slice(&seams.ends),
-                about("where each group ends"),
-            )?;
-        }
-        let corners = self.corners()?;
-        write(
+    /// The length of the first dimension follows from the bytes.
+    fn write(
+        &mut self,
+        name: &str,
+        dims: &[(&str, usize)],
+        dtype: DType,
+        bytes: &[u8],
+        attrs: &Value,
+    ) -> Result<()> {
+        let (dims, mut shape): (Vec<String>, Vec<usize>) =
+            dims.iter().map(|&(dim, len)| (dim.to_owned(), len)).unzip();
+        shape[0] = bytes.len() / dtype.size() / shape[1..].iter().product::<usize>();
+        let chunks = [&[shape[0].clamp(1, CHUNK_ROWS)], &shape[1..]].concat();
+        let header = Header { name: name.to_owned(), dims, shape, attrs: Attributes::of(attrs) };
+        let new =
+            NewArray { checksum: true, ..NewArray::new(header, dtype, chunks, Codec::SHUFFLED) };
+        self.nodes.insert(
+            name.to_owned(),
+            output::write_array(self.store, self.format, &new, bytes, self.control)?,
+        );
+        Ok(())
+    }
+
+    fn write_mesh(&mut self, mesh: &MeshArrays) -> Result<()> {
+        let corner = [CELL, ("nv", 3)];
+        self.write(
             "vertex_of_cell",
-            &[cell, ("nv", 3)],
+            &corner,
             DType::U32,
-            cast_slice(&corners),
-            json!({"start_index": 0}),
+            cast_slice(mesh.corners),
+            &json!({"start_index": 0}),
         )?;
-        write(
+        let meaning = about("cell opposite each corner, or -1");
+        self.write(
             "neighbor_cell_index",
-            &[cell, ("nv", 3)],
+            &corner,
             DType::I32,
-            cast_slice(&self.neighbours()?),
-            about("cell opposite each corner, or -1"),
+            cast_slice(mesh.neighbours),
+            &meaning,
         )?;
-        let units = json!({"units": if matches!(self.surface, Surface::Sphere { .. }) { "radian" } else { "m" }});
-        if let Some(vertices) = self.vertices(&corners)? {
-            write(
+        let units = json!({"units": if matches!(mesh.surface, Surface::Sphere { .. }) { "radian" } else { "m" }});
+        if let Some(vertices) = mesh.vertices {
+            self.write(
                 "vertex_position",
                 &[("vertex", 0), ("xy", 2)],
                 DType::F64,
-                cast_slice(&vertices),
-                units.clone(),
+                cast_slice(vertices),
+                &units,
             )?;
         }
-        if let Some(centres) = self.centres()? {
-            write("cell_position", &[cell, ("xy", 2)], DType::F64, cast_slice(&centres), units)?;
+        if let Some(centres) = mesh.centres {
+            self.write(
+                "cell_position",
+                &[CELL, ("xy", 2)],
+                DType::F64,
+                cast_slice(centres),
+                &units,
+            )?;
+            for coordinate in map_coordinates(&mesh.surface, centres, CELL.0) {
+                let Header { name, attrs, .. } = coordinate.header;
+                self.write(
+                    &name,
+                    &[CELL],
+                    DType::F32,
+                    coordinate.values.bytes(),
+                    &attrs.map.into(),
+                )?;
+            }
         }
-        if let Some(areas) = self.areas()? {
-            write("cell_area", &[cell], DType::F64, cast_slice(areas), json!({"units": "m2"}))?;
+        mesh.areas.map_or(Ok(()), |areas| {
+            self.write("cell_area", &[CELL], DType::F64, cast_slice(areas), &json!({"units": "m2"}))
+        })
+    }
+
+    fn finish(mut self, grid: &Grid) -> Result<()> {
+        let mut meaning = about("chart of the cell, or -1 beyond the radius");
+        if grid.has_centres()? {
+            meaning["coordinates"] = grid.surface.map_names().join(" ").into();
         }
-        Ok(nodes)
+        self.write("chart", &[CELL], DType::I32, cast_slice(&grid.chart()?), &meaning)?;
+        let meaning = about("position in the chart's cubulation");
+        self.write(
+            "cube_coordinates",
+            &[CELL, ("xyz", 3)],
+            DType::I32,
+            cast_slice(&grid.coordinates()?),
+            &meaning,
+        )?;
+        let keys: Vec<u32> =
+            (0..grid.n_cells()).into_par_iter().map(|cell| grid.layout.key(cell)).collect();
+        self.write(
+            "key",
+            &[CELL],
+            DType::U32,
+            cast_slice(&keys),
+            &about("65536 block + 512 row + column"),
+        )?;
+        for (name, seams) in SEAMS.into_iter().zip(&grid.layout.seams) {
+            let [cells, ends, entry] =
+                ["cells", "ends", "entry"].map(|part| format!("{name}_{part}"));
+            self.write(
+                &cells,
+                &[(&entry, 0)],
+                DType::U32,
+                cast_slice(&seams.cells),
+                &about("groups of cells that touch"),
+            )?;
+            self.write(
+                &ends,
+                &[(name, 0)],
+                DType::U32,
+                cast_slice(&seams.ends),
+                &about("where each group ends"),
+            )?;
+        }
+        self.store.flush()?;
+        Catalog::update(self.store, self.format, |catalog| {
+            catalog.set_attr("n_charts", Some(grid.n_charts.into()));
+            catalog.set_attr("start_cell", Some(grid.start_cell.into()));
+            catalog.set_attr("radius", grid.radius.map(Value::from));
+            catalog.set_attr("uuidOfHGrid", grid.uuid.clone().map(Value::from));
+            catalog.set_attr("grid_fingerprint", Some(grid.fingerprint.clone().into()));
+            catalog.set_attr("surface", Some(json!(grid.surface).to_string().into()));
+            catalog.nodes.clone_from(&self.nodes);
+            Ok(())
+        })?;
+        self.store.flush()
     }
 }

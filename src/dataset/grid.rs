@@ -161,7 +161,10 @@ pub(super) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
         }
     };
     control.check()?;
-    let mesh = Mesh::new(cells).map_err(|error| error.within(group))?;
+    // Part of building the mesh is serial, which leaves threads for reading.
+    let (mesh, (centres, areas)) =
+        rayon::join(|| Mesh::new(cells), || (positions.centres(), positions.areas()));
+    let mesh = mesh.map_err(|error| error.within(group))?;
     control.check()?;
     if is_welded && vertices.as_ref().is_some_and(|vertices| is_closed_band(&mesh, vertices)) {
         control.warn("the corners form a band around the globe; if this is a torus, pass its grid file with --grid, \
@@ -180,13 +183,13 @@ pub(super) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
     }
     let n_cells = mesh.n_cells();
     let centres = if_usable(
-        positions.centres(),
+        centres,
         "cell centres",
         |points| points.len() == n_cells && are_points(points),
         control,
     )?;
     let areas = if_usable(
-        positions.areas(),
+        areas,
         "cell areas",
         |areas| areas.len() == n_cells && all_finite(areas),
         control,

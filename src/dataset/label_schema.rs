@@ -153,7 +153,7 @@ impl<'a> Schema<'a> {
             .chain(self.cell_coordinates.iter().map(|array| &array.name));
         let is_taken = names
             .chain(&self.field.axes.dims)
-            .any(|name| self.grid.map_names().contains(&name.as_str()));
+            .any(|name| self.grid.surface.map_names().contains(&name.as_str()));
         Ok(!is_taken && self.grid.has_centres()?)
     }
 
@@ -170,7 +170,7 @@ impl<'a> Schema<'a> {
             .map(|header| header.name.as_str())
             .collect();
         if self.adds_map()? {
-            names.extend(self.grid.map_names());
+            names.extend(self.grid.surface.map_names());
         }
         let mut attrs = json!({"long_name": "number of the connected component, largest first; 0 is background"});
         if !names.is_empty() {

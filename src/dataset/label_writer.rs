@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde_json::json;
 
-use super::cubulation_store::CHUNK_ROWS;
+use super::cubulation_store::{CHUNK_ROWS, map_coordinates};
 use super::label_extension::plan_extension;
 use super::label_schema::{COUNTS, KIND, LABELS};
 use super::label_store::{PROVISIONAL, read_counts, step_list};
@@ -317,7 +317,7 @@ impl<'a> LabelWriter<'a> {
                 .map(|group| group.copy_zarr(name, dim, &self.store, format))
                 .transpose()
         };
-        let names = schema.grid.map_names();
+        let names = schema.grid.surface.map_names();
         match concurrently(&names, copy)?
             .into_iter()
             .map(Option::flatten)
@@ -325,7 +325,13 @@ impl<'a> LabelWriter<'a> {
         {
             Some(copied) => written.extend(names.map(str::to_owned).into_iter().zip(copied)),
             None => {
-                for coordinate in workers.run(|| schema.grid.map_coordinates(dim))? {
+                for coordinate in workers.run(|| {
+                    Ok(map_coordinates(
+                        &schema.grid.surface,
+                        &schema.grid.centres()?.unwrap_or_default(),
+                        dim,
+                    ))
+                })? {
                     written
                         .push((coordinate.header.name.clone(), workers.run(|| write(coordinate))?));
                 }

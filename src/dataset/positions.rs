@@ -90,7 +90,8 @@ impl<'a> Positions<'a> {
 
     fn points(&self, pair: Option<[Array; 2]>) -> Result<Option<Vec<Point>>> {
         let Some([x, y]) = pair else { return Ok(None) };
-        let (xs, ys) = (vector(&x)?, vector(&y)?);
+        let (xs, ys) = rayon::join(|| vector(&x), || vector(&y));
+        let (xs, ys) = (xs?, ys?);
         require!(
             xs.len() == ys.len(),
             "`{}` and `{}` differ in length; use the original grid file",

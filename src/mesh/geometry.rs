@@ -23,6 +23,11 @@ impl Surface {
     /// The radius that ICON gives the Earth, in metres.
     pub const EARTH_RADIUS: f64 = 6_371_229.0;
 
+    /// The names of the coordinates that place cells on a map.
+    pub fn map_names(&self) -> [&'static str; 2] {
+        if matches!(self, Self::Sphere { .. }) { ["clon", "clat"] } else { ["x", "y"] }
+    }
+
     /// The copy of `point` that is nearest to `anchor`.
     pub fn nearest_copy(&self, [mut x, mut y]: Point, anchor: Point) -> Point {
         let (periods, shear) = self.wrapping();

@@ -1,9 +1,9 @@
 //! Paints a step's labels into the output's chunks and encodes them.
 
-use std::cell::RefCell;
 use std::ops::Range;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::control::Control;
@@ -13,9 +13,8 @@ use crate::label::Step;
 use crate::store::indices;
 use crate::store::zarr::ZarrArray;
 
-thread_local! {
-    static CANVAS: RefCell<Vec<u32>> = const { RefCell::new(Vec::new()) };
-}
+/// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
+pub(super) type Canvases = Mutex<Vec<Vec<u32>>>;
 
 pub(super) struct Painter<'a> {
     axes: &'a Axes,
@@ -45,7 +44,13 @@ impl<'a> Painter<'a> {
         self.object_ranges(&self.axes.shape).iter().map(ExactSizeIterator::len).product()
     }
 
-    pub fn encode(&self, step: &Step, object: &[usize], control: &Control) -> Result<Bytes> {
+    pub fn encode(
+        &self,
+        step: &Step,
+        canvases: &Canvases,
+        object: &[usize],
+        control: &Control,
+    ) -> Result<Bytes> {
         let chunks = &self.array.chunks;
         let counts =
             self.array.object_shape().iter().zip(chunks).map(|(object, chunk)| object / chunk);
@@ -64,10 +69,11 @@ impl<'a> Painter<'a> {
                 return Ok(None);
             }
             control.advance(levels.len() * cells.len());
-            CANVAS.with_borrow_mut(|canvas| {
-                self.paint(step, levels, &cells, canvas);
-                self.array.encode_bytes(bytemuck::cast_slice(canvas)).map(Some)
-            })
+            let mut canvas = canvases.lock().pop().unwrap_or_default();
+            self.paint(step, levels, &cells, &mut canvas);
+            let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas));
+            canvases.lock().push(canvas);
+            encoded.map(Some)
         };
         self.array.pack(inside.par_iter().map(encode).collect::<Result<_>>()?)
     }

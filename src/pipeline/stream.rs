@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::painting::Painter;
+use super::painting::{Canvases, Painter};
 use super::plan::{Batch, Plan, batches};
 use super::reading::{Labelled, OpenBatch, Reader};
 use super::sync::{Failure, Gate, Permit, pass};
@@ -216,11 +216,11 @@ impl Run<'_> {
                     );
                 }
                 let writing = Arc::new(StepInWriting { finished, objects_left: (painter.n_objects() as u64).into() });
-                let step = Arc::new(step);
+                let step = Arc::new((Canvases::default(), step));
                 for index in painter.objects(finished.step) {
                     let (permit, step, writing) = (objects.enter(self.control)?, step.clone(), writing.clone());
                     pool.spawn(move |_| failure.watch(|| {
-                        let bytes = painter.encode(&step.labels, &index, self.control)?;
+                        let bytes = painter.encode(&step.1.labels, &step.0, &index, self.control)?;
                         drop(step);
                         pass(to_write, Write { key: self.writer.labels.object_key(&index), bytes, step: writing, _permit: permit })
                     }));

@@ -75,7 +75,7 @@ impl<'a> Map<'a> {
         } else {
             1.0
         };
-        let ratio = (across * squeeze / up).clamp(0.4, 6.0);
+        let ratio = (across * squeeze / up).clamp(0.6, 6.0);
         let width = (width as f64).min(height as f64 * ratio);
         (width as usize, (width / ratio) as usize)
     }
@@ -181,7 +181,7 @@ impl<'a> Map<'a> {
                 number(value)
             }
         };
-        let marks = round_numbers([low, high], pixels / [110, 70][axis], steps)
+        let marks = round_numbers([low, high], (pixels / [110, 70][axis]).max(4), steps)
             .into_iter()
             .map(|value| (((value - low) / (high - low)).clamp(0.0, 1.0), label(value)));
         Scale { title: title.to_owned(), marks: marks.collect() }
