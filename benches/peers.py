@@ -113,5 +113,5 @@ PEERS = {
     "xarray + SciPy": (scipy_job, ["500k"]),
     "TriCCo": (tricco_job, ["8k"]),
     "NetworkX": (graph_job(networkx_search), ["8k"]),
-    "NetworKit": (graph_job(networkit_search), ["8k", "500k"]),
+    "NetworKit": (graph_job(networkit_search), ["8k"]),
 }

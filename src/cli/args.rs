@@ -225,10 +225,12 @@ pub(crate) struct LabelArgs {
     #[arg(long, help_heading = "Layout of the output")]
     codec: Option<Codec>,
     /// Chunk lengths, such as level=10,cell=100000; -1 is all [default: about a million labels]
-    #[arg(long, value_name = "DIM=N", value_delimiter = ',', value_parser = values::length, help_heading = "Layout of the output")]
+    #[arg(long, value_name = "DIM=N", value_delimiter = ',', value_parser = values::length)]
+    #[arg(help_heading = "Layout of the output")]
     chunks: Vec<(String, usize)>,
     /// Gather chunks into files of these lengths; level=-1,cell=-1 is one file for each step
-    #[arg(long, value_name = "DIM=N", value_delimiter = ',', value_parser = values::length, help_heading = "Layout of the output")]
+    #[arg(long, value_name = "DIM=N", value_delimiter = ',', value_parser = values::length)]
+    #[arg(help_heading = "Layout of the output")]
     shards: Vec<(String, usize)>,
     #[command(flatten)]
     common: CommonArgs,

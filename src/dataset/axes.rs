@@ -374,14 +374,16 @@ fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
     match (kind, cell) {
         (Some(kind), _) => {
             invalid!(
-                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it looks like {kind}"
+                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it \
+                 looks like {kind}"
             )
         }
         (None, Some(_)) => invalid!(
             "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was computed on"
         ),
         (None, None) => invalid!(
-            "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the grid, or pass --cell-dim NAME"
+            "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \
+             grid, or pass --cell-dim NAME"
         ),
     }
 }

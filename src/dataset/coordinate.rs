@@ -81,7 +81,7 @@ impl Coordinate {
             _ if !self.dtype.is_float() && whole as f64 == value => Meaning::Integer(whole),
             _ => Meaning::Float(value),
         };
-        with_number!(decoding.dtype, T => self.values.view::<T>().iter().map(|&value| value.to_i128()).zip(decoded).map(meaning).collect())
+        self.values.to_i128(decoding.dtype).into_iter().zip(decoded).map(meaning).collect()
     }
 
     /// The number of values before the missing values or zeros that a time axis ends in if it was
@@ -148,7 +148,9 @@ impl Coordinate {
             let counting = model.clock().and_then(|clock| clock.unit_and_epoch());
             with_number!(model.dtype, T => {
                 let number = |meaning| Some(match (meaning, counting) {
-                    (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => T::from_i128((at - epoch) / unit),
+                    (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
+                        T::from_i128((at - epoch) / unit)
+                    }
                     (Meaning::Time(at), Some((unit, epoch))) => <T as Number>::from_f64((at - epoch) as f64 / unit as f64),
                     (Meaning::Integer(value), _) => T::from_i128(value),
                     (Meaning::Float(value), _) => <T as Number>::from_f64(value),
@@ -203,7 +205,10 @@ impl Coordinate {
             parts.iter().map(|part| part.expressed_like(model)).collect::<Option<Vec<_>>>()
         };
         let parts = parts[first].models().iter().find_map(all_like).ok_or_else(|| {
-            invalid!("the inputs give `{}` in calendars or units that cannot be joined; convert them to one", parts[0].header.name)
+            let name = &parts[0].header.name;
+            invalid!(
+                "the inputs give `{name}` in calendars or units that cannot be joined; convert them"
+            )
         })?;
         let mut header = parts[first].header.clone();
         header.shape[axis] = order.len();

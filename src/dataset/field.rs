@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::axes::{is_cell_dim, is_time, is_vertical, other_kind};
-use super::{Axes, Coordinate, Decoding, Dimensions, Meaning, uuid_of};
+use super::axes::{is_cell_dim, other_kind};
+use super::joining::{check_agreement, no_time, order_in_time, promote_scalar_time};
+use super::{Axes, Coordinate, Decoding, Dimensions, uuid_of};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
@@ -19,7 +20,7 @@ pub(crate) struct Part {
     pub array: Array,
     pub decoding: Decoding,
     /// A scalar time coordinate that was made a dimension, to join files that have none.
-    promoted: Option<String>,
+    pub(super) promoted: Option<String>,
 }
 
 pub(crate) struct Field {
@@ -84,7 +85,7 @@ impl Part {
     }
 
     /// A coordinate, if it exists and lies on the field's dimensions.
-    fn coordinate(&self, name: &str) -> Result<Option<Array>> {
+    pub(super) fn coordinate(&self, name: &str) -> Result<Option<Array>> {
         let fits = |header: &Header| {
             let shared = |(dim, len): (&String, &usize)| {
                 self.array.axis(dim).is_some_and(|axis| self.array.shape[axis] == *len)
@@ -103,7 +104,8 @@ impl Part {
             Some(header) if fits(&header) => self.group.find(name),
             Some(header) if header.dims == [name] && self.array.axis(name).is_some() => {
                 Err(invalid!(
-                    "in {}, the coordinate {} does not fit `{}` {}; if a job is appending to it, run again when it is done",
+                    "in {}, the coordinate {} does not fit `{}` {}; if a job is appending to it, \
+                     run again when it is done",
                     self.group,
                     header.sizes(),
                     self.array.name,
@@ -114,12 +116,12 @@ impl Part {
         }
     }
 
-    fn read_coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
+    pub(super) fn read_coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
         self.coordinate(name)?.map(|array| Coordinate::read(&array, &array.whole())).transpose()
     }
 
     /// The names that xarray would take for coordinates, besides those of dimensions.
-    fn auxiliary_names(&self) -> BTreeSet<String> {
+    pub(super) fn auxiliary_names(&self) -> BTreeSet<String> {
         let headers = self.group.catalogued_headers();
         let all = headers
             .iter()
@@ -193,7 +195,8 @@ impl Field {
         let end = if levels.end == usize::MAX { len } else { levels.end };
         require!(
             levels.start < end && end <= len,
-            "--levels {}:{end} is empty or out of range: {shown} has levels 0:{len}, counted from 0 and without the end",
+            "--levels {}:{end} is empty or out of range: {shown} has levels 0:{len}, counted from 0 \
+             and without the end",
             levels.start
         );
         (self.first_level, self.axes.shape[axis]) = (levels.start, end - levels.start);
@@ -299,154 +302,4 @@ impl Field {
         let (small, large): (Vec<_>, Vec<_>) = loaded.into_iter().unzip();
         Ok((small.into_iter().flatten().collect(), large.into_iter().flatten().collect()))
     }
-}
-
-fn no_time(part: &Part) -> Error {
-    invalid!(
-        "several inputs are joined in time order, but {} has no time coordinate; pass --time-dim, or label each on its own",
-        part.group
-    )
-}
-
-fn promote_scalar_time(parts: &mut [Part]) -> Result<()> {
-    let mut candidates = Vec::new();
-    for name in parts[0].auxiliary_names() {
-        if parts[0]
-            .group
-            .header(&name)?
-            .is_some_and(|header| header.dims.is_empty() && is_time(&name, &header.attrs))
-        {
-            // The time at which a forecast started is the same in all its files.
-            let pair = parts[0].read_coordinate(&name)?.zip(parts[1].read_coordinate(&name)?);
-            candidates.push((
-                pair.is_none_or(|(a, b)| a.means_the_same_as(&b)),
-                name != "time",
-                name,
-            ));
-        }
-    }
-    let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&parts[0]))?;
-    for part in parts {
-        part.array = part.array.with_leading_dim(&name);
-        part.promoted = Some(name.clone());
-    }
-    Ok(())
-}
-
-/// Fails unless all parts have the same grid, levels and other dimensions.
-fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Result<()> {
-    let fixed = |part: &Part| -> Result<Vec<Option<Coordinate>>> {
-        let others = (0..axes.dims.len()).filter(|&axis| axis != time && axis != axes.cell);
-        let mut fixed: Vec<_> =
-            others.map(|axis| part.read_coordinate(&axes.dims[axis])).collect::<Result<_>>()?;
-        let is_single_level = |name: &String| {
-            part.group.header(name).is_ok_and(|found| {
-                found.is_some_and(|header| {
-                    header.dims.is_empty() && is_vertical(name, &header.attrs)
-                })
-            })
-        };
-        fixed.push(
-            part.auxiliary_names()
-                .into_iter()
-                .find(is_single_level)
-                .map(|name| part.read_coordinate(&name))
-                .transpose()?
-                .flatten(),
-        );
-        // Without a UUID, the first few cell centres tell grids apart.
-        let centres = if part.uuid().is_none() { part.coordinate("clon")? } else { None };
-        let sample = |array: Array| {
-            Coordinate::read(
-                &array,
-                &array.shape.iter().map(|&len| 0..len.min(64)).collect::<Vec<_>>(),
-            )
-        };
-        fixed.push(centres.map(sample).transpose()?);
-        Ok(fixed)
-    };
-    let first = &parts[0];
-    let (expected, uuid) = (fixed(first)?, parts.iter().find_map(Part::uuid));
-    let check = |part: &Part| {
-        let differ = |what: String| {
-            invalid!("{} and {} differ in {what}; label them separately", first.group, part.group)
-        };
-        let same_size =
-            |axis: usize| axis == time || part.array.shape[axis] == first.array.shape[axis];
-        if part.array.dims != first.array.dims || !(0..axes.dims.len()).all(same_size) {
-            return Err(differ(format!(
-                "cells or levels: {} against {}",
-                first.array.sizes(),
-                part.array.sizes()
-            )));
-        }
-        if let Some((ours, theirs)) =
-            uuid.as_ref().zip(part.uuid()).filter(|(ours, theirs)| *ours != theirs)
-        {
-            return Err(differ(format!("their grid: uuidOfHGrid {ours} against {theirs}")));
-        }
-        if let Some((ours, theirs)) = first
-            .array
-            .attrs
-            .text("units")
-            .zip(part.array.attrs.text("units"))
-            .filter(|(a, b)| a != b)
-        {
-            return Err(differ(format!("their units: {ours} against {theirs}")));
-        }
-        let own = fixed(part)?;
-        // The last entry, the cell centres, is optional.
-        let conflict = |(at, pair): (usize, (&Option<Coordinate>, &Option<Coordinate>))| match pair
-        {
-            (Some(ours), Some(theirs)) => {
-                (!ours.means_the_same_as(theirs)).then(|| ours.header.name.clone())
-            }
-            (Some(lone), None) | (None, Some(lone)) => {
-                (at + 1 < own.len()).then(|| lone.header.name.clone())
-            }
-            (None, None) => None,
-        };
-        match expected.iter().zip(&own).enumerate().find_map(conflict) {
-            Some(name) => Err(differ(format!("their grid or levels: the coordinate `{name}`"))),
-            None => Ok(()),
-        }
-    };
-    concurrently(&parts[1..], check).map(drop)
-}
-
-fn order_in_time(parts: &[Part], dim: &str) -> Result<Vec<(usize, usize)>> {
-    let coordinates =
-        concurrently(parts, |part| part.read_coordinate(dim)?.ok_or_else(|| no_time(part)))?;
-    let mut times = Vec::new();
-    for (part, coordinate) in coordinates.iter().enumerate() {
-        require!(
-            coordinate.compares_with(&coordinates[0]),
-            "{} and {} count time in calendars or units that cannot be compared; convert them to one",
-            parts[0].group,
-            parts[part].group
-        );
-        for (at, meaning) in coordinate.meanings().into_iter().enumerate() {
-            require!(
-                meaning != Meaning::Missing,
-                "time {at} of {} is missing; leave the file out until it is written",
-                parts[part].group
-            );
-            let comparable = if let Meaning::Integer(value) = meaning {
-                Meaning::Float(value as f64)
-            } else {
-                meaning
-            };
-            times.push((comparable, part, at));
-        }
-    }
-    times.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
-    if let Some([(time, a, _), (_, b, _)]) = times.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-        let time = coordinates[*a].show(time);
-        return Err(invalid!(
-            "the time {time} is repeated: it is in {} and in {}; leave one out",
-            parts[*a].group,
-            parts[*b].group
-        ));
-    }
-    Ok(times.into_iter().map(|(_, part, at)| (part, at)).collect())
 }

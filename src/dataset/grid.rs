@@ -47,7 +47,8 @@ pub(crate) fn check_uuid(
 ) -> Result<()> {
     match uuid.zip(grid) {
         Some((uuid, grid)) if uuid != grid => Err(invalid!(
-            "{data} has uuidOfHGrid {uuid}, but the grid has {grid}; pass the right grid, or --ignore-uuid if the cells are the same"
+            "{data} has uuidOfHGrid {uuid}, but the grid has {grid}; pass the right grid, or \
+             --ignore-uuid if the cells are the same"
         )),
         _ => Ok(()),
     }

@@ -114,7 +114,8 @@ impl LabelStore {
                 grid.n_cells() == self.field.axes.n_cells()
                     && attrs.text("grid_fingerprint") == Some(&grid.fingerprint)
                     && same_uuid,
-                "{shown} ({} cells) is not the grid that {} ({} cells) was labelled on: its cells or its uuidOfHGrid differ; pass that grid with --grid",
+                "{shown} ({} cells) is not the grid that {} ({} cells) was labelled on: its cells \
+                 or its uuidOfHGrid differ; pass that grid with --grid",
                 grid.n_cells(),
                 self.group(),
                 self.field.axes.n_cells()

@@ -51,7 +51,8 @@ pub(crate) fn check_writable(store: &Store) -> Result<()> {
 
 pub(crate) fn not_ours(store: &Store, what: &str) -> Error {
     invalid!(
-        "{store} exists and is not a {what} that Cubulus wrote, so not even --overwrite replaces it; choose another output or remove it yourself"
+        "{store} exists and is not a {what} that Cubulus wrote, so not even --overwrite replaces \
+         it; choose another output or remove it yourself"
     )
 }
 
@@ -158,7 +159,8 @@ pub(crate) fn differences<'a>(
 
 pub(crate) fn mismatch(store: &Store, differences: &[String]) -> Error {
     invalid!(
-        "{store} exists and does not match this job: {}. Nothing was changed; choose another output, or pass --overwrite to replace it",
+        "{store} exists and does not match this job: {}. Nothing was changed; choose another \
+         output, or pass --overwrite to replace it",
         differences.join("; ")
     )
 }

@@ -1,7 +1,6 @@
 //! CF times in all CF calendars, and ICON's `day as %Y%m%d.%f`.
 
-use crate::number::Number;
-use crate::store::{Attributes, DType, Values, with_number};
+use crate::store::{Attributes, DType, Values};
 
 /// Nanoseconds from the start of a calendar's year 0. Only those of one calendar compare.
 pub(crate) type Instant = i128;
@@ -189,7 +188,7 @@ impl Clock {
         dtype: DType,
         decoded: &[f64],
     ) -> Vec<Option<Instant>> {
-        let whole: Vec<i128> = with_number!(dtype, T => stored.view::<T>().iter().map(|&value| value.to_i128()).collect());
+        let whole = stored.to_i128(dtype);
         let instant = |(&value, whole): (&f64, i128)| {
             // NumPy's "not a time" is the least int64.
             if value.is_nan() || value.abs() > 9.2e18 {

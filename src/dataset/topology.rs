@@ -72,25 +72,38 @@ impl<const WIDTH: usize> Table<WIDTH> {
             [array.attrs.numbers("_FillValue")?, array.attrs.numbers("missing_value")?].concat();
         missing.retain(|&value| value > 0.0);
         let mut rows = vec![[0; WIDTH]; stored.len];
+        let stated_base = array.attrs.number("start_index")?;
+        let fill_row = |row: usize, indices: &mut [u32; WIDTH], value_at: &dyn Fn(usize) -> f64| {
+            for entry in 0..stored.width {
+                let value = value_at(stored.offset(row, entry));
+                let is_present = value >= 0.0 && !missing.contains(&value);
+                if entry >= WIDTH {
+                    let is_padding = !is_present
+                        || indices.contains(&(value as u32))
+                        || stated_base.is_some_and(|base| value < base);
+                    require!(
+                        is_padding,
+                        "{row_name} {row} is no {whole}: it has more than {WIDTH} corners; use a triangular grid"
+                    );
+                    continue;
+                }
+                require!(
+                    is_present,
+                    "{row_name} {row} is no {whole}: entry {entry} is missing ({value}); use the original grid"
+                );
+                indices[entry] = value as u32;
+                require!(
+                    f64::from(indices[entry]) == value,
+                    "the index {value} of {row_name} {row} is out of range or no whole number"
+                );
+            }
+            Ok(())
+        };
+        let numbered = rows.par_iter_mut().enumerate().with_min_len(1 << 14);
         with_number!(array.dtype, T => {
             let values = stored.values.view::<T>();
-            rows.par_iter_mut().enumerate().with_min_len(1 << 14).try_for_each(|(row, indices)| {
-                for entry in 0..stored.width {
-                    let value = Number::to_f64(values[stored.offset(row, entry)]);
-                    let is_present = value >= 0.0 && !missing.contains(&value);
-                    if entry < WIDTH {
-                        require!(is_present, "{row_name} {row} is no {whole}: its entry {entry} is missing ({value}); use the original grid file");
-                        indices[entry] = value as u32;
-                        require!(f64::from(indices[entry]) == value, "the index {value} of {row_name} {row} is out of range or no whole number");
-                    } else {
-                        let is_padding = !is_present || indices.contains(&(value as u32)) || (value == 0.0 && array.attrs.number("start_index")? == Some(1.0));
-                        require!(is_padding, "{row_name} {row} is no {whole}: it has more than {WIDTH} corners, and Cubulus needs a triangular grid");
-                    }
-                }
-                Ok(())
-            })
+            numbered.try_for_each(|(row, indices)| fill_row(row, indices, &|at| Number::to_f64(values[at])))
         })?;
-        let stated_base = array.attrs.number("start_index")?;
         require!(
             stated_base.is_none_or(|base| base == 0.0 || base == 1.0),
             "its start_index must be 0 or 1"
@@ -126,7 +139,8 @@ impl<const WIDTH: usize> Table<WIDTH> {
             let zero =
                 if is_too_high { "" } else { ", counted from 1, so that cell is no triangle" };
             return Err(invalid!(
-                "the index {index} in row {row} is out of range: the grid has {known}{limit} {things}{zero}; use the original grid file, with vlon and vlat"
+                "the index {index} in row {row} is out of range: the grid has {known}{limit} \
+                 {things}{zero}; use the original grid file, with vlon and vlat"
             ));
         }
         Ok(bases)

@@ -26,12 +26,12 @@ pub(super) struct Blocks {
     first_pieces: Vec<u32>,
 }
 
-/// Each block has a fixed part of both, which makes a look-up short.
+/// One pair for all blocks, which makes a look-up short.
 #[derive(Default)]
 struct Tables {
     /// For each 32 keys, the runs before them (high half) and those that start there (low half).
     index: Vec<[u64; INDEX_ENTRIES]>,
-    piece_of_run: Vec<[u16; SLOTS]>,
+    piece_of_run: Vec<u16>,
 }
 
 /// Its first key and the one after its last, both moved down two rows so that 0 touches nothing.
@@ -89,19 +89,22 @@ impl Blocks {
     pub fn label(containers: Vec<RoaringBitmap>, connectivity: Connectivity) -> (Self, Vec<u32>) {
         let reach = i32::from(connectivity == Connectivity::Vertex);
         let mut tables = SPARE_TABLES.take();
-        if tables.index.len() < containers.len() {
-            tables = Tables {
-                index: bytemuck::zeroed_vec(containers.len()),
-                piece_of_run: bytemuck::zeroed_vec(containers.len()),
-            };
-        }
-        let blocks =
-            containers.into_par_iter().zip(&mut tables.index).zip(&mut tables.piece_of_run);
-        let sizes: Vec<_> = blocks
-            .map(|((container, index), piece_of_run)| {
-                label_block(container, reach, index, piece_of_run)
-            })
-            .collect();
+        // A block has at most a run for each set key, and numbers them from 1.
+        let room = |container: &RoaringBitmap| container.len() as usize + 1;
+        tables.index.resize(containers.len(), [0; INDEX_ENTRIES]);
+        let needed = containers.iter().map(room).sum();
+        tables.piece_of_run.resize(tables.piece_of_run.len().max(needed), 0);
+        let (mut rest, mut first_run) = (tables.piece_of_run.as_mut_slice(), 0);
+        let with_room = |container: RoaringBitmap| {
+            let own = rest.split_off_mut(..room(&container)).unwrap_or_default();
+            first_run += own.len();
+            (container, first_run - own.len(), own)
+        };
+        let blocks: Vec<_> = containers.into_iter().map(with_room).collect();
+        let label = |((container, first_run, piece_of_run), index)| {
+            label_block(container, reach, index, first_run, piece_of_run)
+        };
+        let sizes: Vec<_> = blocks.into_par_iter().zip(&mut tables.index).map(label).collect();
         let first_pieces = sizes
             .iter()
             .scan(0, |next, sizes| Some(std::mem::replace(next, *next + sizes.len() as u32)))
@@ -113,10 +116,9 @@ impl Blocks {
     #[inline(always)]
     pub fn name_pieces(&self, keys: &mut [u32]) {
         let (index, piece_of_run) =
-            (self.tables.index.as_flattened(), self.tables.piece_of_run.as_flattened());
+            (self.tables.index.as_flattened(), self.tables.piece_of_run.as_slice());
         for key in keys {
-            let (block, run) = (*key & BLOCK_PART, last_run_from(index, *key as usize));
-            *key = block | u32::from(piece_of_run[block as usize / 2 + run]);
+            *key = *key & BLOCK_PART | u32::from(piece_of_run[last_run_from(index, *key as usize)]);
         }
     }
 
@@ -138,7 +140,8 @@ fn label_block(
     container: RoaringBitmap,
     reach: i32,
     index: &mut [u64; INDEX_ENTRIES],
-    piece_of_run: &mut [u16; SLOTS],
+    first_run: usize,
+    piece_of_run: &mut [u16],
 ) -> Vec<u32> {
     if container.is_empty() {
         return Vec::new();
@@ -150,6 +153,9 @@ fn label_block(
             || {
                 let n_runs = scratch.read_runs(reach, index);
                 scratch.unite(index, n_runs, reach);
+                for entry in index {
+                    *entry += (first_run as u64) << 32;
+                }
                 scratch.pieces(n_runs, piece_of_run)
             },
         )
@@ -266,14 +272,13 @@ impl Scratch {
 
     /// A parent never comes after its child, so one pass in order resolves every run.
     #[inline(always)]
-    fn pieces(&self, n_runs: usize, piece_of_run: &mut [u16; SLOTS]) -> Vec<u32> {
+    fn pieces(&self, n_runs: usize, piece_of_run: &mut [u16]) -> Vec<u32> {
         let mut sizes = vec![0; n_runs];
         let (mut count, mut cells_before) = (0, 0);
         for run in 1..n_runs + 1 {
             let parent = usize::from(self.parent[run % SLOTS]);
-            let piece =
-                std::hint::select_unpredictable(parent == run, count, piece_of_run[parent % SLOTS]);
-            piece_of_run[run % SLOTS] = piece;
+            let piece = std::hint::select_unpredictable(parent == run, count, piece_of_run[parent]);
+            piece_of_run[run] = piece;
             count += u16::from(parent == run);
             let last = (self.run(run).0[1] - 1 - SHIFT) as usize % BLOCK_KEYS;
             let cells =

@@ -108,7 +108,11 @@ impl<'a> Shapes<'a> {
         }
         let unknown = shapes.unknown();
         if !unknown.is_empty() {
-            control.warn(format!("the grid lacks positions or areas, so these are null: {}; pass the full grid file with --grid", unknown.join(", ")));
+            control.warn(format!(
+                "the grid lacks positions or areas, so these are null: {}; \
+                 pass the full grid file with --grid",
+                unknown.join(", ")
+            ));
         }
         Ok(shapes)
     }

@@ -73,7 +73,8 @@ impl Aligned {
                     || [labels.input_levels(), ours.shape[other]].contains(&len);
                 require!(
                     fits,
-                    "`{}` has {len} levels, but the labels were made from {}; interpolate it to their levels first",
+                    "`{}` has {len} levels, but the labels were made from {}; interpolate it to \
+                     their levels first",
                     array.name,
                     labels.input_levels()
                 );
@@ -98,7 +99,8 @@ impl Aligned {
             } else {
                 require!(
                     len == 1,
-                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from it or interpolate it first",
+                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from \
+                     it or interpolate it first",
                     array.name,
                     array.sizes()
                 );
@@ -226,7 +228,8 @@ fn matching_indices(
     let found = if Some(other) == ours.time { reached } else { indices.len() };
     if let Some(at) = indices[..found].iter().position(Option::is_none) {
         return Err(invalid!(
-            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with the same times and levels"
+            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with the \
+             same times and levels"
         ));
     }
     let in_order = Some(other) != ours.level()

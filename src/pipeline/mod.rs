@@ -132,7 +132,8 @@ impl LabelJob {
         );
         require!(
             !(self.output_options.overwrite && self.steps.is_some()),
-            "--overwrite with --steps would remove the steps of other jobs; remove the store once, before they start"
+            "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
+             before they start"
         );
         let (control, workers) = (self.control.for_run(), Workers::new(self.threads)?);
         let store = Access::new(&self.output_options.storage, &control).open(&self.output)?;
@@ -275,7 +276,8 @@ impl LabelJob {
         let pending = open - steps.len();
         if pending > 0 {
             control.warn(format!(
-                "{pending} steps at the end hold no data yet and stay at -1 for a later run; if the input is whole, pass --input-complete"
+                "{pending} steps at the end hold no data yet and stay at -1 for a later run; if the \
+                 input is whole, pass --input-complete"
             ));
         }
         let again = steps.iter().copied().filter(|&step| counts[step] >= 0).collect();

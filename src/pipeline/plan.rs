@@ -82,8 +82,10 @@ impl Plan {
         if !all_fit {
             batch = grant(sharing, step, 1);
             control.warn(format!(
-                "each input chunk holds {sharing} steps but only {batch} fit in memory, so it is decoded {} times; --memory {}MiB would avoid that",
-                sharing.div_ceil(batch), (least + (sharing - 1) * step).div_ceil(1 << 20)
+                "each input chunk holds {sharing} steps but only {batch} fit in memory, so it is \
+                 decoded {} times; --memory {}MiB would avoid that",
+                sharing.div_ceil(batch),
+                (least + (sharing - 1) * step).div_ceil(1 << 20)
             ));
         }
         let busy = (threads * VALUES_PER_THREAD).div_ceil(step_values).min(16 * threads);

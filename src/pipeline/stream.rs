@@ -222,7 +222,8 @@ impl Run<'_> {
                     pool.spawn(move |_| failure.watch(|| {
                         let bytes = painter.encode(&step.1.labels, &step.0, &index, self.control)?;
                         drop(step);
-                        pass(to_write, Write { key: self.writer.labels.object_key(&index), bytes, step: writing, _permit: permit })
+                        let key = self.writer.labels.object_key(&index);
+pass(to_write, Write { key, bytes, step: writing, _permit: permit })
                     }));
                 }
             }

@@ -163,7 +163,8 @@ impl PlotJob {
             .any(|word| word == SOFTWARE.as_bytes());
         require!(
             is_ours || (self.overwrite && old.starts_with(b"\x89PNG")),
-            "{output} exists and Cubulus did not draw it; choose another name, or pass --overwrite if it is a PNG file"
+            "{output} exists and Cubulus did not draw it; choose another name, or pass --overwrite \
+             if it is a PNG file"
         );
         Ok(())
     }

@@ -71,7 +71,8 @@ impl Group {
         zarr?;
         if store.local_path().is_some_and(std::path::Path::exists) {
             return Err(invalid!(
-                "{store} is a folder but no Zarr store: it has no zarr.json or .zgroup; name a store, or the NetCDF files themselves"
+                "{store} is a folder but no Zarr store: it has no zarr.json or .zgroup; name a \
+                 store, or the NetCDF files themselves"
             ));
         }
         Err(Error::NotFound(name))
@@ -91,7 +92,8 @@ impl Group {
         match NetCdf::open(store, size) {
             Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
             Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
-                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store; unpack it first if it is zipped"
+                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store; unpack it first \
+                 if it is zipped"
             )),
             Err(error) => Err(error),
         }

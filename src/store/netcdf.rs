@@ -6,11 +6,12 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
+use bytemuck::Pod;
 use bytes::Bytes;
 use hdf5_reader::storage::{Storage, StorageBuffer};
 use hdf5_reader::{FilterRegistry, Hdf5File};
 use netcdf_reader::{
-    NcAttrValue, NcAttribute, NcFile, NcFormat, NcGroup, NcMetadataMode, NcOpenOptions,
+    NcAttrValue, NcAttribute, NcFile, NcFormat, NcGroup, NcMetadataMode, NcOpenOptions, NcReadable,
     NcSliceInfo, NcSliceInfoElem, NcType, NcVariable,
 };
 use parking_lot::Mutex;
@@ -110,12 +111,16 @@ impl File {
         let damaged = |cause: String| Error::damaged(&self.store, cause);
         let result = catching(damaged, || {
             read().map_err(|error| {
-            let cause = error.to_string();
-            if cause.contains("unsupported filter") {
-                return invalid!("{} uses a compression that Cubulus cannot read ({cause}); rewrite it with `nccopy -F none -d 1`", self.store);
-            }
-            damaged(cause)
-        })
+                let cause = error.to_string();
+                if cause.contains("unsupported filter") {
+                    return invalid!(
+                        "{} uses a compression that Cubulus cannot read ({cause}); \
+                         rewrite it with `nccopy -F none -d 1`",
+                        self.store
+                    );
+                }
+                damaged(cause)
+            })
         });
         self.failure.lock().clone().map_or(result, Err)
     }
@@ -351,21 +356,37 @@ struct Variable {
 }
 
 impl Variable {
+    fn numbers<T: NcReadable + Pod + Send>(
+        &self,
+        file: &NcFile,
+        slice: &NcSliceInfo,
+    ) -> netcdf_reader::Result<Values> {
+        let array = if self.shape.is_empty() {
+            file.read_variable::<T>(&self.path)?
+        } else {
+            file.read_variable_slice(&self.path, slice)?
+        };
+        Ok(Values::of(array.into_raw_vec_and_offset().0))
+    }
+
     fn read(&self, file: &NcFile, slice: &NcSliceInfo) -> netcdf_reader::Result<Values> {
-        macro_rules! numbers {
-            ($($dtype:ident: $T:ty),*) => {
-                match self.dtype {
-                    $(DType::$dtype if self.shape.is_empty() => Values::of(file.read_variable::<$T>(&self.path)?.into_raw_vec_and_offset().0),)*
-                    $(DType::$dtype => Values::of(file.read_variable_slice::<$T>(&self.path, slice)?.into_raw_vec_and_offset().0),)*
-                    DType::Text => Values::Text(file.read_variable_as_strings(&self.path)?),
-                    DType::Chars(len) if file.as_classic().is_some() => Values::chars(file.read_variable_as_strings(&self.path)?, len),
-                    _ => Values::of(file.read_variable_raw_bytes(&self.path)?),
-                }
-            };
+        match self.dtype {
+            DType::I8 => self.numbers::<i8>(file, slice),
+            DType::I16 => self.numbers::<i16>(file, slice),
+            DType::I32 => self.numbers::<i32>(file, slice),
+            DType::I64 => self.numbers::<i64>(file, slice),
+            DType::U8 => self.numbers::<u8>(file, slice),
+            DType::U16 => self.numbers::<u16>(file, slice),
+            DType::U32 => self.numbers::<u32>(file, slice),
+            DType::U64 => self.numbers::<u64>(file, slice),
+            DType::F32 => self.numbers::<f32>(file, slice),
+            DType::F64 => self.numbers::<f64>(file, slice),
+            DType::Text => file.read_variable_as_strings(&self.path).map(Values::Text),
+            DType::Chars(len) if file.as_classic().is_some() => {
+                file.read_variable_as_strings(&self.path).map(|texts| Values::chars(texts, len))
+            }
+            _ => file.read_variable_raw_bytes(&self.path).map(Values::of),
         }
-        Ok(
-            numbers!(I8: i8, I16: i16, I32: i32, I64: i64, U8: u8, U16: u16, U32: u32, U64: u64, F32: f32, F64: f64),
-        )
     }
 }
 

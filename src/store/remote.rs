@@ -73,7 +73,8 @@ impl Remote {
         let port = host.rsplit_once(':').map(|(_, port)| port).filter(|port| !port.ends_with(']'));
         require!(
             port.is_none_or(|port| scheme.starts_with("http") && port.parse::<u16>().is_ok()),
-            "a {scheme}:// URL has a colon in its host or bucket; give credentials in the environment or as storage options"
+            "a {scheme}:// URL has a colon in its host or bucket; give credentials in the \
+             environment or as storage options"
         );
         let path = path.trim_matches('/');
         let shown = format!("{scheme}://{host}/{path}").trim_end_matches('/').to_owned();

@@ -181,6 +181,10 @@ impl Values {
         with_number!(dtype, T => self.view::<T>().iter().map(|&value| Number::to_f64(value)).collect())
     }
 
+    pub fn to_i128(&self, dtype: DType) -> Vec<i128> {
+        with_number!(dtype, T => self.view::<T>().iter().map(|&value| value.to_i128()).collect())
+    }
+
     pub fn to_strings(&self, dtype: DType) -> Vec<String> {
         let text = |bytes| String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned();
         match dtype {

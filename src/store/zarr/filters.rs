@@ -92,7 +92,9 @@ impl Filter {
             with_number!(to, T => Values::of(values.into_iter().map(<T as Number>::from_f64).collect::<Vec<T>>()))
         } else {
             // Wrapping in 64 bits and cutting at the end equals wrapping in the narrower type.
-            let mut values: Vec<i64> = with_number!(from, T => stored.view::<T>().iter().map(|&value| value.to_i128() as i64).collect());
+            let mut values: Vec<i64> = with_number!(from, T => {
+                stored.view::<T>().iter().map(|&value| value.to_i128() as i64).collect()
+            });
             if matches!(self.undo, Undo::RunningSum) {
                 (1..values.len())
                     .for_each(|at| values[at] = values[at].wrapping_add(values[at - 1]));

@@ -238,7 +238,8 @@ fn v2_codecs(array: &Value, rank: usize, element: Element) -> Result<Vec<Value>>
     let stages: Vec<_> =
         stages.map(|stage| json!({"name": stage["id"], "configuration": stage})).collect();
     if !stages.iter().any(|stage| matches!(stage["name"].as_str(), Some("vlen-utf8" | "pcodec"))) {
-        codecs.push(json!({"name": "bytes", "configuration": {"endian": if element.big_endian { "big" } else { "little" }}}));
+        let endian = if element.big_endian { "big" } else { "little" };
+        codecs.push(json!({"name": "bytes", "configuration": {"endian": endian}}));
     }
     codecs.extend(stages);
     Ok(codecs)

@@ -173,7 +173,10 @@ impl NewArray {
         let compressor = match (name, name.strip_prefix("blosc-")) {
             (_, Some(inner)) => Some(extension(
                 "blosc",
-                json!({"cname": inner, "clevel": level, "shuffle": "shuffle", "typesize": self.dtype.size(), "blocksize": 0}),
+                json!({
+                    "cname": inner, "clevel": level, "shuffle": "shuffle",
+                    "typesize": self.dtype.size(), "blocksize": 0,
+                }),
             )),
             ("zstd", _) => Some(extension(name, json!({"level": level, "checksum": false}))),
             ("gzip", _) => Some(extension(name, json!({"level": level}))),
@@ -185,7 +188,10 @@ impl NewArray {
                 .flatten()
                 .collect();
         if self.shards.is_some() {
-            let settings = json!({"chunk_shape": self.chunks, "codecs": codecs, "index_codecs": [bytes, checksum], "index_location": "end"});
+            let settings = json!({
+                "chunk_shape": self.chunks, "codecs": codecs,
+                "index_codecs": [bytes, checksum], "index_location": "end",
+            });
             codecs = vec![extension("sharding_indexed", settings)];
         }
         json!({
