@@ -9,6 +9,7 @@ FOLDER needs 10 GB. A ratio is the median over rounds in which both sides run ba
 import argparse
 import json
 import multiprocessing
+import os
 import shutil
 import statistics
 import subprocess
@@ -141,6 +142,21 @@ def threads() -> None:
                 for n in (1, 2)
             )
             ratio(f"R2B8, {title}, {how}: 1 thread / 2 threads", one, two, rounds=15)
+
+
+def cores() -> None:
+    """Unlike `threads`, this also confines the threads that write to the cores in question."""
+
+    def confined(count: int, more: list[str]) -> float:
+        granted = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, sorted(granted)[:count])
+        try:
+            return seconds(*labelling("R2B8", *more))
+        finally:
+            os.sched_setaffinity(0, granted)
+
+    for title, more in [("16 levels", []), ("1 level", ["--levels", "0:1"])]:
+        ratio(f"R2B8, {title}: 1 core / 2 cores", lambda: confined(1, more), lambda: confined(2, more), 15)
 
 
 def cubulate() -> None:
@@ -283,7 +299,7 @@ def cluster() -> None:
         )
 
 
-SECTIONS = [kernel, floor, peers, threads, cubulate, memory, steps, layouts, latency, measure, cluster]
+SECTIONS = [kernel, floor, peers, threads, cores, cubulate, memory, steps, layouts, latency, measure, cluster]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
