@@ -219,7 +219,7 @@ def layouts() -> None:
         for codec in ["zstd:1", "zstd:3", "zstd:-1", "blosc-lz4", "blosc-zstd", "gzip", "none"]
     ]
     options += [["--chunks", f"cell={cells},level=1"] for cells in (1 << 16, 1 << 18, 1 << 23)]
-    rounds = np.array([[seconds(*labelling("R2B8", *more)) for more in options] for _ in range(7)])
+    rounds = np.array([[seconds(*labelling("R2B8", *more)) for more in options] for _ in range(3)])
     for more, share in zip(options, np.median(rounds / rounds[:, :1], axis=0), strict=True):
         seconds(*labelling("R2B8", *more))
         size = sum(
