@@ -9,7 +9,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use super::{Attributes, DType, Values, concurrently, with_number};
+use super::attributes::Attributes;
+use super::backend::concurrently;
+use super::values::{DType, Values, with_number};
 use crate::error::{Error, Result, catching, invalid, require};
 
 const MAX_DIMENSIONS: usize = 16;

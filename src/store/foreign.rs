@@ -2,24 +2,19 @@
 
 use std::sync::Arc;
 
-use super::array::{ChunkSource, check_limits};
-use super::group::Container;
-use super::{Array, Attributes, Chunk, DType, Fetched, Group, Header, Store, Values, c_strides};
+use super::array::{Array, Chunk, ChunkSource, Fetched, Header, c_strides, check_limits};
+use super::attributes::Attributes;
+use super::container::Container;
+use super::values::{DType, Values};
 use crate::error::{Result, require};
 
 /// Gives the values of the named array in C order.
-type Loader = Box<dyn Fn(&str) -> Result<(DType, Values)> + Send + Sync>;
+pub(super) type Loader = Box<dyn Fn(&str) -> Result<(DType, Values)> + Send + Sync>;
 
-impl Group {
-    pub fn foreign(attrs: Attributes, headers: Vec<Header>, load: Loader) -> Result<Self> {
-        Self::new(&Store::in_memory(), "memory", Arc::new(Foreign { attrs, headers, load }))
-    }
-}
-
-struct Foreign {
-    attrs: Attributes,
-    headers: Vec<Header>,
-    load: Loader,
+pub(super) struct Foreign {
+    pub attrs: Attributes,
+    pub headers: Vec<Header>,
+    pub load: Loader,
 }
 
 impl Container for Foreign {

@@ -2,34 +2,15 @@
 
 use std::sync::Arc;
 
-use super::backend::Part;
+use super::array::{Array, Header};
+use super::attributes::Attributes;
+use super::backend::{Part, Store, concurrently};
+use super::container::{Container, join};
+#[cfg(feature = "python")]
+use super::foreign::{Foreign, Loader};
 use super::netcdf::NetCdf;
-use super::zarr::{Documents, ZarrArray, ZarrFormat, ZarrGroup};
-use super::{Array, Attributes, Header, Store};
+use super::zarr::{Documents, ZarrArray, ZarrFormat, ZarrGroup, is_denial};
 use crate::error::{Error, Result, invalid};
-
-/// Paths lead through groups, as in `atmosphere/clc`; the root is empty.
-pub(super) trait Container: Send + Sync {
-    fn attrs(&self, group: &str) -> Result<Option<Attributes>>;
-    /// The paths of all arrays in and below a group, unless they cannot be listed.
-    fn paths(&self, group: &str) -> Result<Option<Vec<String>>>;
-    fn header(&self, path: &str) -> Result<Option<Header>>;
-    fn array(&self, path: &str) -> Result<Option<Array>>;
-
-    /// Whether all headers are at hand without further requests.
-    fn is_catalogued(&self) -> bool {
-        true
-    }
-
-    fn zarr_documents(&self, _path: &str) -> Result<Option<Arc<Documents>>> {
-        Ok(None)
-    }
-
-    /// A warning if an array has changed since the list of arrays was written.
-    fn staleness(&self, _path: &str) -> Option<String> {
-        None
-    }
-}
 
 #[derive(Clone)]
 pub(crate) struct Group {
@@ -38,6 +19,8 @@ pub(crate) struct Group {
     pub attrs: Attributes,
     pub format: &'static str,
     container: Arc<dyn Container>,
+    /// The container again if it is Zarr, whose chunks can be copied as they are.
+    zarr: Option<Arc<ZarrGroup>>,
     path: String,
 }
 
@@ -45,10 +28,6 @@ impl std::fmt::Display for Group {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
         out.write_str(&self.store.describe(&self.path))
     }
-}
-
-pub(super) fn join(group: &str, name: &str) -> String {
-    format!("{group}/{name}").trim_matches('/').to_owned()
 }
 
 impl Group {
@@ -60,11 +39,15 @@ impl Group {
             return Self::from_file(store, size);
         }
         let zarr = match ZarrGroup::open(store) {
-            Ok(Some(zarr)) => return Self::new(store, zarr.format_name(), Arc::new(zarr)),
+            Ok(Some(zarr)) => {
+                let zarr = Arc::new(zarr);
+                let group = Self::new(store, zarr.format_name(), zarr.clone())?;
+                return Ok(Self { zarr: Some(zarr), ..group });
+            }
             other => other,
         };
         // A URL signed for one file refuses every key below it.
-        let may_be_file = !is_likely_file && zarr.as_ref().err().is_none_or(super::zarr::is_denial);
+        let may_be_file = !is_likely_file && zarr.as_ref().err().is_none_or(is_denial);
         if may_be_file && let Some(size) = store.size("").ok().flatten() {
             return Self::from_file(store, size).map_err(|error| zarr.err().unwrap_or(error));
         }
@@ -99,13 +82,14 @@ impl Group {
         }
     }
 
-    pub(super) fn new(
-        store: &Store,
-        format: &'static str,
-        container: Arc<dyn Container>,
-    ) -> Result<Self> {
+    #[cfg(feature = "python")]
+    pub fn foreign(attrs: Attributes, headers: Vec<Header>, load: Loader) -> Result<Self> {
+        Self::new(&Store::in_memory(), "memory", Arc::new(Foreign { attrs, headers, load }))
+    }
+
+    fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {
         let attrs = container.attrs("")?.unwrap_or_default();
-        Ok(Self { store: store.clone(), attrs, format, container, path: String::new() })
+        Ok(Self { store: store.clone(), attrs, format, container, zarr: None, path: String::new() })
     }
 
     /// The group that a path such as `atmosphere/clc` leads to, and the name at its end.
@@ -193,7 +177,8 @@ impl Group {
         format: ZarrFormat,
     ) -> Result<Option<Documents>> {
         let path = join(&self.path, name);
-        let found = self.container.zarr_documents(&path)?.filter(|_| format == ZarrFormat::V3);
+        let found = self.zarr.as_ref().filter(|_| format == ZarrFormat::V3);
+        let found = found.map_or(Ok(None), |zarr| zarr.array_node(&path))?;
         let Some(Documents::V3(mut document)) = found.as_deref().cloned() else { return Ok(None) };
         document["dimension_names"] = serde_json::json!([dim]);
         let documents = Documents::V3(document);
@@ -205,7 +190,7 @@ impl Group {
             (0..source.header.shape[0].div_ceil(source.object_shape()[0])).collect();
         let copy_object =
             |&at: &usize| to.copy(&copy.object_key(&[at]), &*self.store, &source.object_key(&[at]));
-        super::concurrently(&objects, copy_object)?;
+        concurrently(&objects, copy_object)?;
         documents.store(to, name).map(|()| Some(documents))
     }
 

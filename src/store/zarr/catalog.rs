@@ -1,96 +1,14 @@
-//! Metadata documents, and the consolidated one at a store's root that lists them all.
+//! The consolidated document at a store's root, which lists all the others.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
-use super::ZarrFormat;
+use super::documents::{Documents, ZarrFormat, to_bytes};
 use crate::error::{Result, invalid};
 use crate::store::attributes::parse_json;
-use crate::store::group::join;
-use crate::store::{Header, Store};
-
-/// The metadata of one array or group.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Documents {
-    V2 { array: Option<Value>, attrs: Value },
-    V3(Value),
-}
-
-fn to_bytes(value: &Value) -> Bytes {
-    format!("{value:#}\n").into()
-}
-
-impl Documents {
-    pub fn is_array(&self) -> bool {
-        match self {
-            Self::V2 { array, .. } => array.is_some(),
-            Self::V3(document) => document["node_type"] != "group",
-        }
-    }
-
-    /// The document with the shape, the type and the codecs.
-    pub fn main(&self) -> &Value {
-        match self {
-            Self::V2 { array, .. } => array.as_ref().unwrap_or(&Value::Null),
-            Self::V3(document) => document,
-        }
-    }
-
-    pub fn attrs(&self) -> &Value {
-        match self {
-            Self::V2 { attrs, .. } => attrs,
-            Self::V3(document) => &document["attributes"],
-        }
-    }
-
-    pub fn header(&self, path: &str) -> Result<Header> {
-        super::metadata::header(path, self)
-    }
-
-    /// Lengthens an array to `shape` along every axis where it is shorter.
-    pub fn grow(&mut self, shape: &[usize]) {
-        if let Self::V2 { array: Some(document), .. } | Self::V3(document) = self {
-            grow(document, shape);
-        }
-    }
-
-    fn files(&self, path: &str) -> Vec<(String, Value)> {
-        let files = match self.clone() {
-            Self::V2 { array: Some(array), attrs } => vec![(".zattrs", attrs), (".zarray", array)],
-            Self::V2 { array: None, attrs } => {
-                vec![(".zattrs", attrs), (".zgroup", json!({"zarr_format": 2}))]
-            }
-            Self::V3(document) => vec![("zarr.json", document)],
-        };
-        files.into_iter().map(|(name, document)| (join(path, name), document)).collect()
-    }
-
-    /// Writes an array's own documents, but never shortens what another job has lengthened.
-    pub fn store(&self, store: &Store, path: &str) -> Result<()> {
-        self.files(path).into_iter().try_for_each(|(key, document)| {
-            store.create_or_update(&key, |old| {
-                let mut document = document.clone();
-                let old = old.and_then(|old| parse_json(old, &key).ok());
-                if let Some(shape) =
-                    old.and_then(|old| super::metadata::sizes(&old["shape"], "shape").ok())
-                {
-                    grow(&mut document, &shape);
-                }
-                Ok(Some(to_bytes(&document)))
-            })
-        })
-    }
-}
-
-fn grow(document: &mut Value, shape: &[usize]) {
-    for (len, &wanted) in
-        document.get_mut("shape").and_then(Value::as_array_mut).into_iter().flatten().zip(shape)
-    {
-        *len = len.as_u64().unwrap_or(0).max(wanted as u64).into();
-    }
-}
+use crate::store::backend::Store;
 
 /// A store's root document. It is one object, so replacing it changes everything at once.
 #[derive(Clone, Debug, PartialEq)]

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use super::Documents;
 use super::codecs::Codecs;
-use super::metadata::{Element, Storage, fill_from_json, header, named, sizes};
+use super::documents::{Documents, sizes};
+use super::metadata::{Element, Storage, fill_from_json, named};
 use crate::error::{Error, Result, invalid, require};
-use crate::store::array::{ChunkSource, check_limits};
-use crate::store::backend::{Identity, Part};
-use crate::store::group::join;
-use crate::store::{Array, Chunk, DType, Fetched, Header, Store, Values};
+use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits};
+use crate::store::backend::{Identity, Part, Store};
+use crate::store::container::join;
+use crate::store::values::{DType, Values};
 
 const KEPT_INDEXES: usize = 1024;
 const MAX_CHUNKS_IN_SHARD: usize = 1 << 24;
@@ -146,7 +146,7 @@ impl Sharding {
 
 impl ZarrArray {
     pub fn open(store: &Store, path: &str, documents: &Documents) -> Result<Self> {
-        let (header, element) = (header(path, documents)?, Element::of(documents)?);
+        let (header, element) = (documents.header(path)?, Element::of(documents)?);
         let storage = Storage::of(documents, element)?;
         let fill = fill_from_json(&documents.main()["fill_value"], element.dtype)?;
         let shard_settings = match &storage.codecs[..] {

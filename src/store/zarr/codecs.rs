@@ -13,11 +13,12 @@ use zarrs::array::{
 };
 use zarrs::metadata::v3::MetadataV3;
 
+use super::documents::sizes;
 use super::filters::{Filter, swap_bytes};
-use super::metadata::{Element, named, sizes};
+use super::metadata::{Element, named};
 use crate::error::{Error, Result, invalid, require};
-use crate::store::array::MAX_CHUNK_BYTES;
-use crate::store::{Chunk, DType, Values, c_strides};
+use crate::store::array::{Chunk, MAX_CHUNK_BYTES, c_strides};
+use crate::store::values::{DType, Values};
 
 enum Stage {
     Library(String, Arc<dyn BytesToBytesCodecTraits>),

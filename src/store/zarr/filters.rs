@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::metadata::Element;
 use crate::error::{Result, invalid};
 use crate::number::Number;
-use crate::store::{DType, Values, with_number};
+use crate::store::values::{DType, Values, with_number};
 
 pub(super) struct Filter {
     undo: Undo,

@@ -3,11 +3,12 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::Documents;
+use super::documents::{Documents, sizes};
 use crate::error::{Result, invalid, require};
 use crate::number::Number;
-use crate::store::attributes::json_float;
-use crate::store::{Attributes, DType, Header, Values, float_json, with_number};
+use crate::store::array::Header;
+use crate::store::attributes::{Attributes, float_json, json_float};
+use crate::store::values::{DType, Values, with_number};
 
 /// The longest fixed-length string, in bytes.
 const MAX_STRING: usize = 1 << 20;
@@ -93,48 +94,45 @@ pub(super) fn named(extension: &Value) -> Option<(&str, &Value)> {
     Some((extension.as_str().or(extension["name"].as_str())?, &extension["configuration"]))
 }
 
-pub(super) fn sizes(list: &Value, what: &str) -> Result<Vec<usize>> {
-    let sizes = list
-        .as_array()
-        .and_then(|list| list.iter().map(|len| Some(len.as_u64()? as usize)).collect());
-    sizes.ok_or_else(|| {
-        invalid!("its {what} is {list}, not a list of sizes; the metadata is damaged")
-    })
-}
-
-/// The array as xarray presents it: dimensions named, and the missing value in `_FillValue`.
-pub(super) fn header(path: &str, documents: &Documents) -> Result<Header> {
-    let array = documents.main();
-    let shape = sizes(&array["shape"], "shape")?;
-    let mut attrs = Attributes::of(documents.attrs());
-    let in_attrs = attrs.map.shift_remove("_ARRAY_DIMENSIONS").unwrap_or_default();
-    let names = array["dimension_names"].as_array().or(in_attrs.as_array());
-    require!(
-        names.is_none_or(|names| names.len() == shape.len()),
-        "its dimension names do not fit its shape {shape:?}; the metadata is damaged"
-    );
-    let name_of = |axis: usize| {
-        names.and_then(|names| names[axis].as_str()).map_or(format!("dim_{axis}"), str::to_owned)
-    };
-    let dims = (0..shape.len()).map(name_of).collect();
-
-    let element = Element::of(documents).ok();
-    if let Some((is_date, unit)) = element.and_then(|element| element.time) {
-        let (units, mark) = if is_date {
-            (format!("{unit} since 1970-01-01"), ("calendar", "proleptic_gregorian"))
-        } else {
-            (unit.to_owned(), ("dtype", "timedelta64[ns]"))
+impl Documents {
+    /// The array as xarray presents it: dimensions named, and the missing value in `_FillValue`.
+    pub fn header(&self, path: &str) -> Result<Header> {
+        let array = self.main();
+        let shape = sizes(&array["shape"], "shape")?;
+        let mut attrs = Attributes::of(self.attrs());
+        let in_attrs = attrs.map.shift_remove("_ARRAY_DIMENSIONS").unwrap_or_default();
+        let names = array["dimension_names"].as_array().or(in_attrs.as_array());
+        require!(
+            names.is_none_or(|names| names.len() == shape.len()),
+            "its dimension names do not fit its shape {shape:?}; the metadata is damaged"
+        );
+        let name_of = |axis: usize| {
+            names
+                .and_then(|names| names[axis].as_str())
+                .map_or(format!("dim_{axis}"), str::to_owned)
         };
-        attrs.map.extend([("units".to_owned(), units.into()), (mark.0.to_owned(), mark.1.into())]);
-    } else if matches!(documents, Documents::V2 { .. }) && !array["fill_value"].is_null() {
-        attrs.map.insert("_FillValue".to_owned(), array["fill_value"].clone());
-    } else if let Some(Value::String(text)) = attrs.map.get("_FillValue")
-        && let Some(packed) =
-            BASE64_STANDARD.decode(text).ok().and_then(|bytes| bytes.try_into().ok())
-    {
-        attrs.map.insert("_FillValue".to_owned(), float_json(f64::from_le_bytes(packed)));
+        let dims = (0..shape.len()).map(name_of).collect();
+
+        let element = Element::of(self).ok();
+        if let Some((is_date, unit)) = element.and_then(|element| element.time) {
+            let (units, mark) = if is_date {
+                (format!("{unit} since 1970-01-01"), ("calendar", "proleptic_gregorian"))
+            } else {
+                (unit.to_owned(), ("dtype", "timedelta64[ns]"))
+            };
+            attrs
+                .map
+                .extend([("units".to_owned(), units.into()), (mark.0.to_owned(), mark.1.into())]);
+        } else if matches!(self, Documents::V2 { .. }) && !array["fill_value"].is_null() {
+            attrs.map.insert("_FillValue".to_owned(), array["fill_value"].clone());
+        } else if let Some(Value::String(text)) = attrs.map.get("_FillValue")
+            && let Some(packed) =
+                BASE64_STANDARD.decode(text).ok().and_then(|bytes| bytes.try_into().ok())
+        {
+            attrs.map.insert("_FillValue".to_owned(), float_json(f64::from_le_bytes(packed)));
+        }
+        Ok(Header { name: path.rsplit('/').next().unwrap_or(path).to_owned(), dims, shape, attrs })
     }
-    Ok(Header { name: path.rsplit('/').next().unwrap_or(path).to_owned(), dims, shape, attrs })
 }
 
 pub(in crate::store) fn fill_from_json(fill: &Value, dtype: DType) -> Result<Values> {

@@ -5,23 +5,11 @@ use std::str::FromStr;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::Documents;
+use super::documents::{Documents, ZarrFormat};
 use crate::error::{Error, Result, invalid, require};
+use crate::store::array::Header;
 use crate::store::attributes::json_float;
-use crate::store::{DType, Header};
-
-/// The version of Zarr to write.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-#[non_exhaustive]
-pub enum ZarrFormat {
-    /// Zarr v2, for older readers.
-    #[value(name = "2")]
-    V2,
-    /// Zarr v3.
-    #[default]
-    #[value(name = "3")]
-    V3,
-}
+use crate::store::values::DType;
 
 /// How chunks are compressed: `zstd`, `blosc-lz4`, `blosc-zstd`, `gzip` or `none`, with an optional
 /// level after a colon.

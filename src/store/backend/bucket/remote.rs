@@ -1,25 +1,23 @@
-//! Buckets and web servers, through `object_store`, with retries and without secrets in errors.
+//! The backend for one location in a bucket or on a web server.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::path::Path as Key;
 use object_store::{
-    ClientOptions, Error as Fault, GetOptions, GetRange, HeaderMap, HeaderValue, ObjectStore,
-    ObjectStoreExt, PutMode, RetryConfig, UpdateVersion,
+    Error as Fault, GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion,
 };
-use parking_lot::Mutex;
 
-use super::StorageOptions;
-use super::backend::{Backend, Object, Part};
-use super::credentials::Connector;
+use super::client::Client;
+use super::faults::{is_passing, redact, status};
+use super::options::StorageOptions;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
+use crate::store::backend::interface::{Backend, Object, Part};
 
 /// An upload may take the retry time, plus its size at this many bytes a second.
 const SLOWEST_UPLOAD: f64 = 50_000.0;
@@ -27,19 +25,7 @@ const SLOWEST_UPLOAD: f64 = 50_000.0;
 /// Whole objects kept from a server that ignores `Range`.
 const KEPT_OBJECTS: usize = 4;
 
-/// A connection to one bucket or server.
-pub(super) struct Client {
-    store: Box<dyn ObjectStore>,
-    runtime: tokio::runtime::Runtime,
-    scheme: &'static str,
-    endpoint: String,
-    secrets: Vec<String>,
-    patience: Duration,
-    ignores_ranges: AtomicBool,
-    whole_objects: Mutex<VecDeque<(Key, Object)>>,
-}
-
-pub(super) struct Remote {
+pub(in crate::store::backend) struct Remote {
     client: Arc<Client>,
     prefix: String,
     shown: String,
@@ -214,121 +200,6 @@ impl Remote {
         let send = || self.client.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
         Ok(self.request(Some(limit), send)?.map(drop))
     }
-}
-
-impl Client {
-    fn connect(
-        scheme: &'static str,
-        host: &str,
-        login: &str,
-        query: &str,
-        options: &StorageOptions,
-    ) -> Result<Self> {
-        let patience = Duration::from_secs_f64(options.retry_seconds());
-        let silence = patience.max(Duration::from_secs(1));
-        let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
-        let workers =
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(8));
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(workers)
-            .enable_all()
-            .build();
-        let runtime = runtime.map_err(|error| Error::storage("connect to", host, error))?;
-        let connector = Connector {
-            options,
-            client: client.with_connect_timeout(silence).with_read_timeout(silence),
-            // `Remote::request` retries instead, which also covers bodies that break off.
-            retry: RetryConfig { max_retries: 0, ..RetryConfig::default() },
-            secrets: vec![query.to_owned(), login.to_owned()].into(),
-            endpoint: String::new().into(),
-        };
-        let built = match scheme {
-            "s3" => connector.s3(host, &runtime)?,
-            "gs" => connector.google(host)?,
-            "az" => connector.azure(host)?,
-            _ => web(&connector, &format!("{scheme}://{host}/"), login, query),
-        };
-        let secrets = connector.secrets.take();
-        let store = built.map_err(|fault| invalid!("{}", redact(&fault, &secrets)))?;
-        let endpoint = connector.endpoint.take();
-        Ok(Self {
-            store,
-            runtime,
-            scheme,
-            endpoint,
-            secrets,
-            patience,
-            ignores_ranges: false.into(),
-            whole_objects: Mutex::default(),
-        })
-    }
-
-    fn silence(&self) -> Duration {
-        self.patience.max(Duration::from_secs(1))
-    }
-}
-
-fn web(
-    connector: &Connector,
-    root: &str,
-    login: &str,
-    query: &str,
-) -> Result<Box<dyn ObjectStore>, Fault> {
-    let mut headers = HeaderMap::new();
-    let basic =
-        BASE64_STANDARD.encode(percent_encoding::percent_decode_str(login).collect::<Vec<u8>>());
-    if let (false, Ok(value)) = (login.is_empty(), HeaderValue::from_str(&format!("Basic {basic}")))
-    {
-        headers.insert("authorization", value);
-    }
-    // A server may quote a single value of the query in its complaint.
-    let values = query.split('&').filter_map(|pair| pair.split_once('=')).map(|(_, value)| value);
-    let decoded =
-        |value| percent_encoding::percent_decode_str(value).decode_utf8_lossy().into_owned();
-    let values = values.flat_map(|value| [value.to_owned(), decoded(value)]);
-    connector.secrets.borrow_mut().extend(values.chain([basic]));
-    let url = if query.is_empty() { root.to_owned() } else { format!("{root}?{query}") };
-    let builder =
-        object_store::http::HttpBuilder::new().with_url(url).with_retry(connector.retry.clone());
-    Ok(Box::new(
-        builder
-            .with_client_options(connector.client.clone().with_default_headers(headers))
-            .build()?,
-    ))
-}
-
-/// The HTTP status behind a fault, which `object_store` gives only in words.
-fn status(fault: &Fault) -> Option<u16> {
-    fault.to_string().split_once("status code: ")?.1.get(..3)?.parse().ok()
-}
-
-fn is_passing(fault: &Fault) -> bool {
-    matches!(fault, Fault::Generic { .. })
-        && !fault.to_string().contains("redirect without")
-        && (status(fault).is_none_or(|code| matches!(code, 408 | 429 | 500 | 502..))
-            || fault.to_string().contains("<Code>RequestTimeout<"))
-}
-
-/// A fault in one line, without queries, known secrets or the body that the server sent.
-fn redact(fault: &Fault, secrets: &[String]) -> String {
-    let mut text = fault.to_string();
-    if let Some((_, answer)) = text.split_once("status code: ") {
-        // The body may echo the request and its signature, so only its error code is kept.
-        let code = answer.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<'));
-        let code = code.map_or(String::new(), |(code, _)| format!(" ({code})"));
-        text =
-            format!("the server answered {}{code}", answer.split(':').next().unwrap_or_default());
-    } else if let Some(root) =
-        std::iter::successors(std::error::Error::source(fault), |error| error.source()).last()
-    {
-        let root = root.to_string();
-        text = if text.contains(&root) { text } else { format!("{text}: {root}") };
-    }
-    for secret in secrets.iter().filter(|secret| secret.len() >= 6) {
-        text = text.replace(secret, "***");
-    }
-    let words = text.split_whitespace().map(|word| word.split('?').next().unwrap_or_default());
-    words.collect::<Vec<_>>().join(" ")
 }
 
 impl Backend for Remote {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::backend::{Backend, Object, Part};
+use super::interface::{Backend, Object, Part};
 use crate::error::{Error, Result};
 
 #[derive(Default)]

@@ -14,81 +14,8 @@ use object_store::azure::{AzureConfigKey, AzureCredential, MicrosoftAzureBuilder
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::{ClientOptions, ObjectStore, RetryConfig, StaticCredentialProvider};
 
+use super::options::{StorageOptions, truth};
 use crate::error::{Result, invalid, require};
-
-const KEYS: [&str; 14] = [
-    "endpoint",
-    "anonymous",
-    "instance_credentials",
-    "retry_seconds",
-    "region",
-    "profile",
-    "access_key_id",
-    "secret_access_key",
-    "session_token",
-    "service_account",
-    "account_name",
-    "account_key",
-    "sas_token",
-    "connection_string",
-];
-
-/// How to reach a bucket, where that differs from what the environment says.
-///
-/// ```
-/// let archive = cubulus::StorageOptions::default()
-///     .with("endpoint", "https://s3.example.org")?
-///     .with("anonymous", "true")?;
-/// # Ok::<(), cubulus::Error>(())
-/// ```
-#[derive(Clone, Default)]
-pub struct StorageOptions(BTreeMap<&'static str, String>);
-
-/// Shows no values, since they may be secret.
-impl std::fmt::Debug for StorageOptions {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.debug_set().entries(self.0.keys()).finish()
-    }
-}
-
-impl StorageOptions {
-    /// Sets one option. `docs/cloud.md` lists them.
-    ///
-    /// # Errors
-    /// If the key is unknown, or the value does not suit it.
-    pub fn with(mut self, key: &str, value: &str) -> Result<Self> {
-        let (key, value) = (key.trim().to_lowercase().replace('-', "_"), value.trim());
-        let known = KEYS.into_iter().find(|&known| known == key);
-        // The key is not repeated: a secret pasted in the wrong place would end up in a log.
-        let key = known
-            .ok_or_else(|| invalid!("unknown storage option; the keys are {}", KEYS.join(", ")))?;
-        match key {
-            "anonymous" | "instance_credentials" => {
-                require!(truth(value).is_some(), "the storage option {key} must be true or false");
-            }
-            "retry_seconds" => {
-                let valid =
-                    value.parse().is_ok_and(|seconds: f64| (0.0..=86_400.0).contains(&seconds));
-                require!(valid, "the storage option {key} must be a number from 0 to 86400");
-            }
-            _ => {}
-        }
-        self.0.insert(key, value.to_owned());
-        Ok(self)
-    }
-
-    pub(super) fn retry_seconds(&self) -> f64 {
-        self.0.get("retry_seconds").and_then(|value| value.parse().ok()).unwrap_or(20.0)
-    }
-}
-
-fn truth(text: &str) -> Option<bool> {
-    match text.to_lowercase().as_str() {
-        "true" | "yes" | "1" => Some(true),
-        "false" | "no" | "0" => Some(false),
-        _ => None,
-    }
-}
 
 fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())

@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::backend::{Backend, Object, Part, concurrently, copy_through_memory};
+use super::interface::{Backend, Object, Part, copy_through_memory};
+use super::threads::concurrently;
 use crate::control::Control;
 use crate::error::{Error, Result};
 

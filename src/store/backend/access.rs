@@ -1,0 +1,40 @@
+//! Chooses the backend for a path or a URL.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::bucket::{Client, Remote, StorageOptions};
+use super::disk::Disk;
+use super::handle::Store;
+use crate::control::Control;
+use crate::error::{Result, require};
+
+/// Opens locations with one set of options, sharing connections among them.
+pub(crate) struct Access {
+    options: StorageOptions,
+    control: Control,
+    clients: Mutex<HashMap<String, Arc<Client>>>,
+}
+
+impl Access {
+    pub fn new(options: &StorageOptions, control: &Control) -> Self {
+        Self { options: options.clone(), control: control.clone(), clients: Mutex::default() }
+    }
+
+    pub fn open(&self, location: &Path) -> Result<Store> {
+        require!(!location.as_os_str().is_empty(), "a path is empty; name a file or a store");
+        let local = |path: &Path| Store(Arc::new(Disk::new(path, &self.control)));
+        let Some((scheme, rest)) = location.to_str().and_then(|text| text.split_once("://")) else {
+            return Ok(local(location));
+        };
+        if scheme == "file" {
+            return Ok(local(Path::new(rest)));
+        }
+        let remote =
+            Remote::open(scheme, rest, &self.options, &self.control, &mut self.clients.lock())?;
+        Ok(Store(Arc::new(remote)))
+    }
+}

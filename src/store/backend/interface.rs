@@ -1,0 +1,104 @@
+//! What every backend can do.
+
+use std::path::Path;
+
+use bytes::Bytes;
+
+use crate::error::{Error, Result};
+
+/// Which bytes of an object to read.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    All,
+    At { offset: u64, len: u64 },
+    Last(u64),
+}
+
+impl Part {
+    /// The offsets in an object of `size` bytes, or why it is too short.
+    pub(in crate::store) fn within(self, size: u64) -> Result<std::ops::Range<u64>, String> {
+        let range = match self {
+            Self::All => Some(0..size),
+            Self::At { offset, len } => offset.checked_add(len).map(|end| offset..end),
+            Self::Last(len) => size.checked_sub(len).map(|start| start..size),
+        };
+        range.filter(|range| range.end <= size).ok_or_else(|| format!("it ends after {size} bytes"))
+    }
+}
+
+/// What a read found.
+#[derive(Clone)]
+pub(crate) struct Object {
+    pub bytes: Bytes,
+    /// Of the whole object.
+    pub size: u64,
+    pub(super) version: Option<object_store::UpdateVersion>,
+}
+
+/// An object's size and entity tag, which change when it is rewritten.
+pub(in crate::store) type Identity = (u64, Option<String>);
+
+impl Object {
+    pub(in crate::store) fn identity(&self) -> Identity {
+        (self.size, self.version.as_ref().and_then(|version| version.e_tag.clone()))
+    }
+
+    pub(super) fn part(&self, part: Part) -> Result<Self, String> {
+        let range = part.within(self.size)?;
+        Ok(Self {
+            bytes: self.bytes.slice(range.start as usize..range.end as usize),
+            ..self.clone()
+        })
+    }
+}
+
+/// The empty key is the location itself. `None` means "not found" and nothing else.
+pub(crate) trait Backend: Send + Sync {
+    /// A key as messages may show it: without secrets.
+    fn describe(&self, key: &str) -> String;
+    fn read(&self, key: &str, part: Part) -> Result<Option<Object>>;
+    fn size(&self, key: &str) -> Result<Option<u64>>;
+    /// The names directly in a folder, or `None` where the server cannot list.
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
+    /// Readers see the old object or the new one, never a mixture.
+    fn write(&self, key: &str, bytes: Bytes) -> Result<()>;
+    /// Writes only if the object is still `old`, and says whether it did.
+    fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool>;
+    /// Removes an object, or a folder with all in it.
+    fn remove(&self, key: &str) -> Result<()>;
+
+    /// Writes a copy of an object from another store.
+    fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
+        copy_through_memory(self, key, from, from_key)
+    }
+
+    /// Makes everything written so far survive a power cut.
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Removes what killed writers left behind.
+    fn sweep(&self) {}
+
+    fn local_path(&self) -> Option<&Path> {
+        None
+    }
+
+    /// Tells apart buckets of one name on different servers. Local stores have none.
+    fn endpoint(&self) -> Option<&str> {
+        None
+    }
+}
+
+pub(super) fn copy_through_memory(
+    to: &(impl Backend + ?Sized),
+    key: &str,
+    from: &dyn Backend,
+    from_key: &str,
+) -> Result<()> {
+    let object = from.read(from_key, Part::All)?;
+    to.write(
+        key,
+        object.ok_or_else(|| Error::damaged(from.describe(from_key), "it is missing"))?.bytes,
+    )
+}

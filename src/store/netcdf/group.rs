@@ -1,0 +1,110 @@
+//! A NetCDF file's groups and variables.
+
+use std::sync::Arc;
+
+use hdf5_reader::Hdf5File;
+use netcdf_reader::{NcFormat, NcGroup, NcVariable};
+
+use super::file::File;
+use super::metadata::{attributes, element_type, header};
+use super::variable::{Variable, pieces};
+use crate::error::Result;
+use crate::store::array::{Array, Header, check_limits};
+use crate::store::attributes::Attributes;
+use crate::store::backend::Store;
+use crate::store::container::{Container, join};
+use crate::store::values::Values;
+use crate::store::zarr::fill_from_json;
+
+pub(in crate::store) struct NetCdf {
+    file: Arc<File>,
+    is_classic: bool,
+}
+
+impl NetCdf {
+    pub fn open(store: &Store, size: u64) -> Result<Self> {
+        let file = Arc::new(File::new(store, size));
+        let is_classic = !matches!(file.parsed()?.format(), NcFormat::Nc4 | NcFormat::Nc4Classic);
+        Ok(Self { file, is_classic })
+    }
+
+    pub fn format_name(&self) -> &'static str {
+        if self.is_classic { "NetCDF-3" } else { "NetCDF-4" }
+    }
+
+    fn with_root<T>(&self, look: impl FnOnce(&NcGroup) -> T) -> Result<T> {
+        let file = self.file.parsed()?;
+        self.file.guarded(|| file.root_group().map(look))
+    }
+
+    fn variable(&self, path: &str) -> Result<Option<NcVariable>> {
+        self.with_root(|root| root.variable(path).cloned())
+    }
+
+    fn stored_chunks(&self, path: &str) -> Result<Option<Vec<u32>>> {
+        if self.is_classic {
+            return Ok(None);
+        }
+        let file = self.file.guarded(|| Hdf5File::from_storage(self.file.ranges()))?;
+        self.file.guarded(|| file.dataset(path).map(|dataset| dataset.chunks()))
+    }
+}
+
+impl Container for NetCdf {
+    fn attrs(&self, group: &str) -> Result<Option<Attributes>> {
+        self.with_root(|root| root.group(group).map(|group| attributes(&group.attributes)))
+    }
+
+    fn paths(&self, group: &str) -> Result<Option<Vec<String>>> {
+        fn below(group: &NcGroup, path: &str) -> Vec<String> {
+            let own = group.variables.iter().map(|variable| join(path, &variable.name));
+            own.chain(group.groups.iter().flat_map(|child| below(child, &join(path, &child.name))))
+                .collect()
+        }
+        self.with_root(|root| {
+            Some(root.group(group).map(|found| below(found, group)).unwrap_or_default())
+        })
+    }
+
+    fn header(&self, path: &str) -> Result<Option<Header>> {
+        Ok(self.variable(path)?.as_ref().map(header))
+    }
+
+    fn array(&self, path: &str) -> Result<Option<Array>> {
+        let Some(variable) = self.variable(path)? else { return Ok(None) };
+        let header = header(&variable);
+        let (dtype, default_fill) = element_type(&variable)?;
+        let chunks = if dtype.is_numeric() && !header.shape.is_empty() {
+            let stored = self
+                .stored_chunks(path)?
+                .map(|chunks| chunks.iter().map(|&len| len as usize).collect());
+            stored.unwrap_or_else(|| pieces(&header.shape))
+        } else {
+            header.shape.iter().map(|&len| len.max(1)).collect()
+        };
+        check_limits(&header.shape, &chunks, dtype.size())?;
+        let fill =
+            fill_from_json(header.attrs.map.get("_FillValue").unwrap_or(&default_fill), dtype);
+        let (file, shape) = (self.file.clone(), header.shape.clone());
+        let source = Arc::new(Variable {
+            file,
+            path: path.to_owned(),
+            dtype,
+            shape,
+            chunks: chunks.clone(),
+        });
+        let (place, is_remote) =
+            (format!("`{path}` in {}", self.file.store), self.file.store.is_remote());
+        let fill = fill.unwrap_or_else(|_| Values::blank(dtype));
+        Ok(Some(Array {
+            header,
+            dtype,
+            chunks,
+            fill,
+            place,
+            is_remote,
+            shows_absence: false,
+            source,
+        }))
+    }
+}
