@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::array::{Array, Header};
 use super::attributes::Attributes;
-use super::backend::{Part, Store, concurrently};
+use super::backend::{ByteRange, Store, concurrently};
 use super::container::{Container, join};
 #[cfg(feature = "python")]
 use super::foreign::{Foreign, Loader};
@@ -63,7 +63,7 @@ impl Group {
 
     fn from_file(store: &Store, size: u64) -> Result<Self> {
         let start = store
-            .read("", Part::At { offset: 0, len: size.min(64) })?
+            .read("", ByteRange::At { offset: 0, len: size.min(64) })?
             .map(|start| start.bytes)
             .unwrap_or_default();
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");

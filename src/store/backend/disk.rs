@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::interface::{Backend, Object, Part, copy_through_memory};
+use super::interface::{Backend, ByteRange, Object, copy_through_memory};
 use super::threads::concurrently;
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -142,7 +142,7 @@ impl Backend for Disk {
         self.path(key).display().to_string()
     }
 
-    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+    fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
         let (path, failed) = (self.path(key), self.failed("read", key));
         let Some(mut file) = unless_absent(File::open(&path)).map_err(&failed)? else {
             let broken = self
@@ -151,7 +151,8 @@ impl Backend for Disk {
             return broken.map_or(Ok(None), Err);
         };
         let size = file.metadata().map_err(&failed)?.len();
-        let range = part.within(size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
+        let range =
+            range.within(size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
         let (mut bytes, len) = (Vec::new(), range.end - range.start);
         bytes.try_reserve_exact(len as usize).map_err(|error| failed(error.into()))?;
         if range.start > 0 {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::interface::{Backend, Part};
+use super::interface::{Backend, ByteRange};
 use super::threads::concurrently;
 use crate::error::{Error, Result, require};
 
@@ -49,7 +49,7 @@ impl Store {
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Bytes>> {
-        Ok(self.read(key, Part::All)?.map(|object| object.bytes))
+        Ok(self.read(key, ByteRange::All)?.map(|object| object.bytes))
     }
 
     /// Changes an object that other jobs may be changing too. `change` sees the latest contents,
@@ -60,7 +60,7 @@ impl Store {
         mut change: impl FnMut(Option<&Bytes>) -> Result<Option<Bytes>>,
     ) -> Result<()> {
         for attempt in 0..200u64 {
-            let old = self.read(key, Part::All)?;
+            let old = self.read(key, ByteRange::All)?;
             let old_bytes = old.as_ref().map(|object| &object.bytes);
             let Some(new) = change(old_bytes)?.filter(|new| Some(new) != old_bytes) else {
                 return Ok(());

@@ -8,13 +8,13 @@ use crate::error::{Error, Result};
 
 /// Which bytes of an object to read.
 #[derive(Clone, Copy)]
-pub(crate) enum Part {
+pub(crate) enum ByteRange {
     All,
     At { offset: u64, len: u64 },
     Last(u64),
 }
 
-impl Part {
+impl ByteRange {
     /// The offsets in an object of `size` bytes, or why it is too short.
     pub(in crate::store) fn within(self, size: u64) -> Result<std::ops::Range<u64>, String> {
         let range = match self {
@@ -43,8 +43,8 @@ impl Object {
         (self.size, self.version.as_ref().and_then(|version| version.e_tag.clone()))
     }
 
-    pub(super) fn part(&self, part: Part) -> Result<Self, String> {
-        let range = part.within(self.size)?;
+    pub(super) fn slice(&self, range: ByteRange) -> Result<Self, String> {
+        let range = range.within(self.size)?;
         Ok(Self {
             bytes: self.bytes.slice(range.start as usize..range.end as usize),
             ..self.clone()
@@ -56,7 +56,7 @@ impl Object {
 pub(crate) trait Backend: Send + Sync {
     /// A key as messages may show it: without secrets.
     fn describe(&self, key: &str) -> String;
-    fn read(&self, key: &str, part: Part) -> Result<Option<Object>>;
+    fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>>;
     fn size(&self, key: &str) -> Result<Option<u64>>;
     /// The names directly in a folder, or `None` where the server cannot list.
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
@@ -96,7 +96,7 @@ pub(super) fn copy_through_memory(
     from: &dyn Backend,
     from_key: &str,
 ) -> Result<()> {
-    let object = from.read(from_key, Part::All)?;
+    let object = from.read(from_key, ByteRange::All)?;
     to.write(
         key,
         object.ok_or_else(|| Error::damaged(from.describe(from_key), "it is missing"))?.bytes,

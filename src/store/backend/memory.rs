@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::interface::{Backend, Object, Part};
+use super::interface::{Backend, ByteRange, Object};
 use crate::error::{Error, Result};
 
 #[derive(Default)]
@@ -20,9 +20,9 @@ impl Backend for MemoryBackend {
         format!("<memory>/{key}").trim_end_matches('/').to_owned()
     }
 
-    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+    fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
         let found = self.0.lock().get(key).map(|bytes| {
-            Object { bytes: bytes.clone(), size: bytes.len() as u64, version: None }.part(part)
+            Object { bytes: bytes.clone(), size: bytes.len() as u64, version: None }.slice(range)
         });
         found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
     }

@@ -12,5 +12,5 @@ mod threads;
 pub(crate) use access::Access;
 pub use bucket::StorageOptions;
 pub(crate) use handle::Store;
-pub(super) use interface::{Identity, Part};
+pub(super) use interface::{ByteRange, Identity};
 pub(crate) use threads::concurrently;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching, invalid};
 use crate::store::array::MAX_CHUNK_BYTES;
-use crate::store::backend::{Part, Store};
+use crate::store::backend::{ByteRange, Store};
 use crate::store::zarr::decompress;
 
 /// Small reads, as of metadata, fetch and keep whole pages.
@@ -32,12 +32,12 @@ pub(super) struct Ranges {
 
 impl Ranges {
     fn fetch(&self, offset: u64, len: u64) -> Result<Bytes> {
-        let object = self.store.read("", Part::At { offset, len })?;
+        let object = self.store.read("", ByteRange::At { offset, len })?;
         object.map(|object| object.bytes).ok_or_else(|| Error::NotFound(self.store.to_string()))
     }
 
     fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
-        Part::At { offset, len }
+        ByteRange::At { offset, len }
             .within(self.size)
             .map_err(|cause| Error::damaged(&self.store, cause))?;
         let start = offset / PAGE * PAGE;

@@ -12,7 +12,7 @@ use super::documents::{Documents, sizes};
 use super::metadata::{Element, Storage, fill_from_json, named};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits};
-use crate::store::backend::{Identity, Part, Store};
+use crate::store::backend::{ByteRange, Identity, Store};
 use crate::store::container::join;
 use crate::store::values::{DType, Values};
 
@@ -38,7 +38,7 @@ struct Sharding {
     /// Chunks along each axis of a shard.
     counts: Vec<usize>,
     index_codecs: Codecs,
-    index_part: Part,
+    index_range: ByteRange,
     /// The inner lock makes readers of one shard wait for one request.
     indexes: Mutex<HashMap<String, Arc<IndexSlot>>>,
 }
@@ -77,12 +77,12 @@ impl Sharding {
         let index_codecs =
             Codecs::parse(codecs, &[2 * count], element, &Values::blank(DType::U64))?;
         let len = (16 * count + 4 * checksums) as u64;
-        let index_part = if settings["index_location"] == "start" {
-            Part::At { offset: 0, len }
+        let index_range = if settings["index_location"] == "start" {
+            ByteRange::At { offset: 0, len }
         } else {
-            Part::Last(len)
+            ByteRange::Last(len)
         };
-        Ok(Self { counts, index_codecs, index_part, indexes: Mutex::default() })
+        Ok(Self { counts, index_codecs, index_range, indexes: Mutex::default() })
     }
 
     /// A chunk's shard, and its number there.
@@ -107,7 +107,7 @@ impl Sharding {
             return Ok(index.clone());
         }
         let mut index = ShardIndex::default();
-        if let Some(object) = store.read(key, self.index_part)? {
+        if let Some(object) = store.read(key, self.index_range)? {
             let damaged = |cause| {
                 Error::damaged(
                     format_args!("the chunk index of the shard {}", store.describe(key)),
@@ -131,7 +131,7 @@ impl Sharding {
             else {
                 return Ok(None);
             };
-            match store.read(key, Part::At { offset, len })? {
+            match store.read(key, ByteRange::At { offset, len })? {
                 Some(object) if object.identity() == index.shard => return Ok(Some(object.bytes)),
                 _ => self.indexes.lock().remove(key),
             };
@@ -218,7 +218,7 @@ impl ZarrArray {
             && self
                 .sharding
                 .as_ref()
-                .is_none_or(|sharding| matches!(sharding.index_part, Part::Last(_)))
+                .is_none_or(|sharding| matches!(sharding.index_range, ByteRange::Last(_)))
     }
 
     pub fn encode(&self, values: &Values) -> Result<Vec<u8>> {

@@ -17,7 +17,7 @@ use super::faults::{is_passing, redact, status};
 use super::options::StorageOptions;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
-use crate::store::backend::interface::{Backend, Object, Part};
+use crate::store::backend::interface::{Backend, ByteRange, Object};
 
 /// An upload may take the retry time, plus its size at this many bytes a second.
 const SLOWEST_UPLOAD: f64 = 50_000.0;
@@ -176,15 +176,15 @@ impl Remote {
         })
     }
 
-    fn part_of_whole(&self, key: &str, part: Part) -> Result<Option<Object>> {
+    fn slice_of_whole(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
         let (path, mut kept) = (self.key(key)?, self.client.whole_objects.lock());
         if !kept.iter().any(|(other, _)| *other == path) {
-            let Some(whole) = self.read(key, Part::All)? else { return Ok(None) };
+            let Some(whole) = self.read(key, ByteRange::All)? else { return Ok(None) };
             kept.truncate(KEPT_OBJECTS - 1);
             kept.push_front((path.clone(), whole));
         }
         let found =
-            kept.iter().find(|(other, _)| *other == path).map(|(_, whole)| whole.part(part));
+            kept.iter().find(|(other, _)| *other == path).map(|(_, whole)| whole.slice(range));
         found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
     }
 
@@ -207,32 +207,34 @@ impl Backend for Remote {
         if key.is_empty() { self.shown.clone() } else { format!("{}/{key}", self.shown) }
     }
 
-    fn read(&self, key: &str, part: Part) -> Result<Option<Object>> {
+    fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
         let path = self.key(key)?;
         let cut_short = |cause| Error::damaged(self.describe(key), cause);
-        let (range, len) = match part {
-            Part::All => return self.unless_absent(key, self.get(&path, None)?),
-            _ if self.client.ignores_ranges.load(Relaxed) => return self.part_of_whole(key, part),
-            Part::At { offset, len } => {
+        let (asked, len) = match range {
+            ByteRange::All => return self.unless_absent(key, self.get(&path, None)?),
+            _ if self.client.ignores_ranges.load(Relaxed) => {
+                return self.slice_of_whole(key, range);
+            }
+            ByteRange::At { offset, len } => {
                 (GetRange::Bounded(offset..offset.saturating_add(len.max(1))), len)
             }
             // Azure has no suffix ranges, and not every web server has.
-            Part::Last(len) if !matches!(self.client.scheme, "s3" | "gs") => {
+            ByteRange::Last(len) if !matches!(self.client.scheme, "s3" | "gs") => {
                 let Some(size) = self.size(key)? else { return Ok(None) };
                 return self.read(
                     key,
-                    Part::At { offset: part.within(size).map_err(cut_short)?.start, len },
+                    ByteRange::At { offset: range.within(size).map_err(cut_short)?.start, len },
                 );
             }
-            Part::Last(len) => (GetRange::Suffix(len), len),
+            ByteRange::Last(len) => (GetRange::Suffix(len), len),
         };
-        let answer = self.get(&path, Some(&range))?;
+        let answer = self.get(&path, Some(&asked))?;
         if matches!(answer, Err(Fault::NotSupported { .. })) {
             self.client.ignores_ranges.store(true, Relaxed);
-            return self.part_of_whole(key, part);
+            return self.slice_of_whole(key, range);
         }
         let Some(mut object) = self.unless_absent(key, answer)? else { return Ok(None) };
-        part.within(object.size).map_err(cut_short)?;
+        range.within(object.size).map_err(cut_short)?;
         object.bytes.truncate(len as usize);
         Ok(Some(object))
     }
@@ -245,10 +247,10 @@ impl Backend for Remote {
         match self.request(None, || self.client.store.head(&path))? {
             // Signed URLs and simple servers allow GET alone.
             Err(fault) if self.is_web() && matches!(status(&fault), Some(403 | 405 | 501)) => {
-                Ok(self.read(key, Part::At { offset: 0, len: 0 })?.map(|object| object.size))
+                Ok(self.read(key, ByteRange::At { offset: 0, len: 0 })?.map(|object| object.size))
             }
             Err(fault) if status(&fault) == Some(501) => {
-                Ok(self.read(key, Part::All)?.map(|object| object.size))
+                Ok(self.read(key, ByteRange::All)?.map(|object| object.size))
             }
             answer => Ok(self.unless_absent(key, answer)?.map(|meta| meta.size)),
         }
@@ -291,7 +293,7 @@ impl Backend for Remote {
                     "{} has no conditional writes; run one job at a time on it",
                     self.shown
                 ));
-                let unchanged = self.read(key, Part::All)?.map(|now| now.bytes)
+                let unchanged = self.read(key, ByteRange::All)?.map(|now| now.bytes)
                     == old.map(|old| old.bytes.clone());
                 if unchanged { self.write(key, bytes).map(|()| true) } else { Ok(false) }
             }
