@@ -37,6 +37,9 @@ impl Client {
         query: &str,
         options: &StorageOptions,
     ) -> Result<Self> {
+        // This fails only if the program has chosen a provider already, which serves as well.
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
         let patience = Duration::from_secs_f64(options.retry_seconds());
         let silence = patience.max(Duration::from_secs(1));
         let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
