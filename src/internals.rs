@@ -13,7 +13,9 @@ use std::time::{Duration, Instant};
 use ndarray::ArrayView2;
 use rayon::prelude::*;
 
-use crate::dataset::{Decoding, Threshold, output};
+use super::output;
+use crate::input::cf::Decoding;
+use crate::input::field::Threshold;
 use crate::label::{Level, Mask, Step};
 use crate::store::zarr::{Catalog, Codec, NewArray, ZarrArray};
 use crate::store::{Access, Array, Attributes, DType, Group, Store, concurrently};
@@ -43,15 +45,8 @@ pub fn label_into(
     criteria: &Criteria,
     out: &mut [u32],
 ) -> Result<()> {
-    crate::in_memory::label_into(
-        &values.into_dyn(),
-        None,
-        &grid.0,
-        criteria,
-        &Control::default(),
-        out,
-    )
-    .map(drop)
+    crate::jobs::label_into(&values.into_dyn(), None, &grid.0, criteria, &Control::default(), out)
+        .map(drop)
 }
 
 /// The time of each stage of labelling one step.

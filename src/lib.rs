@@ -14,34 +14,33 @@ compile_error!("Cubulus needs a 64-bit, little-endian Linux or macOS");
 pub mod cli;
 mod control;
 mod cubulation;
-mod dataset;
+mod draw;
 mod error;
-mod in_memory;
+mod input;
 #[doc(hidden)]
 pub mod internals;
+mod jobs;
 mod label;
 mod measure;
 mod mesh;
 mod number;
+mod output;
 mod pipeline;
-mod plot;
 #[cfg(feature = "python")]
 mod python;
-mod report;
 mod resources;
 mod simd;
 mod store;
 
 pub use control::Control;
 pub use cubulation::Connectivity;
-pub use dataset::{
-    Compare, Criteria, CubulateOptions, Cubulation, Dimensions, GridSource, OutputOptions,
-};
 pub use error::{Error, Result};
-pub use in_memory::{Element, Labels, label};
-pub use measure::{MeasureJob, Variable};
-pub use pipeline::LabelJob;
-pub use plot::PlotJob;
-pub use report::Report;
+pub use input::cf::Dimensions;
+pub use input::field::{Compare, Criteria};
+pub use input::grid::CubulateOptions;
+pub use jobs::{
+    Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Variable, label,
+};
+pub use output::labels::OutputOptions;
 pub use store::StorageOptions;
 pub use store::zarr::{Codec, ZarrFormat};

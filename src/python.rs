@@ -17,8 +17,9 @@ use pyo3::exceptions::{
 use pyo3::prelude::*;
 
 use crate::cli::args::{Command, CriteriaArgs};
-use crate::dataset::{Axes, Grid, uuid_of};
 use crate::error::{invalid, require};
+use crate::input::cf::Axes;
+use crate::input::grid::{Grid, uuid_of};
 use crate::resources::Workers;
 use crate::store::{Attributes, DType, Group, Header, Store, Values, parse_json};
 use crate::{
@@ -266,7 +267,7 @@ impl PyGrid {
             per_level,
             self.0.n_cells(),
         )?;
-        crate::dataset::check_uuid(
+        crate::input::grid::check_uuid(
             &field.name,
             uuid_of(&field.attrs).as_deref(),
             self.0.uuid().filter(|_| !ignore_uuid),
@@ -292,7 +293,7 @@ impl PyGrid {
                 if let Ok(values) = values.extract::<PyReadonlyArrayDyn<$T>>() {
                     let values = values.as_array();
                     return attend(py, threads, |control| {
-                        crate::in_memory::label_into(&values, masked.as_ref(), &self.0.0, &criteria, control, out).map(drop)
+                        crate::jobs::label_into(&values, masked.as_ref(), &self.0.0, &criteria, control, out).map(drop)
                     });
                 }
             )*};

@@ -1,7 +1,6 @@
 //! The command line. It is public only for the binary, and no part of the library's interface.
 
 pub(crate) mod args;
-mod info;
 mod monitor;
 mod values;
 
@@ -13,7 +12,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use self::args::{Cli, Command, CubulateArgs};
 use self::monitor::Monitor;
-use crate::dataset::Grid;
+use crate::input::grid::Grid;
 use crate::resources::Workers;
 use crate::store::Access;
 use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
@@ -156,7 +155,7 @@ fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outc
             let store =
                 Access::new(&values::storage(&args.input_storage)?.unwrap_or_default(), &control)
                     .open(&args.path)?;
-            Outcome::Description(info::describe(
+            Outcome::Description(crate::jobs::info::describe(
                 &store,
                 &CubulateOptions { control, ..CubulateOptions::default() },
             )?)

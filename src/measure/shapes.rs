@@ -7,13 +7,14 @@ use rayon::prelude::*;
 
 use super::step::{STRIP, Tally, total};
 use crate::control::Control;
-use crate::dataset::{Grid, LabelStore};
 use crate::error::Result;
+use crate::input::grid::Grid;
 use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface, direction};
+use crate::output::labels::LabelStore;
 
 /// What is unknown is NaN or `None`. Positions are in degrees on a sphere, else in metres.
 #[derive(Clone, Copy)]
-pub(super) struct Shape {
+pub(crate) struct Shape {
     pub area: f64,
     pub perimeter: f64,
     pub centre: Point,
@@ -23,7 +24,7 @@ pub(super) struct Shape {
 }
 
 /// What the grid knows about its cells.
-pub(super) struct Shapes<'a> {
+pub(crate) struct Shapes<'a> {
     pub surface: Surface,
     pub areas: Option<&'a [f64]>,
     neighbours: Option<Cow<'a, [[u32; 3]]>>,

@@ -9,23 +9,25 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
 use super::shapes::{Shape, Shapes};
-use super::variable::{Aligned, Reach};
 use crate::control::Control;
-use crate::dataset::{Decoding, LabelStore, Slab, SlabReader};
 use crate::error::{Error, Result};
+use crate::input::cf::Decoding;
+use crate::input::field::{Aligned, Reach};
+use crate::input::field::{Slab, SlabReader};
 use crate::mesh::{Columns, Footprints};
 use crate::number::Number;
+use crate::output::labels::LabelStore;
 use crate::resources::Workers;
 use crate::simd::{accelerated, between, ones, pack};
 use crate::store::{view, with_number};
 
-pub(super) const STRIP: usize = 1 << 14;
+pub(crate) const STRIP: usize = 1 << 14;
 
 /// Sums for the labels that one strip has met.
-pub(super) type Tally<T> = FxHashMap<u32, T>;
+pub(crate) type Tally<T> = FxHashMap<u32, T>;
 
 #[derive(Clone, Copy)]
-pub(super) struct Volume {
+pub(crate) struct Volume {
     pub cells: u64,
     pub levels: [u32; 2],
 }
@@ -44,7 +46,7 @@ impl Volume {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Summary {
+pub(crate) struct Summary {
     pub least: f64,
     pub most: f64,
     pub integral: f64,
@@ -75,7 +77,7 @@ impl Summary {
 }
 
 /// Each list has one entry for each component, in label order.
-pub(super) struct Measured {
+pub(crate) struct Measured {
     pub volumes: Vec<Volume>,
     pub shapes: Vec<Shape>,
     pub summaries: Vec<Vec<Summary>>,
@@ -83,7 +85,7 @@ pub(super) struct Measured {
     pub lacks_input: bool,
 }
 
-pub(super) struct Measurer<'a> {
+pub(crate) struct Measurer<'a> {
     pub labels: (&'a LabelStore, SlabReader<'a>),
     pub variables: Vec<(&'a Aligned, SlabReader<'a>)>,
     pub shapes: &'a Shapes<'a>,
@@ -327,7 +329,7 @@ fn summarise(
 }
 
 /// Adds up the strips, in order, into one entry for each of the labels 1 to `count`.
-pub(super) fn total<'a, T: Default + Clone + 'a>(
+pub(crate) fn total<'a, T: Default + Clone + 'a>(
     strips: impl Iterator<Item = &'a Tally<T>>,
     count: usize,
     merge: impl Fn(&mut T, &T),

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::control::Control;
-use crate::dataset::{Field, Schema};
 use crate::error::Result;
+use crate::input::field::Field;
+use crate::output::labels::Schema;
 use crate::resources::check_fits;
 
 /// Requests in flight to a bucket: at 50 ms each, 1,280 a second.
@@ -15,7 +16,7 @@ const VALUES_PER_THREAD: usize = 8 << 20;
 const TASK_BYTES: usize = 1 << 20;
 
 /// How much of each kind may be in flight.
-pub(super) struct Plan {
+pub(crate) struct Plan {
     /// Steps that are read together, because they share input chunks.
     pub batch: usize,
     pub steps: usize,
@@ -96,7 +97,7 @@ impl Plan {
 }
 
 /// Steps that are read together from one part of the input.
-pub(super) struct Batch {
+pub(crate) struct Batch {
     pub part: usize,
     /// Each step with the index, in that part, of its first element.
     pub steps: Vec<(usize, Vec<usize>)>,
@@ -113,14 +114,14 @@ fn chunk_of(field: &Field, step: usize, n_axes: usize) -> (usize, Vec<usize>) {
 }
 
 /// Cuts rising steps where they move on to other chunks along time.
-pub(super) fn by_time_chunk<'a>(
+pub(crate) fn by_time_chunk<'a>(
     field: &'a Field,
     steps: &'a [usize],
 ) -> impl Iterator<Item = &'a [usize]> {
     steps.chunk_by(|&a, &b| chunk_of(field, a, 1) == chunk_of(field, b, 1))
 }
 
-pub(super) fn batches<'a>(
+pub(crate) fn batches<'a>(
     field: &'a Field,
     steps: &'a [usize],
     most: usize,

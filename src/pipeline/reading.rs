@@ -8,12 +8,15 @@ use rayon::prelude::*;
 use super::plan::Batch;
 use super::sync::Permit;
 use crate::control::Control;
-use crate::dataset::{Axes, Criteria, Extremes, Field, Finished, Frontier, Grid, Threshold};
 use crate::error::Result;
+use crate::input::cf::Axes;
+use crate::input::field::{Criteria, Extremes, Field, Frontier, Threshold};
+use crate::input::grid::Grid;
 use crate::label::{Level, Minimum, Step};
+use crate::output::labels::Finished;
 use crate::store::{Fetched, overlap};
 
-pub(super) struct Reader<'a> {
+pub(crate) struct Reader<'a> {
     pub field: &'a Field,
     pub frontier: &'a Frontier,
     pub extremes: Extremes,
@@ -25,13 +28,13 @@ pub(super) struct Reader<'a> {
     control: &'a Control,
 }
 
-pub(super) struct Labelled {
+pub(crate) struct Labelled {
     pub labels: Step,
     pub finished: Finished,
     _permit: Option<Permit>,
 }
 
-pub(super) struct OpenBatch {
+pub(crate) struct OpenBatch {
     pub part: usize,
     steps: Vec<OpenStep>,
 }

@@ -16,26 +16,26 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::painting::{Canvases, Painter};
 use super::plan::{Batch, Plan, batches};
 use super::reading::{Labelled, OpenBatch, Reader};
 use super::sync::{Failure, Gate, Permit, pass};
 use crate::control::Control;
-use crate::dataset::{Finished, LabelWriter};
 use crate::error::{Error, Result};
+use crate::output::labels::{Canvases, Painter};
+use crate::output::labels::{Finished, LabelWriter};
 
 use crate::resources::Workers;
 use crate::store::Fetched;
 
 #[derive(Default)]
-pub(super) struct Totals {
+pub(crate) struct Totals {
     pub steps: AtomicU64,
     pub components: AtomicU64,
     pub bytes_read: AtomicU64,
     pub bytes_written: AtomicU64,
 }
 
-pub(super) struct Run<'a> {
+pub(crate) struct Run<'a> {
     pub reader: Reader<'a>,
     pub writer: &'a LabelWriter<'a>,
     pub plan: &'a Plan,

@@ -9,10 +9,10 @@ use crate::control::Control;
 use crate::error::{Error, Result, catching};
 
 /// Admits a fixed number of things to a stage.
-pub(super) struct Gate(Sender<()>, Receiver<()>);
+pub(crate) struct Gate(Sender<()>, Receiver<()>);
 
 /// One place behind a [`Gate`], freed when dropped.
-pub(super) struct Permit(Receiver<()>);
+pub(crate) struct Permit(Receiver<()>);
 
 impl Gate {
     pub fn new(places: usize) -> Self {
@@ -40,7 +40,7 @@ impl Drop for Permit {
 }
 
 /// Keeps a run's first error, and stops the other stages.
-pub(super) struct Failure<'a> {
+pub(crate) struct Failure<'a> {
     control: &'a Control,
     first: Mutex<Option<Error>>,
 }
@@ -63,6 +63,6 @@ impl<'a> Failure<'a> {
 }
 
 /// Sends to the next stage, which is gone only if the run has failed.
-pub(super) fn pass<T>(to: &Sender<T>, item: T) -> Result<()> {
+pub(crate) fn pass<T>(to: &Sender<T>, item: T) -> Result<()> {
     to.send(item).map_err(|_| Error::Interrupted)
 }

@@ -1,0 +1,389 @@
+//! Works out which dimension of a field counts cells, which levels and which time.
+
+use super::time::{Clock, has_date_units};
+use crate::error::{Error, Result, invalid, require};
+use crate::store::{Attributes, Header};
+
+/// With [`crate::mesh::MAX_CELLS`], this keeps a position in a step within 48 bits.
+pub(crate) const MAX_LEVELS: usize = 100_000;
+const MAX_STEPS: usize = 50_000_000;
+
+const CELLS: &[&str] =
+    &["ncells", "cell", "cells", "ncell", "values", "n_face", "nface", "face", "nmesh2_face"];
+const NOT_CELLS: &[&str] = &[
+    "edge",
+    "edges",
+    "nedges",
+    "n_edge",
+    "vertex",
+    "vertices",
+    "nvertices",
+    "nverts",
+    "node",
+    "n_node",
+];
+const TIMES: &[&str] = &["time", "valid_time"];
+const LEVELS: &[&str] = &[
+    "height",
+    "lev",
+    "level",
+    "levels",
+    "nlev",
+    "plev",
+    "mlev",
+    "depth",
+    "alt",
+    "altitude",
+    "z",
+    "layer",
+    "pressure",
+    "generalverticallayer",
+    "generalvertical",
+    "isobaricinhpa",
+    "hybrid",
+    "level_full",
+    "level_half",
+];
+const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
+const INDEPENDENT: &[&str] = &[
+    "member",
+    "members",
+    "ensemble",
+    "ensemble_member",
+    "ens",
+    "number",
+    "realization",
+    "member_id",
+    "eps",
+    "init",
+    "init_time",
+    "reftime",
+];
+const VERTICAL_STANDARD_NAMES: &[&str] =
+    &["height", "depth", "altitude", "air_pressure", "model_level_number"];
+
+/// The names of a field's dimensions, for when they cannot be told from names and attributes.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Dimensions {
+    /// The dimension that counts the grid's cells.
+    pub cell: Option<String>,
+    /// The vertical dimension.
+    pub level: Option<String>,
+    /// The dimension along which the dataset grows and files are joined.
+    pub time: Option<String>,
+}
+
+/// A field's dimensions and their roles. A step is one index along each of the `steps` axes.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Axes {
+    pub dims: Vec<String>,
+    pub shape: Vec<usize>,
+    pub cell: usize,
+    /// The vertical axis, also if its levels are labelled one by one.
+    pub vertical: Option<usize>,
+    pub time: Option<usize>,
+    /// Time comes first, so that steps keep their numbers as a dataset grows.
+    pub steps: Vec<usize>,
+}
+
+/// A dimension's name without a suffix such as `_2`, which ICON adds file by file.
+pub(crate) fn stem(name: &str) -> &str {
+    name.rsplit_once('_')
+        .filter(|(_, suffix)| suffix.parse::<u32>().is_ok())
+        .map_or(name, |(stem, _)| stem)
+}
+
+fn is_among(name: &str, names: &[&str]) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(stem(name)))
+}
+
+pub(crate) fn is_cell_dim(name: &str) -> bool {
+    is_among(name, CELLS)
+}
+
+pub(crate) fn is_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, TIMES)
+        || attrs.text("axis") == Some("T")
+        || attrs.text("standard_name") == Some("time")
+        || has_date_units(attrs)
+}
+
+pub(crate) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
+    let standard_name = attrs.text("standard_name").unwrap_or_default();
+    is_among(name, LEVELS)
+        || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("z"))
+        || attrs.text("positive").is_some()
+        || matches!(attrs.text("units"), Some("Pa" | "hPa" | "mbar" | "millibar" | "dbar"))
+        || VERTICAL_STANDARD_NAMES.contains(&standard_name)
+        || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
+}
+
+fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, LEAD_TIMES)
+        || attrs.text("standard_name") == Some("forecast_period")
+        || Clock::of(attrs).is_some()
+}
+
+fn is_independent(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, INDEPENDENT)
+        || is_time(name, attrs)
+        || attrs.text("axis") == Some("E")
+        || attrs.text("standard_name") == Some("realization")
+        || is_lead_time(name, attrs)
+}
+
+impl Axes {
+    /// `coordinates` has the attributes of each dimension's coordinate, and `n_cells` is the grid's.
+    pub fn resolve(
+        field: &Header,
+        coordinates: &[Attributes],
+        named: &Dimensions,
+        per_level: bool,
+        n_cells: usize,
+    ) -> Result<Self> {
+        let shown = format!("`{}` {}", field.name, field.sizes());
+        let all = || 0..field.dims.len();
+        require!(
+            all().all(|axis| field.axis(&field.dims[axis]) == Some(axis)),
+            "{shown} has one dimension twice; rename one"
+        );
+        let find = |flag: &str, name: &Option<String>| {
+            let axis = |name: &String| {
+                field.axis(name).ok_or_else(|| invalid!("{flag} {name} is no dimension of {shown}"))
+            };
+            name.as_ref().map(axis).transpose()
+        };
+        let given = [
+            find("--cell-dim", &named.cell)?,
+            find("--level-dim", &named.level)?,
+            find("--time-dim", &named.time)?,
+        ];
+        require!(
+            (0..3).all(|at| given[at].is_none() || !given[..at].contains(&given[at])),
+            "--cell-dim, --level-dim and --time-dim must name different dimensions"
+        );
+        let matching = |taken: &[Option<usize>], test: &dyn Fn(usize) -> bool| -> Vec<usize> {
+            all()
+                .filter(|&axis| {
+                    !given.contains(&Some(axis)) && !taken.contains(&Some(axis)) && test(axis)
+                })
+                .collect()
+        };
+        let is = |test: fn(&str, &Attributes) -> bool| {
+            move |axis: usize| test(&field.dims[axis], &coordinates[axis])
+        };
+        let names = |axes: &[usize]| {
+            axes.iter()
+                .map(|&axis| format!("`{}`", field.dims[axis]))
+                .collect::<Vec<_>>()
+                .join(" or ")
+        };
+
+        let by_name = matching(&[], &|axis| is_cell_dim(&field.dims[axis]));
+        let by_size = matching(&[], &|axis| {
+            let has_other_role = is(is_independent)(axis)
+                || is(is_vertical)(axis)
+                || is_among(&field.dims[axis], NOT_CELLS);
+            field.shape[axis] == n_cells && !has_other_role && !is_geographic(&field.dims[axis])
+        });
+        let only = |axes: &[usize]| axes.first().copied().filter(|_| axes.len() == 1);
+        let cell = given[0]
+            .or(only(&by_name))
+            .or(only(&by_size))
+            .ok_or_else(|| not_on_cells(field, None, n_cells))?;
+        if field.shape[cell] != n_cells || is_healpix(field) {
+            return Err(not_on_cells(field, Some(cell), n_cells));
+        }
+
+        let times =
+            [matching(&[Some(cell)], &is(is_time)), matching(&[Some(cell)], &is(is_lead_time))]
+                .concat();
+        let time = given[2]
+            .or(times.iter().copied().find(|&axis| field.dims[axis] == "time"))
+            .or(times.first().copied());
+        let mut verticals = matching(&[Some(cell), time], &is(is_vertical));
+        if verticals.len() > 1 {
+            verticals.retain(|&axis| field.shape[axis] > 1);
+        }
+        let vertical = given[1].or(only(&verticals));
+        let unsure = matching(&[Some(cell), time], &|axis| {
+            field.shape[axis] > 1 && (verticals.contains(&axis) || !is(is_independent)(axis))
+        });
+        require!(
+            vertical.is_some_and(|axis| given[1].is_some() || field.shape[axis] > 1)
+                || per_level
+                || unsure.is_empty(),
+            "cannot tell whether {} of {shown} is the vertical; pass --level-dim NAME if so, --time-dim NAME if it is time, \
+             or --per-level to label each slice on its own",
+            names(&unsure)
+        );
+        Self::new(field.dims.clone(), field.shape.clone(), cell, vertical, time, per_level)
+            .map_err(|error| error.within(&shown))
+    }
+
+    pub fn new(
+        dims: Vec<String>,
+        shape: Vec<usize>,
+        cell: usize,
+        vertical: Option<usize>,
+        time: Option<usize>,
+        per_level: bool,
+    ) -> Result<Self> {
+        let others = (0..dims.len()).filter(|&axis| {
+            axis != cell && Some(axis) != time && (per_level || Some(axis) != vertical)
+        });
+        let axes = Self {
+            steps: time.into_iter().chain(others).collect(),
+            dims,
+            shape,
+            cell,
+            vertical,
+            time,
+        };
+        axes.check_limits()?;
+        Ok(axes)
+    }
+
+    pub fn check_limits(&self) -> Result<()> {
+        let steps = self
+            .steps
+            .iter()
+            .fold(1usize, |all, &axis| all.saturating_mul(self.shape[axis].max(1)));
+        require!(
+            steps <= MAX_STEPS,
+            "it has {steps} steps, and the limit is {MAX_STEPS}; split the dataset"
+        );
+        require!(
+            (1..=MAX_LEVELS).contains(&self.n_levels()),
+            "it has {} levels, and Cubulus takes 1 to {MAX_LEVELS}",
+            self.n_levels()
+        );
+        Ok(())
+    }
+
+    /// The axis along which components connect.
+    pub fn level(&self) -> Option<usize> {
+        self.vertical.filter(|axis| !self.steps.contains(axis))
+    }
+
+    /// The axis that may grow.
+    pub fn growth(&self) -> Option<usize> {
+        self.steps.first().copied().filter(|&axis| Some(axis) != self.vertical)
+    }
+
+    pub fn n_cells(&self) -> usize {
+        self.shape[self.cell]
+    }
+
+    pub fn n_levels(&self) -> usize {
+        self.level().map_or(1, |axis| self.shape[axis])
+    }
+
+    pub fn n_steps(&self) -> usize {
+        self.steps.iter().map(|&axis| self.shape[axis]).product()
+    }
+
+    /// The steps in one index of the first step axis.
+    pub fn steps_per_time(&self) -> usize {
+        self.steps.iter().skip(1).map(|&axis| self.shape[axis]).product::<usize>().max(1)
+    }
+
+    /// The index of a step's first element.
+    pub fn position(&self, mut step: usize) -> Vec<usize> {
+        let mut position = vec![0; self.dims.len()];
+        for &axis in self.steps.iter().rev() {
+            position[axis] = step % self.shape[axis];
+            step /= self.shape[axis];
+        }
+        position
+    }
+
+    /// The step axes in the field's own order, as `n_components` has them.
+    pub fn sorted_steps(&self) -> Vec<usize> {
+        (0..self.dims.len()).filter(|axis| self.steps.contains(axis)).collect()
+    }
+}
+
+impl std::fmt::Display for Axes {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let role = |axis| match Some(axis) {
+            _ if axis == self.cell => "cells",
+            axis if axis == self.level() => "levels",
+            axis if axis == self.time => "times",
+            _ => "independent",
+        };
+        let parts: Vec<_> = (0..self.dims.len())
+            .map(|axis| format!("{}: {} {}", self.dims[axis], self.shape[axis], role(axis)))
+            .collect();
+        out.write_str(&parts.join(", "))
+    }
+}
+
+fn is_geographic(name: &str) -> bool {
+    is_among(name, &["lon", "lat", "longitude", "latitude", "rlon", "rlat"])
+}
+
+fn is_healpix(field: &Header) -> bool {
+    let mentions = |text: &str| text.to_lowercase().contains("healpix");
+    field.attrs.map.keys().any(|name| mentions(name))
+        || ["grid_mapping", "grid_mapping_name", "grid_type", "GRIB_gridType"]
+            .iter()
+            .any(|name| field.attrs.text(name).is_some_and(mentions))
+}
+
+/// What a field looks like, if not like one on the cells of a triangular grid.
+pub(crate) fn other_kind(field: &Header, size: Option<usize>) -> Option<&'static str> {
+    let sides = size.filter(|size| size % 12 == 0).map(|size| size / 12);
+    let has = |name: &str| field.dims.iter().any(|dim| dim == name);
+    if is_healpix(field)
+        || sides.is_some_and(|sides| sides.is_power_of_two() && sides.trailing_zeros() % 2 == 0)
+    {
+        Some("HEALPix data; use the output on ICON's native triangular grid")
+    } else if field.dims.iter().filter(|dim| is_geographic(dim)).count() >= 2
+        || (has("x") && has("y"))
+    {
+        Some(
+            "lat-lon data; use the output on ICON's native triangular grid, or scipy.ndimage.label",
+        )
+    } else {
+        None
+    }
+}
+
+fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
+    let shown = format!("`{}` {}", field.name, field.sizes());
+    let size =
+        cell.map(|axis| field.shape[axis]).or(field.shape.iter().copied().max()).unwrap_or(0);
+    // A grid has about 3/2 as many edges as cells and half as many vertices; a boundary adds some.
+    let near = |halves: usize| {
+        (halves * n_cells / 2..=halves * n_cells / 2 + 2 + 4 * n_cells.isqrt()).contains(&size)
+    };
+    let named = |edges: bool| {
+        field.dims.iter().any(|dim| is_among(dim, NOT_CELLS) && dim.contains("edge") == edges)
+    };
+    let kind = if let Some(kind) = other_kind(field, None) {
+        Some(kind)
+    } else if named(true) || near(3) {
+        Some("data on edges; Cubulus labels data on cells, so interpolate it to them")
+    } else if named(false) || near(1) {
+        Some("data on vertices; Cubulus labels data on cells, so interpolate it to them")
+    } else {
+        other_kind(field, Some(size))
+    };
+    match (kind, cell) {
+        (Some(kind), _) => {
+            invalid!(
+                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it \
+                 looks like {kind}"
+            )
+        }
+        (None, Some(_)) => invalid!(
+            "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was computed on"
+        ),
+        (None, None) => invalid!(
+            "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \
+             grid, or pass --cell-dim NAME"
+        ),
+    }
+}

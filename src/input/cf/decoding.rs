@@ -1,0 +1,112 @@
+//! CF decoding as xarray does it: missing values, packing and `_Unsigned`.
+
+use crate::error::{Result, require};
+use crate::number::Number;
+use crate::store::{Attributes, DType, Values, with_number};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Decoding {
+    /// How to read the stored bytes.
+    pub dtype: DType,
+    /// The float type in which `NumPy` would compare the decoded values.
+    precision: DType,
+    scale: f64,
+    offset: f64,
+    /// Stored values that mean "missing", besides NaN.
+    pub(crate) missing: Vec<f64>,
+}
+
+fn round_to(precision: DType, value: f64) -> f64 {
+    match precision {
+        DType::F16 => half::f16::from_f64(value).into(),
+        DType::F32 => f64::from(value as f32),
+        _ => value,
+    }
+}
+
+impl Decoding {
+    pub fn new(stored: DType, attrs: &Attributes) -> Result<Self> {
+        require!(stored.is_numeric(), "it holds text, not numbers; choose another variable");
+        let unsigned = attrs.text("_Unsigned").map(|text| text.eq_ignore_ascii_case("true"));
+        let sign = unsigned
+            .map(|unsigned| if unsigned { 'u' } else { 'i' })
+            .filter(|_| stored.code().starts_with(['i', 'u']));
+        let dtype = sign
+            .and_then(|sign| DType::named(&format!("{sign}{}", stored.size())))
+            .unwrap_or(stored);
+
+        let mut missing = [attrs.numbers("_FillValue")?, attrs.numbers("missing_value")?].concat();
+        missing.retain(|value| !value.is_nan());
+        for value in &mut missing {
+            *value = if dtype == stored {
+                round_to(dtype, *value)
+            } else {
+                with_number!(dtype, T => Number::to_f64(T::from_i128(*value as i128)))
+            };
+        }
+
+        let (scale, offset) = (attrs.number("scale_factor")?, attrs.number("add_offset")?);
+        require!(
+            scale.iter().chain(&offset).all(|value| value.is_finite()),
+            "its scale_factor or add_offset is not finite; correct it"
+        );
+        let is_single = |name| attrs.single_precision.iter().any(|other| other == name);
+        let precision = match (scale, offset) {
+            (None, None) if dtype.is_float() => dtype,
+            (None, None) if !missing.is_empty() && dtype.size() <= 2 && dtype != DType::Bool => {
+                DType::F32
+            }
+            (Some(_), None) if is_single("scale_factor") => DType::F32,
+            (Some(_), Some(_))
+                if is_single("scale_factor")
+                    && is_single("add_offset")
+                    && !matches!(dtype, DType::I32 | DType::U32) =>
+            {
+                DType::F32
+            }
+            _ => DType::F64,
+        };
+        Ok(Self {
+            dtype,
+            precision,
+            scale: scale.unwrap_or(1.0),
+            offset: offset.unwrap_or(0.0),
+            missing,
+        })
+    }
+
+    pub(crate) fn round(&self, value: f64) -> f64 {
+        round_to(self.precision, value)
+    }
+
+    /// Whether larger stored values stand for smaller ones.
+    pub(crate) fn reverses(&self) -> bool {
+        self.scale < 0.0
+    }
+
+    #[inline]
+    pub(crate) fn unpack(&self, stored: f64) -> f64 {
+        self.round(self.round(self.round(stored) * self.scale) + self.offset)
+    }
+
+    /// Whether every stored value stands for itself.
+    pub fn is_identity(&self) -> bool {
+        self.scale == 1.0 && self.offset == 0.0 && self.missing.is_empty()
+    }
+
+    /// The decoded value, which is NaN if it is missing.
+    #[inline]
+    pub fn value(&self, stored: f64) -> f64 {
+        if self.missing.contains(&stored) { f64::NAN } else { self.unpack(stored) }
+    }
+
+    pub fn values(&self, stored: &Values) -> Vec<f64> {
+        let mut values = stored.to_f64(self.dtype);
+        if !self.is_identity() {
+            for value in &mut values {
+                *value = self.value(*value);
+            }
+        }
+        values
+    }
+}

@@ -1,0 +1,289 @@
+//! CF times in all CF calendars, and ICON's `day as %Y%m%d.%f`.
+
+use crate::store::{Attributes, DType, Values};
+
+/// Nanoseconds from the start of a calendar's year 0. Only those of one calendar compare.
+pub(crate) type Instant = i128;
+
+const SECOND: i128 = 1_000_000_000;
+const DAY: i128 = 86_400 * SECOND;
+
+/// Coarsest first, each with its other spellings.
+pub(crate) const UNITS: [(&str, i128, &[&str]); 7] = [
+    ("days", DAY, &["day", "d"]),
+    ("hours", 3600 * SECOND, &["hour", "hr", "hrs", "h"]),
+    ("minutes", 60 * SECOND, &["minute", "min", "mins"]),
+    ("seconds", SECOND, &["second", "sec", "secs", "s"]),
+    ("milliseconds", 1_000_000, &["millisecond", "msec", "ms"]),
+    ("microseconds", 1000, &["microsecond", "us"]),
+    ("nanoseconds", 1, &["nanosecond", "ns"]),
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Calendar {
+    /// Julian until October 1582, Gregorian after.
+    Standard,
+    Gregorian,
+    Julian,
+    NoLeap,
+    AllLeap,
+    Days360,
+}
+
+impl Calendar {
+    fn named(name: &str) -> Option<Self> {
+        Some(match name.to_lowercase().as_str() {
+            "standard" | "gregorian" => Self::Standard,
+            "proleptic_gregorian" => Self::Gregorian,
+            "julian" => Self::Julian,
+            "noleap" | "365_day" => Self::NoLeap,
+            "all_leap" | "366_day" => Self::AllLeap,
+            "360_day" => Self::Days360,
+            _ => return None,
+        })
+    }
+
+    fn day_number(self, year: i128, month: i128, day: i128) -> i128 {
+        // Counting from March puts the leap day at the end of the year.
+        let (years, months) = if month < 3 { (year - 1, month + 9) } else { (year, month - 3) };
+        let common = 365 * years + (153 * months + 2) / 5 + day + 59;
+        match self {
+            Self::Standard if (year, month, day) < (1582, 10, 15) => {
+                Self::Julian.day_number(year, month, day)
+            }
+            Self::Standard | Self::Gregorian => {
+                common + years.div_euclid(4) - years.div_euclid(100) + years.div_euclid(400)
+            }
+            Self::Julian => common + years.div_euclid(4) - 2,
+            Self::NoLeap => common,
+            Self::AllLeap => common + years,
+            Self::Days360 => 360 * year + 30 * (month - 1) + day - 1,
+        }
+    }
+
+    fn date(self, number: i128) -> (i128, i128, i128) {
+        let starts_by = |year, month| self.day_number(year, month, 1) <= number;
+        let mut year =
+            number * 400 / (self.day_number(2400, 1, 1) - self.day_number(2000, 1, 1)) + 2;
+        while !starts_by(year, 1) {
+            year -= 1;
+        }
+        let month = (1..=12).rfind(|&month| starts_by(year, month)).unwrap_or(1);
+        let day = (1..=31).rfind(|&day| self.day_number(year, month, day) == number).unwrap_or(1);
+        (year, month, day)
+    }
+
+    /// Reads dates such as `2020-1-20`, `2020-01-20T06:30:00.5Z` and `2020-01-20 06:30 +01:00`.
+    fn parse(self, text: &str) -> Option<Instant> {
+        let text = text.trim().trim_end_matches("UTC").trim_end_matches('Z');
+        let (date, rest) = text.split_once(['T', ' ']).unwrap_or((text, ""));
+        let (sign, date) = date.strip_prefix('-').map_or((1, date), |date| (-1, date));
+        let date: Vec<i32> =
+            date.split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
+        let [year, month @ 1..=12, day @ 1..=31] =
+            [0, 1, 2].map(|at| i128::from(*date.get(at).unwrap_or(&1)))
+        else {
+            return None;
+        };
+        let clock = |text: &str| -> Option<i128> {
+            let parts =
+                text.trim().split(':').filter(|part| !part.is_empty()).zip([3600.0, 60.0, 1.0]);
+            let part = |(part, seconds): (&str, f64)| {
+                part.parse()
+                    .ok()
+                    .filter(|n| (0.0..=60.0).contains(n))
+                    .map(|n: f64| (n * seconds * 1e9).round() as i128)
+            };
+            parts.map(part).sum()
+        };
+        let (time, zone) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
+        let digits = zone.get(1..).unwrap_or_default().trim();
+        let shift = if digits.len() == 4 && !digits.contains(':') {
+            clock(&format!("{}:{}", digits.get(..2)?, digits.get(2..)?))?
+        } else {
+            clock(digits)?
+        };
+        Some(
+            self.day_number(sign * year, month, day) * DAY + clock(time)?
+                - if zone.starts_with('-') { -shift } else { shift },
+        )
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Scale {
+    Since {
+        unit: i128,
+        epoch: Instant,
+    },
+    Duration {
+        unit: i128,
+    },
+    /// The date as the digits before the point, the part of the day after it.
+    Digits,
+}
+
+/// How the numbers of a coordinate stand for dates or durations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Clock {
+    calendar: Calendar,
+    scale: Scale,
+}
+
+/// Whether the units speak of dates, even in a way that [`Clock`] cannot follow.
+pub(crate) fn has_date_units(attrs: &Attributes) -> bool {
+    attrs.text("units").is_some_and(|units| units.contains(" since ") || units.contains(" as %Y"))
+}
+
+impl Clock {
+    pub fn of(attrs: &Attributes) -> Option<Self> {
+        let calendar = Calendar::named(attrs.text("calendar").unwrap_or("standard"))?;
+        let unit_of = |name: &str| {
+            let name = name.trim().to_lowercase();
+            let known = UNITS
+                .iter()
+                .find(|unit| unit.0 == name || unit.2.contains(&name.as_str()))
+                .map(|unit| unit.1);
+            known
+                .or((calendar == Calendar::Days360 && name.starts_with("month"))
+                    .then_some(30 * DAY))
+        };
+        let units = attrs.text("units")?;
+        let scale = match units.split_once(" since ") {
+            Some((unit, epoch)) => {
+                Scale::Since { unit: unit_of(unit)?, epoch: calendar.parse(epoch)? }
+            }
+            None if units.starts_with("day as %Y%m%d") => Scale::Digits,
+            None => Scale::Duration { unit: unit_of(units)? },
+        };
+        Some(Self { calendar, scale })
+    }
+
+    pub fn is_duration(&self) -> bool {
+        matches!(self.scale, Scale::Duration { .. })
+    }
+
+    fn is_real(&self) -> bool {
+        matches!(self.calendar, Calendar::Standard | Calendar::Gregorian)
+    }
+
+    pub(crate) fn compares_with(&self, other: &Self) -> bool {
+        self.is_duration() == other.is_duration()
+            && (self.calendar == other.calendar || (self.is_real() && other.is_real()))
+    }
+
+    /// The unit in nanoseconds and the instant that 0 stands for, if numbers count time evenly.
+    pub(crate) fn unit_and_epoch(&self) -> Option<(i128, Instant)> {
+        match self.scale {
+            Scale::Since { unit, epoch } => Some((unit, epoch)),
+            Scale::Duration { unit } => Some((unit, 0)),
+            Scale::Digits => None,
+        }
+    }
+
+    /// `None` for a missing time. `decoded` holds the same values after CF decoding.
+    pub(crate) fn instants(
+        &self,
+        stored: &Values,
+        dtype: DType,
+        decoded: &[f64],
+    ) -> Vec<Option<Instant>> {
+        let whole = stored.to_i128(dtype);
+        let instant = |(&value, whole): (&f64, i128)| {
+            // NumPy's "not a time" is the least int64.
+            if value.is_nan() || value.abs() > 9.2e18 {
+                return None;
+            }
+            let Some((unit, epoch)) = self.unit_and_epoch() else {
+                let (digits, hundredths) =
+                    (value.trunc() as i128, (value.fract() * 8_640_000.0).round() as i128);
+                let (month @ 1..=12, day @ 1..=31) = (digits / 100 % 100, digits % 100) else {
+                    return None;
+                };
+                return Some(
+                    self.calendar.day_number(digits / 10_000, month, day) * DAY
+                        + hundredths * SECOND / 100,
+                );
+            };
+            if whole as f64 == value {
+                return Some(epoch + whole * unit);
+            }
+            // Rounded to a microsecond, millisecond or second, as the float's precision allows.
+            let error =
+                value.abs() * unit as f64 * if dtype == DType::F32 { 1.2e-7 } else { 2.3e-16 };
+            let step = [1000, 1_000_000]
+                .into_iter()
+                .find(|&step| step as f64 > 2.0 * error)
+                .unwrap_or(SECOND);
+            let rest = (value.fract() * unit as f64 / step as f64).round() as i128 * step;
+            Some(epoch + value.trunc() as i128 * unit + rest)
+        };
+        decoded.iter().zip(whole).map(instant).collect()
+    }
+
+    /// Microseconds since 1970, or of the duration, where the calendar is the real one.
+    pub fn microseconds(&self, instant: Instant) -> Option<i64> {
+        let origin =
+            if self.is_duration() { 0 } else { Calendar::Gregorian.day_number(1970, 1, 1) * DAY };
+        i64::try_from((instant - origin).div_euclid(1000)).ok().filter(|_| self.is_real())
+    }
+
+    pub fn has_timestamps(&self) -> bool {
+        self.is_real() && !self.is_duration()
+    }
+
+    /// As ISO 8601, or a duration in hours.
+    pub fn show(&self, instant: Instant) -> String {
+        if self.is_duration() {
+            return format!("{} h", instant as f64 / 3.6e12);
+        }
+        let (year, month, day) = self.calendar.date(instant.div_euclid(DAY));
+        let (seconds, rest) = (instant.rem_euclid(DAY) / SECOND, instant.rem_euclid(SECOND));
+        let fraction = if rest == 0 {
+            String::new()
+        } else {
+            format!(".{rest:09}").trim_end_matches('0').to_owned()
+        };
+        format!(
+            "{year:04}-{month:02}-{day:02}T{:02}:{:02}:{:02}{fraction}",
+            seconds / 3600,
+            seconds / 60 % 60,
+            seconds % 60
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The expected dates are those of cftime's `num2date`.
+    #[test]
+    fn dates_in_every_calendar() {
+        for (units, calendar, value, date) in [
+            ("days since 2000-01-01", "360_day", 59.0, "2000-02-30T00:00:00"),
+            ("days since 2000-01-01", "noleap", 59.5, "2000-03-01T12:00:00"),
+            ("days since 2001-01-01", "all_leap", 59.0, "2001-02-29T00:00:00"),
+            ("days since 1900-02-28", "julian", 1.0, "1900-02-29T00:00:00"),
+            ("days since 1900-02-28", "proleptic_gregorian", 1.0, "1900-03-01T00:00:00"),
+            ("days since 0001-01-01", "noleap", 730_000.0 + 1.0 / 72.0, "2001-01-01T00:20:00"),
+            ("days since 1582-10-04", "standard", 1.0, "1582-10-15T00:00:00"),
+            ("hours since 1-1-1 00:00:0.0", "standard", 17_067_072.0, "1948-01-01T00:00:00"),
+            ("minutes since 2020-1-20T06:00:00+01:00", "standard", -330.0, "2020-01-19T23:30:00"),
+            (
+                "day as %Y%m%d.%f",
+                "proleptic_gregorian",
+                20_200_120.020_833_33,
+                "2020-01-20T00:30:00",
+            ),
+        ] {
+            let clock = Clock::of(&Attributes::of(
+                &serde_json::json!({"units": units, "calendar": calendar}),
+            ))
+            .unwrap();
+            let instant =
+                clock.instants(&Values::of(vec![value]), DType::F64, &[value])[0].unwrap();
+            assert_eq!(clock.show(instant), date, "{units}");
+        }
+    }
+}

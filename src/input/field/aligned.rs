@@ -1,0 +1,242 @@
+//! Lines a variable up with the labels, dimension by dimension.
+
+use super::{Field, Frontier, Part};
+use crate::control::Control;
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Dimensions, Meaning, stem};
+use crate::input::grid::uuid_of;
+use crate::jobs::Variable;
+use crate::output::labels::LabelStore;
+use crate::store::Access;
+
+/// Which of a variable's values belong to a component.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Reach {
+    /// Those in its own cells, level by level.
+    Cells,
+    /// Those in the columns of its footprint, on all of the variable's levels.
+    Footprint,
+}
+
+pub(crate) struct Aligned {
+    pub name: String,
+    pub field: Field,
+    pub reach: Reach,
+    /// The variable's axis that is walked level by level.
+    pub level: Option<usize>,
+    /// For axes shared with the labels: the variable's, the labels', and the variable's index for each of theirs.
+    shared: Vec<(usize, usize, Vec<Option<usize>>)>,
+    /// Its index along the other axes.
+    origin: Vec<usize>,
+    written_times: usize,
+}
+
+impl Aligned {
+    pub fn open(
+        variable: &Variable,
+        access: &Access,
+        labels: &LabelStore,
+        ignore_uuid: bool,
+        control: &Control,
+    ) -> Result<Self> {
+        let (ours, parts) = (
+            &labels.field.axes,
+            Part::open_all(access, &variable.inputs, &variable.name, control)?,
+        );
+        let same_name = |axis: Option<usize>| {
+            axis.map(|axis| ours.dims[axis].clone())
+                .filter(|dim| parts[0].array.axis(dim).is_some())
+        };
+        let named = Dimensions {
+            cell: same_name(Some(ours.cell)),
+            level: same_name(ours.vertical),
+            time: same_name(ours.time),
+        };
+        let field = Field::new(parts, &named, true, ours.n_cells())?;
+        field.check_uuid(uuid_of(&labels.group().attrs).as_deref().filter(|_| !ignore_uuid))?;
+        let (theirs, array) = (&field.axes, &field.parts[0].array);
+        check_scalars(&field, labels)?;
+        let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
+        for axis in (0..theirs.dims.len()).filter(|&axis| axis != theirs.cell) {
+            let (dim, len) = (&theirs.dims[axis], theirs.shape[axis]);
+            let is_vertical = Some(axis) == theirs.vertical;
+            // One level beside many is a field near the surface, such as the temperature at 2 m.
+            if is_vertical && len == 1 && labels.input_levels() > 1 {
+                continue;
+            }
+            let partner = match ours.dims.iter().position(|other| other == dim) {
+                None if Some(axis) == theirs.time => ours.time,
+                None if is_vertical => {
+                    ours.vertical.filter(|&other| len > 1 && stem(&ours.dims[other]) == stem(dim))
+                }
+                same => same,
+            };
+            if let Some(other) = partner {
+                let fits = Some(other) != ours.vertical
+                    || [labels.input_levels(), ours.shape[other]].contains(&len);
+                require!(
+                    fits,
+                    "`{}` has {len} levels, but the labels were made from {}; interpolate it to \
+                     their levels first",
+                    array.name,
+                    labels.input_levels()
+                );
+                shared.push((axis, other, matching_indices(&field, axis, labels, other)?));
+            } else if let Some((wanted, present)) = labels
+                .field
+                .scalar(dim)?
+                .zip(field.coordinate(dim)?)
+                .filter(|_| len > 1 || !is_vertical)
+            {
+                let wanted_value = &wanted.meanings()[0];
+                let found = present.meanings().iter().position(|value| value.matches(wanted_value));
+                origin[axis] = found.ok_or_else(|| {
+                    invalid!(
+                        "`{}` has no values for the labels' `{dim}`, which is {}",
+                        array.name,
+                        wanted.show(wanted_value)
+                    )
+                })?;
+            } else if is_vertical && ours.vertical.is_none() {
+                level = Some(axis);
+            } else {
+                require!(
+                    len == 1,
+                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from \
+                     it or interpolate it first",
+                    array.name,
+                    array.sizes()
+                );
+            }
+        }
+        let on_levels = shared
+            .iter()
+            .find(|(_, other, _)| Some(*other) == ours.level())
+            .map(|&(axis, ..)| axis);
+        let reach = if on_levels.is_some() || (ours.level().is_none() && level.is_none()) {
+            Reach::Cells
+        } else {
+            Reach::Footprint
+        };
+        Ok(Self {
+            name: array.name.clone(),
+            reach,
+            level: on_levels.or(level),
+            shared,
+            origin,
+            written_times: usize::MAX,
+            field,
+        })
+    }
+
+    pub fn find_frontier(&mut self, control: &Control) -> Result<()> {
+        self.written_times = Frontier::find(&self.field, &(0..usize::MAX), control)?.times;
+        Ok(())
+    }
+
+    /// The index of the variable's first element for a step of the labels, if it is written.
+    pub fn position(&self, labels: &LabelStore, step: usize) -> Option<Vec<usize>> {
+        let (ours, mut position) = (labels.field.axes.position(step), self.origin.clone());
+        for (axis, other, indices) in &self.shared {
+            position[*axis] = indices[ours[*other]]?;
+        }
+        self.field
+            .axes
+            .time
+            .is_none_or(|axis| position[axis] < self.written_times)
+            .then_some(position)
+    }
+
+    /// Whether absent chunks at this position may yet be written.
+    pub fn is_at_frontier(&self, position: &[usize]) -> bool {
+        self.field.axes.time.is_some_and(|axis| position[axis] + 1 == self.written_times)
+    }
+}
+
+/// Fails if the variable was selected at one time or member, and the labels have another.
+fn check_scalars(field: &Field, labels: &LabelStore) -> Result<()> {
+    let ours = &labels.field.axes;
+    let steps = ours
+        .steps
+        .iter()
+        .filter(|&&axis| Some(axis) != ours.vertical)
+        .map(|&axis| ours.dims[axis].as_str());
+    for name in steps.chain(["time", "valid_time"]) {
+        if let Some(theirs) = field.scalar(name)?
+            && let Some(wanted) = labels.field.coordinate(name)?
+        {
+            let value = &theirs.meanings()[0];
+            require!(
+                wanted.meanings().iter().all(|wanted| wanted.matches(value)),
+                "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or drop \
+                 that coordinate if it holds for all",
+                field.parts[0].array.name,
+                theirs.show(value)
+            );
+        }
+    }
+    Ok(())
+}
+
+/// For each index of the labels along their axis, the variable's. Only times may lack a partner.
+fn matching_indices(
+    field: &Field,
+    axis: usize,
+    labels: &LabelStore,
+    other: usize,
+) -> Result<Vec<Option<usize>>> {
+    let (ours, theirs) = (&labels.field.axes, &field.axes);
+    let (dim, name) = (&ours.dims[other], &field.parts[0].array.name);
+    let mut reached = theirs.shape[axis].min(ours.shape[other]);
+    let indices: Vec<_> = if let Some((wanted, present)) =
+        labels.field.coordinate(dim)?.zip(field.coordinate(&theirs.dims[axis])?)
+    {
+        require!(
+            wanted.compares_with(&present),
+            "`{name}` has `{dim}` in another calendar or other units than the labels; convert it first"
+        );
+        let written =
+            if Some(other) == ours.time { present.written_len().max(1) } else { usize::MAX };
+        let present: Vec<_> = present.meanings().into_iter().take(written).collect();
+        let is_reached = |time: &&Meaning| present.last().is_some_and(|last| *time <= last);
+        reached = wanted
+            .meanings()
+            .iter()
+            .take(wanted.written_len().max(1))
+            .take_while(is_reached)
+            .count();
+        let time = |meaning: &Meaning| {
+            if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
+        };
+        let by_time: std::collections::HashMap<_, _> = present
+            .iter()
+            .enumerate()
+            .rev()
+            .filter_map(|(at, meaning)| Some((time(meaning)?, at)))
+            .collect();
+        let find = |(at, meaning): (usize, &Meaning)| match time(meaning) {
+            _ if present.get(at).is_some_and(|same| same.matches(meaning)) => Some(at),
+            Some(instant) => by_time.get(&instant).copied(),
+            None => present.iter().position(|other| other.matches(meaning)),
+        };
+        wanted.meanings().iter().enumerate().map(find).collect()
+    } else {
+        let is_whole = Some(other) == ours.vertical && theirs.shape[axis] > ours.shape[other];
+        let first = if is_whole { labels.first_level() } else { 0 };
+        (first..first + ours.shape[other])
+            .map(|at| (at < theirs.shape[axis]).then_some(at))
+            .collect()
+    };
+    // A variable may lag behind the labels, but gaps before its end will never fill.
+    let found = if Some(other) == ours.time { reached } else { indices.len() };
+    if let Some(at) = indices[..found].iter().position(Option::is_none) {
+        return Err(invalid!(
+            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with the \
+             same times and levels"
+        ));
+    }
+    let in_order = Some(other) != ours.level()
+        || indices.windows(2).all(|pair| pair[0].map(|at| at + 1) == pair[1]);
+    require!(in_order, "`{name}` has its levels in another order than the labels; sort them alike");
+    Ok(indices)
+}

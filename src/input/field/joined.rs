@@ -1,0 +1,306 @@
+//! One variable of a dataset, which may be spread over many files.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::joining::{check_agreement, no_time, order_in_time, promote_scalar_time};
+use crate::control::Control;
+use crate::error::{Error, Result, invalid, require};
+use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
+use crate::input::cf::{is_cell_dim, other_kind};
+use crate::input::grid::uuid_of;
+use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
+
+/// Coordinates with more values than this and the grid's cells are left out of the output.
+const MAX_COORDINATE: usize = 1 << 26;
+
+/// The variable in one input.
+pub(crate) struct Part {
+    pub group: Group,
+    pub array: Array,
+    pub decoding: Decoding,
+    /// A scalar time coordinate that was made a dimension, to join files that have none.
+    pub(crate) promoted: Option<String>,
+}
+
+pub(crate) struct Field {
+    /// In time order.
+    pub parts: Vec<Part>,
+    /// Of the joined field, with only the chosen levels.
+    pub axes: Axes,
+    pub first_level: usize,
+    /// For each time, its part and its index there. Empty if there is one part.
+    timeline: Vec<(usize, usize)>,
+}
+
+impl Part {
+    pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
+        let decoding =
+            Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
+        Ok(Self { group, array, decoding, promoted: None })
+    }
+
+    pub fn open_all(
+        access: &Access,
+        inputs: &[PathBuf],
+        variable: &str,
+        control: &Control,
+    ) -> Result<Vec<Self>> {
+        require!(!inputs.is_empty(), "no input was named for `{variable}`");
+        concurrently(inputs, |input| {
+            control.check()?;
+            let (group, name) = Group::open(&access.open(input)?)?.descend(variable)?;
+            let array = group.array(name)?;
+            group.staleness(name).into_iter().for_each(|warning| control.warn(warning));
+            let mut part = Self::new(group, array)?;
+            // The grid mapping is where HEALPix data says what it is.
+            let mapping = part
+                .array
+                .attrs
+                .text("grid_mapping")
+                .and_then(|name| part.group.header(name).ok().flatten());
+            if let Some(kind) =
+                mapping.and_then(|mapping| mapping.attrs.map.get("grid_mapping_name").cloned())
+            {
+                part.array.header.attrs.map.insert("grid_mapping_name".to_owned(), kind);
+            }
+            Ok(part)
+        })
+    }
+
+    /// What this looks like, if it is not on a triangular grid.
+    pub fn other_kind(&self) -> Option<&'static str> {
+        other_kind(
+            &self.array,
+            self.array
+                .dims
+                .iter()
+                .position(|dim| is_cell_dim(dim))
+                .map(|axis| self.array.shape[axis]),
+        )
+    }
+
+    pub fn uuid(&self) -> Option<String> {
+        uuid_of(&self.array.attrs).or_else(|| uuid_of(&self.group.attrs))
+    }
+
+    /// A coordinate, if it exists and lies on the field's dimensions.
+    pub(crate) fn coordinate(&self, name: &str) -> Result<Option<Array>> {
+        let fits = |header: &Header| {
+            let shared = |(dim, len): (&String, &usize)| {
+                self.array.axis(dim).is_some_and(|axis| self.array.shape[axis] == *len)
+            };
+            header.dims.iter().zip(&header.shape).all(shared)
+                && (self.array.axis(name).is_none() || header.dims == [name])
+        };
+        if self.promoted.as_deref() == Some(name) {
+            return Ok(self
+                .group
+                .find(name)?
+                .filter(|array| array.dims.is_empty())
+                .map(|array| array.with_leading_dim(name)));
+        }
+        match self.group.header(name)? {
+            Some(header) if fits(&header) => self.group.find(name),
+            Some(header) if header.dims == [name] && self.array.axis(name).is_some() => {
+                Err(invalid!(
+                    "in {}, the coordinate {} does not fit `{}` {}; if a job is appending to it, \
+                     run again when it is done",
+                    self.group,
+                    header.sizes(),
+                    self.array.name,
+                    self.array.sizes()
+                ))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    pub(crate) fn read_coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
+        self.coordinate(name)?.map(|array| Coordinate::read(&array, &array.whole())).transpose()
+    }
+
+    /// The names that xarray would take for coordinates, besides those of dimensions.
+    pub(crate) fn auxiliary_names(&self) -> BTreeSet<String> {
+        let headers = self.group.catalogued_headers();
+        let all = headers
+            .iter()
+            .map(|header| &header.attrs)
+            .chain([&self.array.attrs, &self.group.attrs]);
+        let names =
+            all.filter_map(|attrs| attrs.text("coordinates")).flat_map(str::split_whitespace);
+        names.filter(|name| self.array.axis(name).is_none()).map(str::to_owned).collect()
+    }
+}
+
+impl Field {
+    pub(crate) fn of_part(part: Part, axes: Axes) -> Self {
+        Self { parts: vec![part], axes, first_level: 0, timeline: Vec::new() }
+    }
+
+    pub fn new(
+        mut parts: Vec<Part>,
+        named: &Dimensions,
+        per_level: bool,
+        n_cells: usize,
+    ) -> Result<Self> {
+        let resolve = |part: &Part| {
+            let attrs = |dim: &String| {
+                Ok(part
+                    .group
+                    .header(dim)
+                    .ok()
+                    .flatten()
+                    .map_or_else(Attributes::default, |header| header.attrs))
+            };
+            let coordinates = part.group.store.map(&part.array.dims, attrs)?;
+            Axes::resolve(&part.array, &coordinates, named, per_level, n_cells)
+                .map_err(|error| error.within(&part.group))
+        };
+        let mut axes = resolve(&parts[0])?;
+        if parts.len() == 1 {
+            return Ok(Self { parts, axes, first_level: 0, timeline: Vec::new() });
+        }
+        if axes.time.is_none() {
+            promote_scalar_time(&mut parts)?;
+            axes = resolve(&parts[0])?;
+        }
+        let time = axes.time.ok_or_else(|| no_time(&parts[0]))?;
+        check_agreement(&parts, &axes, time)?;
+        let mut timeline = order_in_time(&parts, &axes.dims[time])?;
+        if let Some(&(first, _)) = timeline.first() {
+            // Whatever is taken from "the" input comes from the earliest, in any order of naming.
+            parts.swap(0, first);
+            for (part, _) in &mut timeline {
+                *part = if *part == first {
+                    0
+                } else if *part == 0 {
+                    first
+                } else {
+                    *part
+                };
+            }
+        }
+        axes.shape[time] = timeline.len();
+        axes.check_limits()?;
+        Ok(Self { parts, axes, first_level: 0, timeline })
+    }
+
+    pub fn select_levels(&mut self, levels: &Range<usize>) -> Result<()> {
+        let shown = format!("`{}` {}", self.parts[0].array.name, self.parts[0].array.sizes());
+        let axis = self.axes.vertical.ok_or_else(|| {
+            invalid!("{shown} has no level dimension; drop --levels, or pass --level-dim")
+        })?;
+        let len = self.axes.shape[axis];
+        let end = if levels.end == usize::MAX { len } else { levels.end };
+        require!(
+            levels.start < end && end <= len,
+            "--levels {}:{end} is empty or out of range: {shown} has levels 0:{len}, counted from 0 \
+             and without the end",
+            levels.start
+        );
+        (self.first_level, self.axes.shape[axis]) = (levels.start, end - levels.start);
+        Ok(())
+    }
+
+    /// Fails if an input says that it belongs to another grid.
+    pub fn check_uuid(&self, grid: Option<&str>) -> Result<()> {
+        self.parts.iter().try_for_each(|part| {
+            crate::input::grid::check_uuid(&part.group, part.uuid().as_deref(), grid)
+        })
+    }
+
+    /// The part that holds an element, and the element's index in it.
+    pub fn locate(&self, mut position: Vec<usize>) -> (usize, Vec<usize>) {
+        if let Some(axis) = self.axes.vertical {
+            position[axis] += self.first_level;
+        }
+        let mut part = 0;
+        if let Some(axis) = self.axes.time.filter(|_| !self.timeline.is_empty()) {
+            (part, position[axis]) = self.timeline[position[axis]];
+        }
+        (part, position)
+    }
+
+    /// The part of a coordinate that belongs to the chosen levels.
+    pub fn region_of(&self, coordinate: &Header) -> Vec<Range<usize>> {
+        let along = |(dim, &len): (&String, &usize)| match self.axes.vertical {
+            Some(axis) if self.axes.dims[axis] == *dim => {
+                self.first_level..self.first_level + self.axes.shape[axis]
+            }
+            _ => 0..len,
+        };
+        coordinate.dims.iter().zip(&coordinate.shape).map(along).collect()
+    }
+
+    /// The coordinate of this name, if it has a single value and no dimension.
+    pub fn scalar(&self, name: &str) -> Result<Option<Coordinate>> {
+        let is_scalar = self.parts[0].auxiliary_names().contains(name)
+            && self.parts[0].group.header(name)?.is_some_and(|header| header.dims.is_empty());
+        if is_scalar { self.coordinate(name) } else { Ok(None) }
+    }
+
+    /// A coordinate of the joined field.
+    pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
+        let Some(first) = self.parts[0].coordinate(name)? else { return Ok(None) };
+        let time = self.axes.time.and_then(|axis| first.axis(&self.axes.dims[axis]));
+        let read = |part: &Part| {
+            let array = part.coordinate(name)?.filter(|array| array.dims == first.dims);
+            let array = array.ok_or_else(|| {
+                invalid!("{} lacks the coordinate `{name}` of the other inputs", part.group)
+            })?;
+            Coordinate::read(&array, &self.region_of(&array))
+        };
+        let Some(axis) = time else {
+            let parts = concurrently(
+                if first.dims.is_empty() { &self.parts } else { &self.parts[..1] },
+                read,
+            )?;
+            require!(
+                parts.iter().all(|part| part.means_the_same_as(&parts[0])),
+                "it differs between the inputs"
+            );
+            return Ok(parts.into_iter().next());
+        };
+        let own_order: Vec<_> = (0..first.shape[axis]).map(|at| (0, at)).collect();
+        let order = if self.timeline.is_empty() { &own_order } else { &self.timeline };
+        Coordinate::join(&concurrently(&self.parts, read)?, axis, order).map(Some)
+    }
+
+    /// The coordinates without the cell dimension, read, and those with it, which are large.
+    pub fn coordinates(&self, control: &Control) -> Result<(Vec<Coordinate>, Vec<Array>)> {
+        let (first, cell_dim) = (&self.parts[0], &self.axes.dims[self.axes.cell]);
+        let load = |name: &String| {
+            let Some(array) = first.coordinate(name)? else { return Ok((None, None)) };
+            require!(
+                !matches!(name.as_str(), "labels" | "n_components"),
+                "the output needs that name; rename the coordinate"
+            );
+            let size: usize = array.shape.iter().product();
+            require!(size <= MAX_COORDINATE.max(self.axes.n_cells()), "it is too large to copy");
+            if array.axis(cell_dim).is_none() {
+                return Ok((self.coordinate(name)?, None));
+            }
+            require!(
+                self.axes.growth().is_none_or(|axis| array.axis(&self.axes.dims[axis]).is_none()),
+                "it varies with both cells and steps"
+            );
+            Ok((None, Some(array)))
+        };
+        let load_or_leave_out = |name: &String| match load(name) {
+            Err(error @ (Error::Invalid(_) | Error::Damaged { .. }))
+                if first.array.axis(name).is_none() =>
+            {
+                control.warn(format!("the coordinate `{name}` is left out of the output: {error}"));
+                Ok((None, None))
+            }
+            loaded => loaded.map_err(|error| error.within(format_args!("the coordinate `{name}`"))),
+        };
+        let names: Vec<String> =
+            self.axes.dims.iter().cloned().chain(first.auxiliary_names()).collect();
+        let loaded = first.group.store.map(&names, load_or_leave_out)?;
+        let (small, large): (Vec<_>, Vec<_>) = loaded.into_iter().unzip();
+        Ok((small.into_iter().flatten().collect(), large.into_iter().flatten().collect()))
+    }
+}

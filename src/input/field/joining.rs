@@ -1,0 +1,158 @@
+//! Puts several inputs in time order, and checks that they belong together.
+
+use super::Part;
+use crate::error::{Error, Result, invalid, require};
+use crate::input::cf::{Axes, Coordinate, Meaning};
+use crate::input::cf::{is_time, is_vertical};
+use crate::store::{Array, concurrently};
+
+pub(crate) fn no_time(part: &Part) -> Error {
+    invalid!(
+        "several inputs are joined in time order, but {} has no time coordinate; pass --time-dim, \
+         or label each on its own",
+        part.group
+    )
+}
+
+pub(crate) fn promote_scalar_time(parts: &mut [Part]) -> Result<()> {
+    let mut candidates = Vec::new();
+    for name in parts[0].auxiliary_names() {
+        if parts[0]
+            .group
+            .header(&name)?
+            .is_some_and(|header| header.dims.is_empty() && is_time(&name, &header.attrs))
+        {
+            // The time at which a forecast started is the same in all its files.
+            let pair = parts[0].read_coordinate(&name)?.zip(parts[1].read_coordinate(&name)?);
+            candidates.push((
+                pair.is_none_or(|(a, b)| a.means_the_same_as(&b)),
+                name != "time",
+                name,
+            ));
+        }
+    }
+    let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&parts[0]))?;
+    for part in parts {
+        part.array = part.array.with_leading_dim(&name);
+        part.promoted = Some(name.clone());
+    }
+    Ok(())
+}
+
+/// Fails unless all parts have the same grid, levels and other dimensions.
+pub(crate) fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Result<()> {
+    let fixed = |part: &Part| -> Result<Vec<Option<Coordinate>>> {
+        let others = (0..axes.dims.len()).filter(|&axis| axis != time && axis != axes.cell);
+        let mut fixed: Vec<_> =
+            others.map(|axis| part.read_coordinate(&axes.dims[axis])).collect::<Result<_>>()?;
+        let is_single_level = |name: &String| {
+            part.group.header(name).is_ok_and(|found| {
+                found.is_some_and(|header| {
+                    header.dims.is_empty() && is_vertical(name, &header.attrs)
+                })
+            })
+        };
+        fixed.push(
+            part.auxiliary_names()
+                .into_iter()
+                .find(is_single_level)
+                .map(|name| part.read_coordinate(&name))
+                .transpose()?
+                .flatten(),
+        );
+        // Without a UUID, the first few cell centres tell grids apart.
+        let centres = if part.uuid().is_none() { part.coordinate("clon")? } else { None };
+        let sample = |array: Array| {
+            Coordinate::read(
+                &array,
+                &array.shape.iter().map(|&len| 0..len.min(64)).collect::<Vec<_>>(),
+            )
+        };
+        fixed.push(centres.map(sample).transpose()?);
+        Ok(fixed)
+    };
+    let first = &parts[0];
+    let (expected, uuid) = (fixed(first)?, parts.iter().find_map(Part::uuid));
+    let check = |part: &Part| {
+        let differ = |what: String| {
+            invalid!("{} and {} differ in {what}; label them separately", first.group, part.group)
+        };
+        let same_size =
+            |axis: usize| axis == time || part.array.shape[axis] == first.array.shape[axis];
+        if part.array.dims != first.array.dims || !(0..axes.dims.len()).all(same_size) {
+            return Err(differ(format!(
+                "cells or levels: {} against {}",
+                first.array.sizes(),
+                part.array.sizes()
+            )));
+        }
+        if let Some((ours, theirs)) =
+            uuid.as_ref().zip(part.uuid()).filter(|(ours, theirs)| *ours != theirs)
+        {
+            return Err(differ(format!("their grid: uuidOfHGrid {ours} against {theirs}")));
+        }
+        if let Some((ours, theirs)) = first
+            .array
+            .attrs
+            .text("units")
+            .zip(part.array.attrs.text("units"))
+            .filter(|(a, b)| a != b)
+        {
+            return Err(differ(format!("their units: {ours} against {theirs}")));
+        }
+        let own = fixed(part)?;
+        // The last entry, the cell centres, is optional.
+        let conflict = |(at, pair): (usize, (&Option<Coordinate>, &Option<Coordinate>))| match pair
+        {
+            (Some(ours), Some(theirs)) => {
+                (!ours.means_the_same_as(theirs)).then(|| ours.header.name.clone())
+            }
+            (Some(lone), None) | (None, Some(lone)) => {
+                (at + 1 < own.len()).then(|| lone.header.name.clone())
+            }
+            (None, None) => None,
+        };
+        match expected.iter().zip(&own).enumerate().find_map(conflict) {
+            Some(name) => Err(differ(format!("their grid or levels: the coordinate `{name}`"))),
+            None => Ok(()),
+        }
+    };
+    concurrently(&parts[1..], check).map(drop)
+}
+
+pub(crate) fn order_in_time(parts: &[Part], dim: &str) -> Result<Vec<(usize, usize)>> {
+    let coordinates =
+        concurrently(parts, |part| part.read_coordinate(dim)?.ok_or_else(|| no_time(part)))?;
+    let mut times = Vec::new();
+    for (part, coordinate) in coordinates.iter().enumerate() {
+        require!(
+            coordinate.compares_with(&coordinates[0]),
+            "{} and {} count time in calendars or units that cannot be compared; convert them to one",
+            parts[0].group,
+            parts[part].group
+        );
+        for (at, meaning) in coordinate.meanings().into_iter().enumerate() {
+            require!(
+                meaning != Meaning::Missing,
+                "time {at} of {} is missing; leave the file out until it is written",
+                parts[part].group
+            );
+            let comparable = if let Meaning::Integer(value) = meaning {
+                Meaning::Float(value as f64)
+            } else {
+                meaning
+            };
+            times.push((comparable, part, at));
+        }
+    }
+    times.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
+    if let Some([(time, a, _), (_, b, _)]) = times.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+        let time = coordinates[*a].show(time);
+        return Err(invalid!(
+            "the time {time} is repeated: it is in {} and in {}; leave one out",
+            parts[*a].group,
+            parts[*b].group
+        ));
+    }
+    Ok(times.into_iter().map(|(_, part, at)| (part, at)).collect())
+}

@@ -1,0 +1,16 @@
+//! Fields: one variable of a dataset, which may be spread over many files.
+
+mod aligned;
+mod joined;
+mod joining;
+pub(crate) mod plausibility;
+mod slab;
+mod threshold;
+mod written;
+
+pub(crate) use aligned::{Aligned, Reach};
+pub(crate) use joined::{Field, Part};
+pub(crate) use slab::{Slab, SlabReader};
+pub use threshold::{Compare, Criteria};
+pub(crate) use threshold::{Extremes, Threshold};
+pub(crate) use written::Frontier;

@@ -1,0 +1,140 @@
+//! The public handle to a cubulated grid.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ndarray::{Array1, Array2, ArrayView2};
+
+use crate::control::Control;
+use crate::error::{Error, Result, catching, require};
+use crate::input::grid::{CubulateOptions, Grid};
+use crate::mesh::{Geometry, Mesh};
+use crate::output::labels::OutputOptions;
+use crate::store::{Access, Group};
+
+/// A grid in cube space, ready for labelling. Cloning is cheap.
+#[derive(Clone)]
+pub struct Cubulation(pub(crate) Arc<Grid>);
+
+impl Cubulation {
+    /// Cubulates the grid in a NetCDF file or Zarr store, or opens a stored cubulation.
+    ///
+    /// ```
+    /// use cubulus::{CubulateOptions, Cubulation};
+    ///
+    /// let grid = Cubulation::open("fixtures/clouds.zarr", &CubulateOptions::default())?;
+    /// assert_eq!(grid.n_cells(), 5120);
+    /// # Ok::<(), cubulus::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// If the location cannot be read, or holds no valid triangular grid.
+    pub fn open(location: impl AsRef<Path>, options: &CubulateOptions) -> Result<Self> {
+        let store = Access::new(&options.storage, &options.control).open(location.as_ref())?;
+        catching(Error::Internal, || Grid::read(&Group::open(&store)?, options))
+            .map(|grid| Self(Arc::new(grid)))
+    }
+
+    /// Cubulates a mesh that is given as one row of three vertex numbers for each cell, from 0.
+    ///
+    /// # Errors
+    /// If a row is no triangle, or the numbers are far beyond the count of corners.
+    #[expect(clippy::needless_pass_by_value, reason = "views are passed by value")]
+    pub fn from_triangles(
+        vertex_of_cell: ArrayView2<u32>,
+        options: &CubulateOptions,
+    ) -> Result<Self> {
+        require!(
+            vertex_of_cell.ncols() == 3,
+            "the table must be (cell, 3), not {:?}; transpose it",
+            vertex_of_cell.dim()
+        );
+        let highest = vertex_of_cell.iter().max().map_or(0, |&vertex| vertex as usize);
+        require!(
+            highest <= vertex_of_cell.len().max(1 << 24),
+            "the vertex index {highest} is out of range; number the vertices from 0 without gaps"
+        );
+        let mesh = Mesh::new(
+            vertex_of_cell.rows().into_iter().map(|row| [row[0], row[1], row[2]]).collect(),
+        )?;
+        Grid::build(mesh, Geometry::UNKNOWN, options, |_, _| Ok(()))
+            .map(|grid| Self(Arc::new(grid)))
+    }
+
+    /// Writes a cubulation store. Of the options, `overwrite`, `zarr_format` and `storage` apply.
+    ///
+    /// # Errors
+    /// If something is there that may not be replaced, or writing fails.
+    pub fn save(&self, location: impl AsRef<Path>, options: &OutputOptions) -> Result<()> {
+        let control = Control::default();
+        self.0.save(
+            &Access::new(&options.storage, &control).open(location.as_ref())?,
+            options,
+            &control,
+        )
+    }
+
+    /// The number of cells in the grid, including any beyond the radius.
+    #[must_use]
+    pub fn n_cells(&self) -> usize {
+        self.0.n_cells()
+    }
+
+    /// The number of charts that cover the grid.
+    #[must_use]
+    pub fn n_charts(&self) -> usize {
+        self.0.n_charts
+    }
+
+    /// The grid's `uuidOfHGrid`, if it has one.
+    #[must_use]
+    pub fn uuid(&self) -> Option<&str> {
+        self.0.uuid.as_deref()
+    }
+
+    /// Each cell's (x, y, z) in its chart. The sum is 0 or 1.
+    ///
+    /// # Errors
+    /// If the cubulation is stored and the array cannot be read.
+    pub fn cube_coordinates(&self) -> Result<Array2<i32>> {
+        Ok(self.0.coordinates()?.into_owned().into())
+    }
+
+    /// Each cell's chart, or -1 beyond the radius.
+    ///
+    /// # Errors
+    /// If the cubulation is stored and the array cannot be read.
+    pub fn chart(&self) -> Result<Array1<i32>> {
+        Ok(self.0.chart()?.into_owned().into())
+    }
+}
+
+impl std::fmt::Debug for Cubulation {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "Cubulation({} cells, {} charts)", self.n_cells(), self.n_charts())
+    }
+}
+
+/// Where a job gets its grid.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub enum GridSource {
+    /// From the job's input, or from where a label store says that its grid was.
+    #[default]
+    Input,
+    /// From a grid file or a stored cubulation.
+    Location(PathBuf),
+    /// From a cubulation that is open already.
+    Loaded(Cubulation),
+}
+
+impl GridSource {
+    /// The grid, unless it is to be looked for in the input.
+    pub(crate) fn open(&self, options: &CubulateOptions) -> Result<Option<Arc<Grid>>> {
+        Ok(match self {
+            Self::Input => None,
+            Self::Location(location) => Some(Cubulation::open(location, options)?.0),
+            Self::Loaded(cubulation) => Some(cubulation.0.clone()),
+        })
+    }
+}

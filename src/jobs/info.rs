@@ -1,0 +1,132 @@
+//! Describes what is at a location.
+
+use serde_json::{Map, Value};
+
+use crate::CubulateOptions;
+use crate::error::Result;
+use crate::input::grid::{Grid, has_grid};
+use crate::output;
+use crate::output::labels::LabelStore;
+use crate::store::{Group, Header, Store};
+
+/// Lists of steps are cut after this many ranges.
+const MAX_RANGES: usize = 50;
+
+pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<String>> {
+    let group = match Group::open(store) {
+        Ok(group) => group,
+        Err(error) => {
+            let record = output::table::describe(store).ok().flatten().ok_or(error)?;
+            return Ok([
+                vec![format!("{store}: table of objects (Parquet)")],
+                listed(record.as_object().unwrap_or(&Map::new())),
+            ]
+            .concat());
+        }
+    };
+    let (kind, mut lines) = match group.attrs.text(output::KIND) {
+        Some("labels") => ("label store", labels(&group)?),
+        Some("cubulation") => ("cubulation", grid(&Grid::read(&group, options)?)),
+        _ if has_grid(&group).unwrap_or(false) => (
+            "grid",
+            Grid::read(&group, options).map_or_else(
+                |error| vec![format!("  unusable as a grid: {error}")],
+                |found| grid(&found),
+            ),
+        ),
+        _ => (
+            "dataset",
+            crate::input::grid::uuid_of(&group.attrs)
+                .map(|uuid| format!("  uuidOfHGrid: {uuid}"))
+                .into_iter()
+                .collect(),
+        ),
+    };
+    lines.insert(0, format!("{store}: {kind} ({})", group.format));
+    lines.extend(
+        group.attrs.map.get(output::VERSION).map(|version| format!("  format version: {version}")),
+    );
+    let Some(names) = group.names()? else {
+        lines.push("variables: the server cannot list them".to_owned());
+        return Ok(lines);
+    };
+    lines.push("variables:".to_owned());
+    for name in names {
+        let sizes =
+            group.header(&name).ok().flatten().as_ref().map(Header::sizes).unwrap_or_default();
+        lines.push(match group.array(&name) {
+            Ok(array) => format!(
+                "  {name} {sizes} {} {}",
+                array.dtype.name(),
+                array.attrs.text("units").unwrap_or_default()
+            )
+            .trim_end()
+            .to_owned(),
+            Err(error) => format!("  {name} {sizes} unreadable: {error}"),
+        });
+    }
+    Ok(lines)
+}
+
+fn listed(attrs: &Map<String, Value>) -> Vec<String> {
+    let shown =
+        attrs.iter().filter(|(name, _)| !name.starts_with("cubulus_") && !name.ends_with("_steps"));
+    shown
+        .map(|(name, value)| {
+            format!("  {name}: {}", value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+        })
+        .collect()
+}
+
+fn grid(grid: &Grid) -> Vec<String> {
+    let kept =
+        grid.layout.covered.iter().flatten().map(|word| u64::from(word.count_ones())).sum::<u64>();
+    let kept = if grid.layout.covered.is_some() { kept } else { grid.n_cells() as u64 };
+    let mut lines = vec![
+        format!("  cells: {}", grid.n_cells()),
+        format!("  charts: {}", grid.n_charts),
+        format!("  surface: {}", grid.surface),
+    ];
+    lines.extend(grid.radius.map(|radius| {
+        format!("  radius: {radius} around cell {}, which keeps {kept} cells", grid.start_cell)
+    }));
+    lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));
+    lines
+}
+
+fn labels(group: &Group) -> Result<Vec<String>> {
+    let mut lines = listed(&group.attrs.map);
+    if group.header("labels")?.is_none() {
+        lines.push("  steps done: none; the store is still being created".to_owned());
+        return Ok(lines);
+    }
+    let LabelStore { counts, provisional, .. } = LabelStore::of(group)?;
+    let (done, pending): (Vec<usize>, Vec<usize>) =
+        (0..counts.len()).partition(|&step| counts[step] >= 0);
+    lines.push(format!("  steps done: {} of {}{}", done.len(), counts.len(), ranges(&done)));
+    for (what, steps) in
+        [("pending", pending), ("to be labelled again", provisional.into_iter().collect())]
+    {
+        lines.extend(
+            (!steps.is_empty())
+                .then(|| format!("  steps {what}: {}{}", steps.len(), ranges(&steps))),
+        );
+    }
+    lines.push(format!(
+        "  components: {}",
+        done.iter().map(|&step| i128::from(counts[step])).sum::<i128>()
+    ));
+    Ok(lines)
+}
+
+/// Rising steps in the form that `--steps` takes.
+fn ranges(steps: &[usize]) -> String {
+    let mut ranges: Vec<_> = steps
+        .chunk_by(|a, b| a + 1 == *b)
+        .map(|run| format!("{}:{}", run[0], run[run.len() - 1] + 1))
+        .collect();
+    if ranges.len() > MAX_RANGES {
+        ranges.splice(MAX_RANGES.., ["...".to_owned()]);
+    }
+    if ranges.is_empty() { String::new() } else { format!(" ({})", ranges.join(", ")) }
+}

@@ -1,0 +1,17 @@
+//! The public jobs, each a short composition of the rooms below.
+
+mod cubulate;
+mod in_memory;
+pub(crate) mod info;
+mod label;
+mod measure;
+mod plot;
+mod report;
+
+pub use cubulate::{Cubulation, GridSource};
+pub(crate) use in_memory::label_into;
+pub use in_memory::{Element, Labels, label};
+pub use label::LabelJob;
+pub use measure::{MeasureJob, Variable};
+pub use plot::PlotJob;
+pub use report::Report;

@@ -1,0 +1,3 @@
+//! The store that holds a prepared grid.
+
+mod writer;

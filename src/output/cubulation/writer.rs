@@ -1,0 +1,250 @@
+//! Writes a cubulation store. It lists its arrays only once all of them are stored.
+
+use std::collections::BTreeMap;
+
+use bytemuck::cast_slice;
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+use crate::control::Control;
+use crate::cubulation::Charts;
+use crate::error::{Result, require};
+use crate::input::grid::{CHUNK_ROWS, KIND, SEAMS, map_coordinates};
+use crate::input::grid::{CubulateOptions, Grid, uuid_of};
+use crate::mesh::{Point, Surface};
+use crate::output;
+use crate::output::labels::OutputOptions;
+use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
+use crate::store::{Attributes, DType, Group, Header, Store};
+
+const CELL: (&str, usize) = ("cell", 0);
+
+struct Writer<'a> {
+    store: &'a Store,
+    format: ZarrFormat,
+    control: &'a Control,
+    nodes: BTreeMap<String, Documents>,
+}
+
+/// What does not depend on the charts.
+struct MeshArrays<'a> {
+    corners: &'a [[u32; 3]],
+    neighbours: &'a [[u32; 3]],
+    surface: Surface,
+    vertices: Option<&'a [Point]>,
+    centres: Option<&'a [Point]>,
+    areas: Option<&'a [f64]>,
+}
+
+impl Grid {
+    /// Cubulates a grid into a store. Charts grow on one thread, so the others write meanwhile.
+    pub fn cubulate_into(
+        source: &Store,
+        options: &CubulateOptions,
+        store: &Store,
+        output: &OutputOptions,
+    ) -> Result<Self> {
+        // Before the work, so that a mistake costs no time.
+        store.keep_apart_from(source)?;
+        check_output(store, output.overwrite)?;
+        let group = Group::open(source)?;
+        if group.attrs.text(output::KIND) == Some(KIND) {
+            let grid = Self::read(&group, options)?;
+            return grid.save(store, output, &options.control).map(|()| grid);
+        }
+        let (mesh, geometry) = crate::input::grid::read_mesh(&group, &options.control)?;
+        Charts::check_start(&mesh, options.start_cell)?;
+        let mut writer = Writer::claim(store, output, &options.control)?;
+        let mut grid = Self::build(mesh, geometry, options, |mesh, geometry| {
+            writer.write_mesh(&MeshArrays {
+                corners: &mesh.corners,
+                neighbours: &mesh.neighbours,
+                surface: geometry.surface,
+                vertices: geometry.vertices.as_deref(),
+                centres: geometry.centres.as_deref(),
+                areas: geometry.areas.as_deref(),
+            })
+        })?;
+        grid.uuid = uuid_of(&group.attrs);
+        writer.finish(&grid).map(|()| grid)
+    }
+
+    pub fn save(&self, store: &Store, options: &OutputOptions, control: &Control) -> Result<()> {
+        self.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+        let (corners, neighbours, centres) = (self.corners()?, self.neighbours()?, self.centres()?);
+        let (vertices, areas) = (self.vertices(&corners)?, self.areas()?);
+        let mut writer = Writer::claim(store, options, control)?;
+        writer.write_mesh(&MeshArrays {
+            corners: &corners,
+            neighbours: &neighbours,
+            surface: self.surface,
+            vertices: vertices.as_deref(),
+            centres: centres.as_deref(),
+            areas,
+        })?;
+        writer.finish(self)
+    }
+}
+
+/// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
+fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
+    let existing = output::inspect(store)?;
+    let is_unfinished = |old: &Catalog| old.nodes.is_empty() && old.attrs()[output::KIND] == KIND;
+    require!(
+        overwrite
+            || existing
+                .as_ref()
+                .is_none_or(|old| is_unfinished(old) || output::is_being_removed(old)),
+        "{store} exists already; pass --overwrite to replace it, or choose another output"
+    );
+    Ok(existing)
+}
+
+fn about(text: &str) -> Value {
+    json!({"long_name": text})
+}
+
+impl<'a> Writer<'a> {
+    fn claim(store: &'a Store, options: &OutputOptions, control: &'a Control) -> Result<Self> {
+        if let Some(old) = check_output(store, options.overwrite)? {
+            output::remove(store, &old)?;
+        }
+        let format = options.zarr_format.unwrap_or_default();
+        let claim = Catalog::new(format, output::mark(KIND)).to_bytes();
+        require!(
+            store.replace(Catalog::key(format), None, claim)?,
+            "another job is writing {store}; wait for it"
+        );
+        store.sweep();
+        Ok(Self { store, format, control, nodes: BTreeMap::new() })
+    }
+
+    /// The length of the first dimension follows from the bytes.
+    fn write(
+        &mut self,
+        name: &str,
+        dims: &[(&str, usize)],
+        dtype: DType,
+        bytes: &[u8],
+        attrs: &Value,
+    ) -> Result<()> {
+        let (dims, mut shape): (Vec<String>, Vec<usize>) =
+            dims.iter().map(|&(dim, len)| (dim.to_owned(), len)).unzip();
+        shape[0] = bytes.len() / dtype.size() / shape[1..].iter().product::<usize>();
+        let chunks = [&[shape[0].clamp(1, CHUNK_ROWS)], &shape[1..]].concat();
+        let header = Header { name: name.to_owned(), dims, shape, attrs: Attributes::of(attrs) };
+        let new =
+            NewArray { checksum: true, ..NewArray::new(header, dtype, chunks, Codec::SHUFFLED) };
+        self.nodes.insert(
+            name.to_owned(),
+            output::write_array(self.store, self.format, &new, bytes, self.control)?,
+        );
+        Ok(())
+    }
+
+    fn write_mesh(&mut self, mesh: &MeshArrays) -> Result<()> {
+        let corner = [CELL, ("nv", 3)];
+        self.write(
+            "vertex_of_cell",
+            &corner,
+            DType::U32,
+            cast_slice(mesh.corners),
+            &json!({"start_index": 0}),
+        )?;
+        let meaning = about("cell opposite each corner, or -1");
+        self.write(
+            "neighbor_cell_index",
+            &corner,
+            DType::I32,
+            cast_slice(mesh.neighbours),
+            &meaning,
+        )?;
+        let units = json!({"units": if matches!(mesh.surface, Surface::Sphere { .. }) { "radian" } else { "m" }});
+        if let Some(vertices) = mesh.vertices {
+            self.write(
+                "vertex_position",
+                &[("vertex", 0), ("xy", 2)],
+                DType::F64,
+                cast_slice(vertices),
+                &units,
+            )?;
+        }
+        if let Some(centres) = mesh.centres {
+            self.write(
+                "cell_position",
+                &[CELL, ("xy", 2)],
+                DType::F64,
+                cast_slice(centres),
+                &units,
+            )?;
+            for coordinate in map_coordinates(&mesh.surface, centres, CELL.0) {
+                let Header { name, attrs, .. } = coordinate.header;
+                self.write(
+                    &name,
+                    &[CELL],
+                    DType::F32,
+                    coordinate.values.bytes(),
+                    &attrs.map.into(),
+                )?;
+            }
+        }
+        mesh.areas.map_or(Ok(()), |areas| {
+            self.write("cell_area", &[CELL], DType::F64, cast_slice(areas), &json!({"units": "m2"}))
+        })
+    }
+
+    fn finish(mut self, grid: &Grid) -> Result<()> {
+        let mut meaning = about("chart of the cell, or -1 beyond the radius");
+        if grid.has_centres()? {
+            meaning["coordinates"] = grid.surface.map_names().join(" ").into();
+        }
+        self.write("chart", &[CELL], DType::I32, cast_slice(&grid.chart()?), &meaning)?;
+        let meaning = about("position in the chart's cubulation");
+        self.write(
+            "cube_coordinates",
+            &[CELL, ("xyz", 3)],
+            DType::I32,
+            cast_slice(&grid.coordinates()?),
+            &meaning,
+        )?;
+        let keys: Vec<u32> =
+            (0..grid.n_cells()).into_par_iter().map(|cell| grid.layout.key(cell)).collect();
+        self.write(
+            "key",
+            &[CELL],
+            DType::U32,
+            cast_slice(&keys),
+            &about("65536 block + 512 row + column"),
+        )?;
+        for (name, seams) in SEAMS.into_iter().zip(&grid.layout.seams) {
+            let [cells, ends, entry] =
+                ["cells", "ends", "entry"].map(|part| format!("{name}_{part}"));
+            self.write(
+                &cells,
+                &[(&entry, 0)],
+                DType::U32,
+                cast_slice(&seams.cells),
+                &about("groups of cells that touch"),
+            )?;
+            self.write(
+                &ends,
+                &[(name, 0)],
+                DType::U32,
+                cast_slice(&seams.ends),
+                &about("where each group ends"),
+            )?;
+        }
+        self.store.flush()?;
+        Catalog::update(self.store, self.format, |catalog| {
+            catalog.set_attr("n_charts", Some(grid.n_charts.into()));
+            catalog.set_attr("start_cell", Some(grid.start_cell.into()));
+            catalog.set_attr("radius", grid.radius.map(Value::from));
+            catalog.set_attr("uuidOfHGrid", grid.uuid.clone().map(Value::from));
+            catalog.set_attr("grid_fingerprint", Some(grid.fingerprint.clone().into()));
+            catalog.set_attr("surface", Some(json!(grid.surface).to_string().into()));
+            catalog.nodes.clone_from(&self.nodes);
+            Ok(())
+        })?;
+        self.store.flush()
+    }
+}

@@ -1,0 +1,112 @@
+//! Paints a step's labels into the output's chunks and encodes them.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::input::cf::Axes;
+use crate::label::Step;
+use crate::store::indices;
+use crate::store::zarr::ZarrArray;
+
+/// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
+pub(crate) type Canvases = Mutex<Vec<Vec<u32>>>;
+
+pub(crate) struct Painter<'a> {
+    axes: &'a Axes,
+    array: &'a ZarrArray,
+}
+
+impl<'a> Painter<'a> {
+    pub fn new(axes: &'a Axes, array: &'a ZarrArray) -> Self {
+        Self { axes, array }
+    }
+
+    fn object_ranges(&self, position: &[usize]) -> Vec<Range<usize>> {
+        let along = |axis: usize| match position[axis] {
+            at if self.axes.steps.contains(&axis) => at..at + 1,
+            _ => 0..self.axes.shape[axis].div_ceil(self.array.object_shape()[axis]),
+        };
+        (0..position.len()).map(along).collect()
+    }
+
+    /// The indices of the objects, shards or else chunks, that hold a step.
+    pub fn objects(&self, step: usize) -> impl Iterator<Item = Vec<usize>> + use<> {
+        indices(self.object_ranges(&self.axes.position(step)))
+    }
+
+    /// The objects in each step.
+    pub fn n_objects(&self) -> usize {
+        self.object_ranges(&self.axes.shape).iter().map(ExactSizeIterator::len).product()
+    }
+
+    pub fn encode(
+        &self,
+        step: &Step,
+        canvases: &Canvases,
+        object: &[usize],
+        control: &Control,
+    ) -> Result<Bytes> {
+        let chunks = &self.array.chunks;
+        let counts =
+            self.array.object_shape().iter().zip(chunks).map(|(object, chunk)| object / chunk);
+        let inside: Vec<_> = indices(
+            object.iter().zip(counts).map(|(at, count)| at * count..(at + 1) * count).collect(),
+        )
+        .collect();
+        let encode = |index: &Vec<usize>| {
+            control.check()?;
+            let extent = |axis: usize| {
+                index[axis] * chunks[axis]
+                    ..self.axes.shape[axis].min((index[axis] + 1) * chunks[axis])
+            };
+            let (levels, cells) = (self.axes.level().map_or(0..1, extent), extent(self.axes.cell));
+            if levels.is_empty() || cells.is_empty() {
+                return Ok(None);
+            }
+            control.advance(levels.len() * cells.len());
+            let mut canvas = canvases.lock().pop().unwrap_or_default();
+            self.paint(step, levels, &cells, &mut canvas);
+            let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas));
+            canvases.lock().push(canvas);
+            encoded.map(Some)
+        };
+        self.array.pack(inside.par_iter().map(encode).collect::<Result<_>>()?)
+    }
+
+    fn paint(
+        &self,
+        step: &Step,
+        levels: Range<usize>,
+        cells: &Range<usize>,
+        canvas: &mut Vec<u32>,
+    ) {
+        let (height, width) = (
+            self.axes.level().map_or(1, |axis| self.array.chunks[axis]),
+            self.array.chunks[self.axes.cell],
+        );
+        if levels.len() < height || cells.len() < width {
+            canvas.clear();
+        }
+        canvas.resize(height * width, 0);
+        if height == 1 || self.axes.level() < Some(self.axes.cell) {
+            for (level, row) in levels.zip(canvas.chunks_mut(width)) {
+                step.paint(level, cells.clone(), &mut row[..cells.len()]);
+            }
+            return;
+        }
+        let mut row = vec![0; cells.len()];
+        for (offset, level) in levels.enumerate() {
+            step.paint(level, cells.clone(), &mut row);
+            canvas[offset..]
+                .iter_mut()
+                .step_by(height)
+                .zip(&row)
+                .for_each(|(out, &label)| *out = label);
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! What a label store for some job looks like: its settings, its chunks and its arrays.
+
+use std::fmt::Write;
+
+use clap::ValueEnum;
+use serde_json::{Map, Value, json};
+
+use crate::control::Control;
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Axes, Coordinate};
+use crate::input::field::{Criteria, Field};
+use crate::input::grid::Grid;
+use crate::output;
+use crate::store::zarr::{Codec, NewArray, ZarrFormat};
+use crate::store::{Array, Attributes, DType, Header, StorageOptions};
+
+pub(crate) const KIND: &str = "labels";
+pub(crate) const LABELS: &str = "labels";
+pub(crate) const COUNTS: &str = "n_components";
+
+/// Labels in a default chunk: 4 MiB before compression.
+const CHUNK_VALUES: usize = 1 << 20;
+const MAX_CHUNK_VALUES: usize = 1 << 28;
+const COUNTS_IN_CHUNK: usize = 1024;
+
+/// The attributes in which two runs on one store must agree.
+pub(crate) const SETTINGS: [&str; 14] = [
+    "variable",
+    "threshold",
+    "compare",
+    "connectivity",
+    "min_cells",
+    "min_area_km2",
+    "per_level",
+    "first_level",
+    "dimensions",
+    "cell_dim",
+    "level_dim",
+    "time_dim",
+    "grid_fingerprint",
+    "grid_radius",
+];
+
+/// How to write a store. What is left unset follows the existing store, or else the defaults.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct OutputOptions {
+    /// Replaces a store that Cubulus wrote, instead of continuing it or refusing.
+    pub overwrite: bool,
+    /// The version of Zarr.
+    pub zarr_format: Option<ZarrFormat>,
+    /// The compression of the labels.
+    pub codec: Option<Codec>,
+    /// The labels' chunk length by dimension name, or by `cell` and `level`. 0 means all.
+    pub chunks: Vec<(String, usize)>,
+    /// The same for shards, which gather chunks into fewer objects.
+    pub shards: Vec<(String, usize)>,
+    /// How to reach the store, if it is in a bucket.
+    pub storage: StorageOptions,
+}
+
+pub(crate) struct Schema<'a> {
+    pub field: &'a Field,
+    pub grid: &'a Grid,
+    pub options: &'a OutputOptions,
+    pub(crate) attrs: Map<String, Value>,
+    pub(crate) coordinates: Vec<Coordinate>,
+    pub(crate) cell_coordinates: Vec<Array>,
+}
+
+fn word(choice: &impl ValueEnum) -> Option<Value> {
+    choice.to_possible_value().map(|value| value.get_name().into())
+}
+
+impl<'a> Schema<'a> {
+    pub fn new(
+        field: &'a Field,
+        grid: &'a Grid,
+        criteria: &Criteria,
+        options: &'a OutputOptions,
+        control: &Control,
+    ) -> Result<Self> {
+        let (axes, first) = (&field.axes, &field.parts[0]);
+        let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
+        let mut dimensions = String::new();
+        for (axis, dim) in axes.dims.iter().enumerate() {
+            let _ = if Some(axis) == axes.growth() {
+                write!(dimensions, "{dim} ")
+            } else {
+                write!(dimensions, "{dim}={} ", axes.shape[axis])
+            };
+        }
+        let (chunks, shards) = chunking(axes, options)?;
+        require!(
+            shards.is_none() || options.zarr_format != Some(ZarrFormat::V2),
+            "Zarr v2 has no shards; drop --shards or --zarr-format 2"
+        );
+        let described = [
+            ("variable", Some(first.array.name.clone().into())),
+            ("threshold", Some(criteria.threshold.into())),
+            ("compare", word(&criteria.compare)),
+            ("connectivity", word(&criteria.connectivity)),
+            ("min_cells", Some(criteria.min_cells.max(1).into())),
+            ("min_area_km2", criteria.min_area.filter(|&area| area > 0.0).map(Value::from)),
+            ("per_level", Some(u8::from(axes.vertical.is_some() && criteria.per_level).into())),
+            ("first_level", axes.vertical.map(|_| field.first_level.into())),
+            ("input_levels", axes.vertical.map(|axis| first.array.shape[axis].into())),
+            ("dimensions", Some(dimensions.trim_end().into())),
+            ("cell_dim", name(Some(axes.cell))),
+            ("level_dim", name(axes.vertical)),
+            ("time_dim", name(axes.time)),
+            ("source", Some(first.group.store.absolute().into())),
+            ("grid_source", grid.source.as_ref().map(|store| store.absolute().into())),
+            ("uuidOfHGrid", grid.uuid.clone().or(first.uuid()).map(Value::from)),
+            ("grid_fingerprint", Some(grid.fingerprint.clone().into())),
+            (
+                "grid_radius",
+                grid.radius
+                    .map(|radius| format!("{radius} around cell {}", grid.start_cell).into()),
+            ),
+            ("label_codec", Some(options.codec.unwrap_or_default().to_string().into())),
+            ("label_chunks", Some(json!(chunks))),
+            ("label_shards", shards.map(|shards| json!(shards))),
+        ];
+        let mut attrs = output::mark(KIND);
+        attrs.extend(
+            described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
+        );
+        let (coordinates, cell_coordinates) = field.coordinates(control)?;
+        crate::input::field::plausibility::check_axes(field, &coordinates, control)?;
+        crate::input::field::plausibility::check_cell_order(&cell_coordinates, grid, control)?;
+        Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates })
+    }
+
+    /// How the settings differ from those of an existing store.
+    pub(crate) fn differences(&self, stored: &Value) -> Vec<String> {
+        let options = self.options;
+        let asked = [
+            ("label_codec", options.codec.is_some()),
+            ("label_chunks", !options.chunks.is_empty()),
+            ("label_shards", !options.shards.is_empty()),
+        ];
+        let uuid = ("uuidOfHGrid", self.grid.uuid.is_some() && !stored["uuidOfHGrid"].is_null());
+        let names = SETTINGS
+            .into_iter()
+            .chain(asked.into_iter().chain([uuid]).filter(|asked| asked.1).map(|asked| asked.0));
+        output::differences(names, stored, &Value::from(self.attrs.clone()))
+    }
+
+    /// Whether the grid's cell centres are added, because the input brings none.
+    pub(crate) fn adds_map(&self) -> Result<bool> {
+        let names = self
+            .coordinates
+            .iter()
+            .map(|c| &c.header.name)
+            .chain(self.cell_coordinates.iter().map(|array| &array.name));
+        let is_taken = names
+            .chain(&self.field.axes.dims)
+            .any(|name| self.grid.surface.map_names().contains(&name.as_str()));
+        Ok(!is_taken && self.grid.has_centres()?)
+    }
+
+    /// The `labels` array, laid out as the store's attributes say.
+    pub(crate) fn labels(&self, stored: &Value) -> Result<NewArray> {
+        let axes = &self.field.axes;
+        let own = self
+            .coordinates
+            .iter()
+            .map(|coordinate| &coordinate.header)
+            .chain(self.cell_coordinates.iter().map(|array| &array.header));
+        let mut names: Vec<&str> = own
+            .filter(|header| !axes.dims.contains(&header.name))
+            .map(|header| header.name.as_str())
+            .collect();
+        if self.adds_map()? {
+            names.extend(self.grid.surface.map_names());
+        }
+        let mut attrs = json!({"long_name": "number of the connected component, largest first; 0 is background"});
+        if !names.is_empty() {
+            attrs["coordinates"] = names.join(" ").into();
+        }
+        let header = Header {
+            name: LABELS.to_owned(),
+            dims: axes.dims.clone(),
+            shape: axes.shape.clone(),
+            attrs: Attributes::of(&attrs),
+        };
+        let sizes = |name: &str| serde_json::from_value(stored[name].clone()).ok();
+        let codec = stored["label_codec"].as_str().unwrap_or_default().parse()?;
+        Ok(NewArray {
+            shards: sizes("label_shards"),
+            ..NewArray::new(header, DType::U32, sizes("label_chunks").unwrap_or_default(), codec)
+        })
+    }
+
+    pub(crate) fn counts(&self) -> Result<NewArray> {
+        let axes = &self.field.axes;
+        let chunk = |&axis: &usize| {
+            if Some(axis) == axes.growth() {
+                COUNTS_IN_CHUNK / axes.steps_per_time()
+            } else {
+                axes.shape[axis]
+            }
+            .max(1)
+        };
+        let steps = axes.sorted_steps();
+        let header = Header {
+            name: COUNTS.to_owned(),
+            dims: steps.iter().map(|&axis| axes.dims[axis].clone()).collect(),
+            shape: steps.iter().map(|&axis| axes.shape[axis]).collect(),
+            attrs: Attributes::of(
+                &json!({"long_name": "number of components, or -1 until the step's labels are stored"}),
+            ),
+        };
+        Ok(NewArray {
+            unwritten: Some((-1).into()),
+            ..NewArray::new(header, DType::I64, steps.iter().map(chunk).collect(), "zstd".parse()?)
+        })
+    }
+
+    /// The values in a chunk and in an object of the labels, as this job would create them.
+    pub fn chunk_and_object_values(&self) -> Result<(usize, usize)> {
+        let (chunks, shards) = chunking(&self.field.axes, self.options)?;
+        Ok((chunks.iter().product(), shards.as_ref().unwrap_or(&chunks).iter().product()))
+    }
+}
+
+/// The labels' chunks and shards. Neither spans steps, so that every step is written on its own.
+fn chunking(axes: &Axes, options: &OutputOptions) -> Result<(Vec<usize>, Option<Vec<usize>>)> {
+    let asked = |flag: &str, sizes: &[(String, usize)]| {
+        let mut by_axis = vec![None; axes.dims.len()];
+        for (name, len) in sizes {
+            let by_role = [("cell", Some(axes.cell)), ("level", axes.vertical)]
+                .into_iter()
+                .find(|role| role.0 == name)
+                .and_then(|role| role.1);
+            let axis = axes.dims.iter().position(|dim| dim == name).or(by_role);
+            let axis = axis.ok_or_else(|| {
+                invalid!("{flag} names `{name}`, but the dimensions are {}", axes.dims.join(", "))
+            })?;
+            require!(
+                *len == 1 || !axes.steps.contains(&axis),
+                "{flag} must have {name}=1, because each step is written on its own"
+            );
+            by_axis[axis] =
+                Some(if *len == 0 { axes.shape[axis] } else { axes.shape[axis].min(*len) }.max(1));
+        }
+        Ok(by_axis)
+    };
+    let (for_chunks, for_shards) =
+        (asked("--chunks", &options.chunks)?, asked("--shards", &options.shards)?);
+    let even = |axis: usize, most: usize| {
+        let len = for_shards[axis].unwrap_or(axes.shape[axis]);
+        len.div_ceil(len.div_ceil(most.max(1)))
+    };
+    let mut chunks = vec![1; axes.dims.len()];
+    chunks[axes.cell] = for_chunks[axes.cell]
+        .unwrap_or(CHUNK_VALUES.min(for_shards[axes.cell].unwrap_or(axes.n_cells())));
+    if let Some(level) = axes.level() {
+        chunks[level] = for_chunks[level].unwrap_or(even(level, CHUNK_VALUES / chunks[axes.cell]));
+    }
+    require!(
+        chunks.iter().product::<usize>() <= MAX_CHUNK_VALUES,
+        "--chunks {chunks:?} would be over 1 GiB each; use --shards to get fewer files"
+    );
+    let shard =
+        |(asked, &chunk): (Option<usize>, &usize)| asked.unwrap_or(chunk).next_multiple_of(chunk);
+    let shards = (!options.shards.is_empty())
+        .then(|| for_shards.iter().copied().zip(&chunks).map(shard).collect());
+    Ok((chunks, shards))
+}

@@ -1,0 +1,338 @@
+//! Creates, extends and fills a label store that other jobs may be working on too.
+//!
+//! The root catalog is the commit point. It is created first, with the settings and no arrays, and
+//! lists arrays or longer shapes only once all that they need is stored. Everything else is either
+//! the same from every job, or changed by compare-and-swap in a way that only ever adds.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::Schema;
+use super::extension::plan_extension;
+use super::reader::{PROVISIONAL, read_counts, step_list};
+use super::schema::{COUNTS, KIND, LABELS};
+use crate::control::Control;
+use crate::error::{Error, Result, invalid};
+use crate::input::cf::{Axes, Coordinate};
+use crate::input::grid::{CHUNK_ROWS, map_coordinates};
+use crate::output;
+use crate::resources::Workers;
+use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray};
+use crate::store::{DType, Store, Values, c_strides, concurrently, indices};
+
+const TIMES_IN_CHUNK: usize = 4096;
+
+pub(crate) struct LabelWriter<'a> {
+    pub store: Store,
+    pub labels: ZarrArray,
+    pub(crate) counts: ZarrArray,
+    pub(crate) schema: &'a Schema<'a>,
+    /// The catalog as this job found it.
+    pub(crate) found: Catalog,
+    /// The arrays that this job must create or lengthen.
+    arrays: BTreeMap<String, Documents>,
+    /// The coordinates to write, each from an index along the growing dimension on.
+    coordinates: Vec<(Coordinate, usize)>,
+}
+
+impl<'a> LabelWriter<'a> {
+    /// Claims a vacant location, or checks an existing store against the job without changing it.
+    /// `found` is what was there before the input was opened.
+    pub fn join(
+        store: &Store,
+        schema: &'a Schema<'a>,
+        found: Option<Catalog>,
+        control: &Control,
+    ) -> Result<Self> {
+        if let Some(found) = found {
+            let writer = Self::plan(store, schema, found, true)?;
+            let (stored, source) = (&writer.found.attrs()["source"], &schema.attrs["source"]);
+            if stored != source {
+                control.warn(format!("{store} was begun from {stored}, which is taken to be the same dataset as {source}; \
+                     if it is not, pass --overwrite"));
+            }
+            return Ok(writer);
+        }
+        let claim =
+            Catalog::new(schema.options.zarr_format.unwrap_or_default(), schema.attrs.clone());
+        if store.replace(Catalog::key(claim.format), None, claim.to_bytes())? {
+            return Self::plan(store, schema, claim, true);
+        }
+        control.check()?;
+        let theirs = output::inspect(store)?
+            .ok_or_else(|| Error::storage("create", store, "another job is removing it"))?;
+        // That job may have seen more of the input than this one.
+        Self::plan(store, schema, theirs, false)
+    }
+
+    fn plan(
+        store: &Store,
+        schema: &'a Schema<'a>,
+        found: Catalog,
+        is_older_than_input: bool,
+    ) -> Result<Self> {
+        let attrs = found.attrs().as_object().cloned().unwrap_or_default();
+        output::check_kind(&attrs, KIND, store).map_err(|error| {
+            invalid!("{error}; choose another output, or pass --overwrite to replace it")
+        })?;
+        let mut differences = schema.differences(found.attrs());
+        if schema.options.zarr_format.is_some_and(|format| format != found.format) {
+            differences.push("the Zarr format differs".to_owned());
+        }
+        if !differences.is_empty() {
+            return Err(output::mismatch(store, &differences));
+        }
+        let (mut arrays, mut coordinates) = (BTreeMap::new(), Vec::new());
+        let axes = &schema.field.axes;
+        if found.nodes.contains_key(LABELS) {
+            (arrays, coordinates) = plan_extension(store, schema, &found, is_older_than_input)?;
+        } else {
+            for new in [schema.labels(found.attrs())?, schema.counts()?] {
+                arrays.insert(new.header.name.clone(), new.documents(found.format)?);
+            }
+            for coordinate in &schema.coordinates {
+                let header = coordinate.header.clone();
+                let chunk = |(dim, &len): (&String, &usize)| {
+                    if is_growing(axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
+                };
+                let chunks = header.dims.iter().zip(&header.shape).map(chunk).collect();
+                arrays.insert(
+                    header.name.clone(),
+                    NewArray::new(header, coordinate.dtype, chunks, Codec::default())
+                        .documents(found.format)?,
+                );
+                coordinates.push((coordinate.clone(), 0));
+            }
+        }
+        let open = |name: &str, dtype| {
+            let documents = arrays.get(name).or(found.nodes.get(name));
+            let array =
+                documents.map(|documents| ZarrArray::open(store, name, documents)).transpose()?;
+            array
+                .filter(|array| array.is_writable() && array.dtype == dtype)
+                .ok_or_else(|| rewritten(store, name))
+        };
+        let (labels, counts) = (open(LABELS, DType::U32)?, open(COUNTS, DType::I64)?);
+        let fits =
+            |axis| Some(axis) == axes.growth() || labels.header.shape[axis] == axes.shape[axis];
+        if labels.header.dims != axes.dims
+            || !(0..axes.dims.len()).all(fits)
+            || axes.steps.iter().any(|&axis| labels.object_shape()[axis] != 1)
+        {
+            return Err(rewritten(store, LABELS));
+        }
+        Ok(Self { store: store.clone(), labels, counts, schema, found, arrays, coordinates })
+    }
+
+    pub(crate) fn axes(&self) -> &Axes {
+        &self.schema.field.axes
+    }
+
+    /// The stored count of every step of the job, as of now.
+    pub fn stored_counts(&self) -> Result<Vec<i64>> {
+        match self.found.nodes.get(COUNTS) {
+            Some(documents) => read_counts(
+                ZarrArray::open(&self.store, COUNTS, documents)?.into_array(),
+                self.axes(),
+            ),
+            None => Ok(vec![-1; self.axes().n_steps()]),
+        }
+    }
+
+    pub fn provisional_steps(&self) -> BTreeSet<usize> {
+        step_list(&self.found.attrs()[PROVISIONAL])
+    }
+
+    /// Creates or lengthens the arrays. Labels may be written meanwhile, but not marked.
+    pub fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
+        if self.arrays.is_empty() {
+            return Ok(());
+        }
+        let mut arrays = self.arrays.clone();
+        let write_chunks = |(name, documents): &(&String, &Documents)| match self
+            .coordinates
+            .iter()
+            .find(|(c, _)| c.header.name == **name)
+        {
+            Some((coordinate, from)) => self.write_coordinate(coordinate, *from, documents),
+            None if *name == COUNTS => self.blank_counts(),
+            None => Ok(()),
+        };
+        // An array's own metadata follows its chunks, for readers that ignore the catalog.
+        let write = |array: &(&String, &Documents)| {
+            write_chunks(array).and_then(|()| array.1.store(&self.store, array.0))
+        };
+        let small = self.arrays.iter().collect::<Vec<_>>();
+        std::thread::scope(|scope| {
+            let small = scope.spawn(|| concurrently(&small, write));
+            let large = if self.found.nodes.contains_key(LABELS) {
+                Ok(Vec::new())
+            } else {
+                self.write_cell_coordinates(workers, control)
+            };
+            small
+                .join()
+                .unwrap_or_else(|_| Err(Error::Internal("a writer panicked".to_owned())))?;
+            large.map(|large| arrays.extend(large))
+        })?;
+        self.store.flush()?;
+        Catalog::update(&self.store, self.found.format, |catalog| {
+            for (name, documents) in &arrays {
+                let shape: Vec<usize> =
+                    serde_json::from_value(documents.main()["shape"].clone()).unwrap_or_default();
+                catalog.nodes.entry(name.clone()).or_insert_with(|| documents.clone()).grow(&shape);
+            }
+            Ok(())
+        })
+        .map(drop)
+    }
+
+    /// In v2 an absent chunk reads as 0, which would say "finished".
+    fn blank_counts(&self) -> Result<()> {
+        if self.found.format != crate::ZarrFormat::V2 {
+            return Ok(());
+        }
+        let blank = Bytes::from(self.counts.encode(&self.blank_count_chunk())?);
+        let chunks = self
+            .counts
+            .header
+            .shape
+            .iter()
+            .zip(&self.counts.chunks)
+            .map(|(len, &chunk)| 0..len.div_ceil(chunk));
+        concurrently(&indices(chunks.collect()).collect::<Vec<_>>(), |index| {
+            let key = self.counts.object_key(index);
+            Ok(self.store.size(&key)?.is_some() || self.store.replace(&key, None, blank.clone())?)
+        })
+        .map(drop)
+    }
+
+    pub(crate) fn blank_count_chunk(&self) -> Values {
+        Values::of(vec![-1i64; self.counts.chunks.iter().product()])
+    }
+
+    /// Keeps what lies beyond this job's end, since a job with more input may have written it.
+    fn write_coordinate(
+        &self,
+        coordinate: &Coordinate,
+        from: usize,
+        documents: &Documents,
+    ) -> Result<()> {
+        let header = &coordinate.header;
+        let array = ZarrArray::open(&self.store, &header.name, documents)?;
+        if !array.is_writable() || array.object_shape() != array.chunks {
+            return Err(rewritten(&self.store, &header.name));
+        }
+        let first = |axis: usize| {
+            if is_growing(self.axes(), &header.dims[axis]) { from / array.chunks[axis] } else { 0 }
+        };
+        let chunks = (0..header.dims.len())
+            .map(|axis| first(axis)..header.shape[axis].div_ceil(array.chunks[axis]));
+        let strides = c_strides(&header.shape);
+        let write = |index: &Vec<usize>| {
+            self.store.create_or_update(&array.object_key(index), |old| {
+                let old = old.map(|old| array.decode_values(index, old.clone())).transpose()?;
+                let region =
+                    index.iter().zip(&array.chunks).map(|(at, len)| at * len..(at + 1) * len);
+                let source = |(offset, at): (usize, Vec<usize>)| match &old {
+                    _ if at.iter().zip(&header.shape).all(|(at, len)| at < len) => (
+                        &coordinate.values,
+                        at.iter().zip(&strides).map(|(at, stride)| at * stride).sum(),
+                    ),
+                    Some(old) => (old, offset),
+                    None => (&array.fill, 0),
+                };
+                Ok(Some(
+                    array
+                        .encode(&Values::pick(
+                            array.dtype,
+                            indices(region.collect()).enumerate().map(source),
+                        ))?
+                        .into(),
+                ))
+            })
+        };
+        self.store.map(&indices(chunks.collect()).collect::<Vec<_>>(), write).map(drop)
+    }
+
+    fn write_cell_coordinates(
+        &self,
+        workers: &Workers,
+        control: &Control,
+    ) -> Result<Vec<(String, Documents)>> {
+        let (schema, format) = (self.schema, self.found.format);
+        let write = |coordinate: Coordinate| {
+            let (header, dtype) = (coordinate.header.clone(), coordinate.dtype);
+            let mut chunks: Vec<usize> = header.shape.iter().map(|&len| len.max(1)).collect();
+            chunks[0] = chunks[0].min(CHUNK_ROWS / chunks[1..].iter().product::<usize>()).max(1);
+            let new = NewArray::new(
+                header,
+                dtype,
+                chunks,
+                if dtype.is_numeric() { Codec::SHUFFLED } else { Codec::default() },
+            );
+            if dtype != DType::Text {
+                return output::write_array(
+                    &self.store,
+                    format,
+                    &new,
+                    coordinate.values.bytes(),
+                    control,
+                );
+            }
+            let documents = new.documents(format)?;
+            self.write_coordinate(&coordinate, 0, &documents)
+                .and_then(|()| documents.store(&self.store, &new.header.name))
+                .map(|()| documents)
+        };
+        let mut written = Vec::new();
+        for array in &schema.cell_coordinates {
+            written.push((
+                array.name.clone(),
+                workers.run(|| write(Coordinate::read(array, &schema.field.region_of(array))?))?,
+            ));
+        }
+        if !schema.adds_map()? {
+            return Ok(written);
+        }
+        let dim = &self.axes().dims[self.axes().cell];
+        // A stored cubulation has the centres encoded already.
+        let copy = |name: &&str| {
+            schema
+                .grid
+                .stored()
+                .map(|group| group.copy_zarr(name, dim, &self.store, format))
+                .transpose()
+        };
+        let names = schema.grid.surface.map_names();
+        match concurrently(&names, copy)?
+            .into_iter()
+            .map(Option::flatten)
+            .collect::<Option<Vec<_>>>()
+        {
+            Some(copied) => written.extend(names.map(str::to_owned).into_iter().zip(copied)),
+            None => {
+                for coordinate in workers.run(|| {
+                    Ok(map_coordinates(
+                        &schema.grid.surface,
+                        &schema.grid.centres()?.unwrap_or_default(),
+                        dim,
+                    ))
+                })? {
+                    written
+                        .push((coordinate.header.name.clone(), workers.run(|| write(coordinate))?));
+                }
+            }
+        }
+        Ok(written)
+    }
+}
+
+fn is_growing(axes: &Axes, dim: &str) -> bool {
+    axes.growth().is_some_and(|axis| axes.dims[axis] == dim)
+}
+
+fn rewritten(store: &Store, name: &str) -> Error {
+    output::mismatch(store, &[format!("`{name}` is not stored as Cubulus wrote it")])
+}

@@ -1,0 +1,210 @@
+//! The table's columns: their names, units and contents.
+
+use super::parquet::{Cells, Column, NULL};
+use crate::control::Control;
+use crate::error::Result;
+use crate::input::cf::{Coordinate, Meaning};
+use crate::input::field::Aligned;
+use crate::measure::{Measured, Summary};
+use crate::measure::{Shape, Shapes};
+use crate::mesh::mix;
+use crate::output::labels::LabelStore;
+
+/// Marks the columns that are in degrees on a sphere and in metres on a plane.
+const EAST: &str = "degrees_east";
+const NORTH: &str = "degrees_north";
+
+type Pick<T> = fn(&T) -> f64;
+
+const OF_SHAPE: [(&str, &str, Pick<Shape>); 8] = [
+    ("area", "m2", |shape| shape.area),
+    ("perimeter", "m", |shape| shape.perimeter),
+    ("lon", EAST, |shape| shape.centre[0]),
+    ("lat", NORTH, |shape| shape.centre[1]),
+    ("lon_min", EAST, |shape| shape.bounds[0][0]),
+    ("lon_max", EAST, |shape| shape.bounds[0][1]),
+    ("lat_min", NORTH, |shape| shape.bounds[1][0]),
+    ("lat_max", NORTH, |shape| shape.bounds[1][1]),
+];
+
+const OF_SUMMARY: [(&str, Pick<Summary>); 4] = [
+    ("min", |summary| summary.least),
+    ("max", |summary| summary.most),
+    ("mean", |summary| summary.integral / summary.area),
+    ("integral", |summary| summary.integral),
+];
+
+/// Where a column's values come from.
+enum Source {
+    Step,
+    /// With all the coordinate's values, in the column's type.
+    Coordinate(Box<Coordinate>, Cells),
+    Label,
+    Size,
+    Shape(Pick<Shape>),
+    Level(usize),
+    Boundary,
+    Summary(usize, Pick<Summary>),
+}
+
+pub(crate) struct Layout<'a> {
+    labels: &'a LabelStore,
+    columns: Vec<(Column, Source)>,
+    /// What the grid cannot give.
+    pub unknown: Vec<&'static str>,
+}
+
+impl<'a> Layout<'a> {
+    pub fn new(
+        labels: &'a LabelStore,
+        shapes: &Shapes,
+        variables: &[Aligned],
+        control: &Control,
+    ) -> Result<Self> {
+        let column = |name: &str, units: Option<&str>, cells| Column {
+            name: name.to_owned(),
+            units: units.map(str::to_owned),
+            cells,
+        };
+        let (integers, floats) = (|| Cells::Integer(Vec::new()), || Cells::Float(Vec::new()));
+        let mut columns = vec![
+            (column("step", None, integers()), Source::Step),
+            (column("label", None, integers()), Source::Label),
+            (column("n_cells", None, integers()), Source::Size),
+        ];
+        for (name, units, pick) in OF_SHAPE {
+            let units =
+                if !shapes.is_sphere() && [EAST, NORTH].contains(&units) { "m" } else { units };
+            columns.push((column(name, Some(units), floats()), Source::Shape(pick)));
+        }
+        columns.extend([
+            (column("level_min", None, integers()), Source::Level(0)),
+            (column("level_max", None, integers()), Source::Level(1)),
+            (column("touches_boundary", None, Cells::Flag(Vec::new())), Source::Boundary),
+        ]);
+        let unused = |columns: &[(Column, Source)], mut name: String, suffix: &str| {
+            while columns.iter().any(|(column, _)| column.name == name) {
+                name += suffix;
+            }
+            name
+        };
+        for (at, variable) in variables.iter().enumerate() {
+            let units = variable.field.parts[0].array.attrs.text("units");
+            for (statistic, pick) in OF_SUMMARY {
+                let units = if statistic == "integral" {
+                    Some(units.map_or("m2".to_owned(), |units| format!("{units} m2")))
+                } else {
+                    units.map(str::to_owned)
+                };
+                let name = unused(&columns, format!("{}_{statistic}", variable.name), "_variable");
+                columns
+                    .push((column(&name, units.as_deref(), floats()), Source::Summary(at, pick)));
+            }
+        }
+        for (at, coordinate) in labels.step_coordinates(control)?.into_iter().enumerate() {
+            let (values, units) = cells_of(&coordinate);
+            let name = unused(&columns, coordinate.header.name.clone(), "_coordinate");
+            columns.insert(
+                1 + at,
+                (
+                    column(&name, units, values.cleared()),
+                    Source::Coordinate(coordinate.clone().into(), values),
+                ),
+            );
+        }
+        Ok(Self { labels, columns, unknown: shapes.unknown() })
+    }
+
+    pub fn empty(&self) -> Vec<Column> {
+        self.columns.iter().map(|(column, _)| column.clone()).collect()
+    }
+
+    pub fn append(&self, rows: &mut [Column], step: usize, measured: &Measured) {
+        let (axes, volumes) = (&self.labels.field.axes, &measured.volumes);
+        let own_level = axes.vertical.map_or(0, |axis| axes.position(step)[axis]) as i64;
+        if volumes.is_empty() {
+            return;
+        }
+        for (column, (_, source)) in rows.iter_mut().zip(&self.columns) {
+            let cells = match source {
+                Source::Step => Cells::Integer(vec![step as i64; volumes.len()]),
+                Source::Coordinate(coordinate, values) => values.pick(std::iter::repeat_n(
+                    self.labels.offset_in(coordinate, step),
+                    volumes.len(),
+                )),
+                Source::Label => Cells::Integer((1..=volumes.len() as i64).collect()),
+                Source::Size => {
+                    Cells::Integer(volumes.iter().map(|volume| volume.cells as i64).collect())
+                }
+                Source::Shape(pick) => Cells::Float(measured.shapes.iter().map(pick).collect()),
+                Source::Level(end) => Cells::Integer(
+                    volumes
+                        .iter()
+                        .map(|volume| own_level + i64::from(volume.levels[*end]))
+                        .collect(),
+                ),
+                Source::Boundary => Cells::Flag(
+                    measured.shapes.iter().map(|shape| shape.touches_boundary).collect(),
+                ),
+                Source::Summary(at, pick) => {
+                    let unless_all_missing = |summary: &Summary| {
+                        if summary.least > summary.most { f64::NAN } else { pick(summary) }
+                    };
+                    Cells::Float(measured.summaries[*at].iter().map(unless_all_missing).collect())
+                }
+            };
+            column.cells.extend(cells);
+        }
+    }
+
+    /// A hash of what identifies a step of the labels: its number, its count and its times.
+    pub fn signature(&self, step: usize) -> u64 {
+        let count = self.labels.counts.get(step).copied().unwrap_or(-1);
+        let times =
+            self.columns.iter().filter(|_| count >= 0).filter_map(|(_, source)| match source {
+                Source::Coordinate(coordinate, Cells::Timestamp(times)) => {
+                    Some(times[self.labels.offset_in(coordinate, step)])
+                }
+                _ => None,
+            });
+        times.chain([count]).fold(mix(step as u64 + 1), |hash, value| mix(hash ^ value as u64))
+    }
+}
+
+/// A coordinate as a column, with its units.
+fn cells_of(coordinate: &Coordinate) -> (Cells, Option<&str>) {
+    let (meanings, units) = (coordinate.meanings(), coordinate.header.attrs.text("units"));
+    let instant = |meaning: &Meaning| {
+        if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
+    };
+    let integer = |meaning: &Meaning| {
+        if let Meaning::Integer(value) = meaning { i64::try_from(*value).ok() } else { None }
+    };
+    let float = |meaning: &Meaning| match *meaning {
+        Meaning::Integer(value) => value as f64,
+        Meaning::Float(value) => value,
+        Meaning::Time(nanoseconds) => nanoseconds as f64 / 1e9,
+        _ => f64::NAN,
+    };
+    match coordinate.clock() {
+        Some(clock) if clock.has_timestamps() => (
+            Cells::Timestamp(
+                meanings
+                    .iter()
+                    .map(|meaning| {
+                        instant(meaning).and_then(|at| clock.microseconds(at)).unwrap_or(NULL)
+                    })
+                    .collect(),
+            ),
+            None,
+        ),
+        Some(clock) if clock.is_duration() => {
+            (Cells::Float(meanings.iter().map(float).collect()), Some("s"))
+        }
+        None if coordinate.dtype.is_numeric() => match meanings.iter().map(integer).collect() {
+            Some(integers) => (Cells::Integer(integers), units),
+            None => (Cells::Float(meanings.iter().map(float).collect()), units),
+        },
+        _ => (Cells::Text(meanings.iter().map(|meaning| coordinate.show(meaning)).collect()), None),
+    }
+}

@@ -1,0 +1,8 @@
+//! The folder of Parquet files that holds one row for each component.
+
+mod columns;
+mod parquet;
+mod writer;
+
+pub(crate) use columns::Layout;
+pub(crate) use writer::{Table, describe};

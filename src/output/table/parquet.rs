@@ -1,0 +1,195 @@
+//! Columns in memory, to and from Parquet.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::basic::{Compression, LogicalType, Repetition, TimeUnit, Type as Physical};
+use parquet::column::reader::ColumnReaderImpl;
+use parquet::data_type::{BoolType, ByteArray, ByteArrayType, DataType, DoubleType, Int64Type};
+use parquet::errors::{ParquetError, Result};
+use parquet::file::metadata::KeyValue;
+use parquet::file::properties::WriterProperties;
+use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
+use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
+use parquet::schema::types::Type;
+
+/// Stands for null among integers, as NaN does among floats.
+pub(crate) const NULL: i64 = i64::MIN;
+
+const ROWS_IN_GROUP: usize = 1 << 20;
+
+#[derive(Clone)]
+pub(crate) enum Cells {
+    Integer(Vec<i64>),
+    /// Microseconds since 1970.
+    Timestamp(Vec<i64>),
+    Float(Vec<f64>),
+    Flag(Vec<Option<bool>>),
+    Text(Vec<String>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Column {
+    pub name: String,
+    pub units: Option<String>,
+    pub cells: Cells,
+}
+
+impl Cells {
+    pub fn pick(&self, rows: impl Iterator<Item = usize>) -> Self {
+        match self {
+            Self::Integer(values) => Self::Integer(rows.map(|row| values[row]).collect()),
+            Self::Timestamp(values) => Self::Timestamp(rows.map(|row| values[row]).collect()),
+            Self::Float(values) => Self::Float(rows.map(|row| values[row]).collect()),
+            Self::Flag(values) => Self::Flag(rows.map(|row| values[row]).collect()),
+            Self::Text(values) => Self::Text(rows.map(|row| values[row].clone()).collect()),
+        }
+    }
+
+    pub fn cleared(&self) -> Self {
+        self.pick(0..0)
+    }
+
+    pub fn extend(&mut self, more: Self) {
+        match (self, more) {
+            (Self::Integer(all), Self::Integer(more))
+            | (Self::Timestamp(all), Self::Timestamp(more)) => all.extend(more),
+            (Self::Float(all), Self::Float(more)) => all.extend(more),
+            (Self::Flag(all), Self::Flag(more)) => all.extend(more),
+            (Self::Text(all), Self::Text(more)) => all.extend(more),
+            _ => unreachable!("a column has one type"),
+        }
+    }
+
+    pub fn integers(&self) -> &[i64] {
+        if let Self::Integer(values) = self { values } else { &[] }
+    }
+}
+
+/// The first column must hold integers.
+pub(crate) fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Bytes> {
+    let metadata =
+        metadata.into_iter().map(|(key, value)| KeyValue::new(key.to_owned(), value)).collect();
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::SNAPPY)
+        .set_key_value_metadata(Some(metadata));
+    let mut fields = Vec::new();
+    for column in columns {
+        let (physical, logical) = match column.cells {
+            Cells::Integer(_) => (Physical::INT64, None),
+            Cells::Timestamp(_) => {
+                (Physical::INT64, Some(LogicalType::timestamp(false, TimeUnit::MICROS)))
+            }
+            Cells::Float(_) => (Physical::DOUBLE, None),
+            Cells::Flag(_) => (Physical::BOOLEAN, None),
+            Cells::Text(_) => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
+        };
+        // Measurements seldom repeat, so a dictionary would only cost time.
+        if physical == Physical::DOUBLE || column.name == "label" {
+            properties =
+                properties.set_column_dictionary_enabled(column.name.as_str().into(), false);
+        }
+        let field = Type::primitive_type_builder(&column.name, physical)
+            .with_repetition(Repetition::OPTIONAL);
+        fields.push(Arc::new(field.with_logical_type(logical).build()?));
+    }
+    let schema = Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?);
+    let mut file = SerializedFileWriter::new(Vec::new(), schema, Arc::new(properties.build()))?;
+    let n_rows = columns[0].cells.integers().len();
+    for rows in
+        (0..n_rows).step_by(ROWS_IN_GROUP).map(|first| first..n_rows.min(first + ROWS_IN_GROUP))
+    {
+        let mut group = file.next_row_group()?;
+        for column in columns {
+            let Some(out) = group.next_column()? else { break };
+            let rows = rows.clone();
+            match &column.cells {
+                Cells::Integer(values) | Cells::Timestamp(values) => put::<Int64Type>(
+                    out,
+                    values[rows].iter().map(|&value| (value != NULL).then_some(value)),
+                ),
+                Cells::Float(values) => put::<DoubleType>(
+                    out,
+                    values[rows].iter().map(|&value| (!value.is_nan()).then_some(value)),
+                ),
+                Cells::Flag(values) => put::<BoolType>(out, values[rows].iter().copied()),
+                Cells::Text(values) => put::<ByteArrayType>(
+                    out,
+                    values[rows].iter().map(|text| Some(ByteArray::from(text.as_str()))),
+                ),
+            }?;
+        }
+        group.close()?;
+    }
+    Ok(file.into_inner()?.into())
+}
+
+fn put<T: DataType>(
+    mut out: SerializedColumnWriter,
+    cells: impl Iterator<Item = Option<T::T>>,
+) -> Result<()> {
+    let mut is_present = Vec::new();
+    let values: Vec<_> =
+        cells.inspect(|cell| is_present.push(i16::from(cell.is_some()))).flatten().collect();
+    out.typed::<T>().write_batch(&values, Some(&is_present), None)?;
+    out.close()
+}
+
+/// Reads a file that was written with the same columns as `model`.
+pub(crate) fn read(bytes: Bytes, model: &[Column]) -> Result<Vec<Column>> {
+    let file = SerializedFileReader::new(bytes)?;
+    let stored = file.metadata().file_metadata().schema_descr().columns();
+    if !stored
+        .iter()
+        .map(|column| column.name())
+        .eq(model.iter().map(|column| column.name.as_str()))
+    {
+        return Err(ParquetError::General("it has other columns".to_owned()));
+    }
+    let mut columns: Vec<_> = model
+        .iter()
+        .map(|column| Column {
+            name: column.name.clone(),
+            units: column.units.clone(),
+            cells: column.cells.cleared(),
+        })
+        .collect();
+    for group in 0..file.num_row_groups() {
+        let group = file.get_row_group(group)?;
+        for (at, column) in columns.iter_mut().enumerate() {
+            match &mut column.cells {
+                Cells::Integer(all) | Cells::Timestamp(all) => {
+                    all.extend(get::<Int64Type>(&*group, at)?.map(|value| value.unwrap_or(NULL)));
+                }
+                Cells::Float(all) => all
+                    .extend(get::<DoubleType>(&*group, at)?.map(|value| value.unwrap_or(f64::NAN))),
+                Cells::Flag(all) => all.extend(get::<BoolType>(&*group, at)?),
+                Cells::Text(all) => {
+                    let text =
+                        |value: ByteArray| String::from_utf8_lossy(value.data()).into_owned();
+                    all.extend(
+                        get::<ByteArrayType>(&*group, at)?
+                            .map(|value| value.map(text).unwrap_or_default()),
+                    );
+                }
+            }
+        }
+    }
+    Ok(columns)
+}
+
+fn get<T: DataType>(
+    group: &dyn RowGroupReader,
+    column: usize,
+) -> Result<impl Iterator<Item = Option<T::T>> + use<T>> {
+    let reader: Option<ColumnReaderImpl<T>> =
+        T::get_column_reader(group.get_column_reader(column)?);
+    let mut reader =
+        reader.ok_or_else(|| ParquetError::General("a column has another type".to_owned()))?;
+    let (mut is_present, mut values) = (Vec::new(), Vec::new());
+    reader.read_records(ROWS_IN_GROUP, Some(&mut is_present), None, &mut values)?;
+    let mut values = values.into_iter();
+    Ok(is_present
+        .into_iter()
+        .map(move |is_present| if is_present == 1 { values.next() } else { None }))
+}
