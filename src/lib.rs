@@ -36,11 +36,11 @@ pub use control::Control;
 pub use cubulation::Connectivity;
 pub use error::{Error, Result};
 pub use input::cf::Dimensions;
-pub use input::field::{Compare, Criteria};
 pub use input::grid::CubulateOptions;
 pub use jobs::{
     Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Variable, label,
 };
-pub use output::labels::OutputOptions;
+pub use label::{Compare, Criteria};
+pub use output::OutputOptions;
 pub use store::StorageOptions;
 pub use store::zarr::{Codec, ZarrFormat};

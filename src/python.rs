@@ -20,6 +20,7 @@ use crate::cli::args::{Command, CriteriaArgs};
 use crate::error::{invalid, require};
 use crate::input::cf::Axes;
 use crate::input::grid::{Grid, uuid_of};
+use crate::output::cubulation::{read_grid, save};
 use crate::resources::Workers;
 use crate::store::{Attributes, DType, Group, Header, Store, Values, parse_json};
 use crate::{
@@ -137,7 +138,7 @@ impl PyGrid {
                 control: control.clone(),
                 ..CubulateOptions::default()
             };
-            let mut grid = Grid::read(&group, &options)?;
+            let mut grid = read_grid(&group, &options)?;
             grid.source = None;
             Ok(Self(crate::Cubulation(Arc::new(grid))))
         })
@@ -209,9 +210,7 @@ impl PyGrid {
     fn to_objects(&self, py: Python) -> PyResult<Vec<(String, Vec<u8>)>> {
         let store = Store::in_memory();
         attend(py, None, |control| {
-            self.0
-                .0
-                .save(&store, &OutputOptions::default(), control)
+            save(&self.0.0, &store, &OutputOptions::default(), control)
                 .and_then(|()| objects_below(&store, ""))
         })
     }
@@ -228,7 +227,8 @@ impl PyGrid {
             require!(matches!(zarr_format, 2 | 3), "zarr_format must be 2 or 3");
             let zarr_format = Some(if zarr_format == 2 { ZarrFormat::V2 } else { ZarrFormat::V3 });
             let store = crate::store::Access::new(&storage(options)?, control).open(&location)?;
-            self.0.0.save(
+            save(
+                &self.0.0,
                 &store,
                 &OutputOptions { overwrite, zarr_format, ..OutputOptions::default() },
                 control,
@@ -245,7 +245,7 @@ impl PyGrid {
     }
 
     fn chart<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, numpy::PyArray1<i32>>> {
-        Ok(attend(py, None, |_| self.0.chart())?.into_pyarray(py))
+        Ok(attend(py, None, |_| self.0.details.chart())?.into_pyarray(py))
     }
 
     /// A field's cell axis and its vertical axis. `named` has the cell, level and time dimension.

@@ -12,7 +12,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use self::args::{Cli, Command, CubulateArgs};
 use self::monitor::Monitor;
-use crate::input::grid::Grid;
+use crate::output::cubulation::cubulate_into;
 use crate::resources::Workers;
 use crate::store::Access;
 use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
@@ -180,7 +180,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
     Workers::new(common.threads)?.run(|| {
-        let grid = Grid::cubulate_into(&source, &options, &store, &output)?;
+        let grid = cubulate_into(&source, &options, &store, &output)?;
         Ok(format!(
             "cubulated {} cells into {} chart{}",
             grid.n_cells(),

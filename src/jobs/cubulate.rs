@@ -9,7 +9,8 @@ use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
 use crate::input::grid::{CubulateOptions, Grid};
 use crate::mesh::{Geometry, Mesh};
-use crate::output::labels::OutputOptions;
+use crate::output::OutputOptions;
+use crate::output::cubulation::{read_grid, save};
 use crate::store::{Access, Group};
 
 /// A grid in cube space, ready for labelling. Cloning is cheap.
@@ -31,7 +32,7 @@ impl Cubulation {
     /// If the location cannot be read, or holds no valid triangular grid.
     pub fn open(location: impl AsRef<Path>, options: &CubulateOptions) -> Result<Self> {
         let store = Access::new(&options.storage, &options.control).open(location.as_ref())?;
-        catching(Error::Internal, || Grid::read(&Group::open(&store)?, options))
+        catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
             .map(|grid| Self(Arc::new(grid)))
     }
 
@@ -67,7 +68,8 @@ impl Cubulation {
     /// If something is there that may not be replaced, or writing fails.
     pub fn save(&self, location: impl AsRef<Path>, options: &OutputOptions) -> Result<()> {
         let control = Control::default();
-        self.0.save(
+        save(
+            &self.0,
             &Access::new(&options.storage, &control).open(location.as_ref())?,
             options,
             &control,
@@ -97,7 +99,7 @@ impl Cubulation {
     /// # Errors
     /// If the cubulation is stored and the array cannot be read.
     pub fn cube_coordinates(&self) -> Result<Array2<i32>> {
-        Ok(self.0.coordinates()?.into_owned().into())
+        Ok(self.0.details.cube_coordinates()?.into_owned().into())
     }
 
     /// Each cell's chart, or -1 beyond the radius.
@@ -105,7 +107,7 @@ impl Cubulation {
     /// # Errors
     /// If the cubulation is stored and the array cannot be read.
     pub fn chart(&self) -> Result<Array1<i32>> {
-        Ok(self.0.chart()?.into_owned().into())
+        Ok(self.0.details.chart()?.into_owned().into())
     }
 }
 

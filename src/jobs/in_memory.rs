@@ -9,8 +9,9 @@ use super::Cubulation;
 use crate::control::Control;
 use crate::error::{Error, Result, require};
 use crate::input::cf::Decoding;
-use crate::input::field::{Criteria, Threshold};
+use crate::input::field::Threshold;
 use crate::input::grid::Grid;
+use crate::label::Criteria;
 use crate::label::{Level, Step};
 use crate::store::{Attributes, DType};
 

@@ -6,6 +6,7 @@ use crate::CubulateOptions;
 use crate::error::Result;
 use crate::input::grid::{Grid, has_grid};
 use crate::output;
+use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
 use crate::store::{Group, Header, Store};
 
@@ -26,10 +27,10 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     };
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
         Some("labels") => ("label store", labels(&group)?),
-        Some("cubulation") => ("cubulation", grid(&Grid::read(&group, options)?)),
+        Some("cubulation") => ("cubulation", grid(&read_grid(&group, options)?)),
         _ if has_grid(&group).unwrap_or(false) => (
             "grid",
-            Grid::read(&group, options).map_or_else(
+            read_grid(&group, options).map_or_else(
                 |error| vec![format!("  unusable as a grid: {error}")],
                 |found| grid(&found),
             ),

@@ -8,6 +8,7 @@
 //! 5. The spans, which now hold labels, are painted out for any range of cells.
 
 mod block;
+mod criteria;
 mod forest;
 mod level;
 mod mask;
@@ -15,6 +16,7 @@ mod step;
 #[cfg(test)]
 mod tests;
 
+pub use criteria::{Compare, Criteria};
 pub(crate) use level::Level;
 pub(crate) use mask::Mask;
 pub(crate) use step::{Minimum, Step};

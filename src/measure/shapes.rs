@@ -81,7 +81,7 @@ impl<'a> Shapes<'a> {
             ));
             return Ok(shapes);
         };
-        let mut neighbours = grid.neighbours()?;
+        let mut neighbours = grid.details.neighbours()?;
         if grid.radius.is_some() {
             let is_left_out =
                 |cell: &&mut u32| **cell != NONE && grid.layout.key(**cell as usize) == NONE;
@@ -92,11 +92,11 @@ impl<'a> Shapes<'a> {
                 .filter(is_left_out)
                 .for_each(|cell| *cell = NONE);
         }
-        (shapes.areas, shapes.neighbours) = (grid.areas()?, Some(neighbours));
+        (shapes.areas, shapes.neighbours) = (grid.details.areas()?, Some(neighbours));
         let (of_cell, centres) =
-            (grid.corners()?, grid.centres()?.filter(|_| shapes.areas.is_some()));
+            (grid.details.corners()?, grid.details.centres()?.filter(|_| shapes.areas.is_some()));
         shapes.centres = centres.as_ref().map(|centres| surface.embed(centres));
-        if let Some(points) = grid.vertices(&of_cell)? {
+        if let Some(points) = grid.details.vertices(&of_cell)? {
             shapes.spans = Span::of(&surface, &points);
             let is_special = |cell: &[u32; 3]| {
                 !shapes.is_sphere() || Outline::of(&surface, cell, &points).pole.is_some()

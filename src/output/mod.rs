@@ -2,7 +2,9 @@
 
 pub(crate) mod cubulation;
 pub(crate) mod labels;
+mod options;
 mod rules;
 pub(crate) mod table;
 
+pub use options::OutputOptions;
 pub(crate) use rules::*;

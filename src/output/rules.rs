@@ -12,6 +12,9 @@ pub(crate) const KIND: &str = "cubulus_store";
 pub(crate) const VERSION: &str = "cubulus_format_version";
 const CURRENT_VERSION: u64 = 1;
 
+/// Rows in one chunk of any array that has a row for each cell.
+pub(crate) const CHUNK_ROWS: usize = 1 << 19;
+
 /// The kind of a store that is being removed, so that a removal that was killed can be finished.
 pub(crate) const REMOVED: &str = "removed";
 

@@ -11,6 +11,5 @@ mod written;
 pub(crate) use aligned::{Aligned, Reach};
 pub(crate) use joined::{Field, Part};
 pub(crate) use slab::{Slab, SlabReader};
-pub use threshold::{Compare, Criteria};
 pub(crate) use threshold::{Extremes, Threshold};
 pub(crate) use written::Frontier;

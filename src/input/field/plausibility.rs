@@ -5,6 +5,7 @@ use crate::control::Control;
 use crate::error::{Result, invalid};
 use crate::input::cf::{Coordinate, Decoding, Meaning};
 use crate::input::grid::Grid;
+use crate::mesh::Surface;
 use crate::store::Array;
 
 /// The cells whose positions are compared.
@@ -57,7 +58,10 @@ pub(crate) fn check_cell_order(
     else {
         return Ok(());
     };
-    let expected = grid.first_latitudes(SAMPLE)?;
+    if !matches!(grid.surface, Surface::Sphere { .. }) {
+        return Ok(());
+    }
+    let expected = grid.details.first_latitudes(SAMPLE)?;
     let found = Decoding::new(own.dtype, &own.attrs)?
         .values(&own.read(std::slice::from_ref(&(0..expected.len())))?);
     let spacing = (4.0 * std::f64::consts::PI / grid.n_cells() as f64).sqrt();

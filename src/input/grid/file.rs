@@ -9,50 +9,7 @@ use super::topology::Table;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid};
 use crate::mesh::{Geometry, Mesh, NONE, Point, weld};
-use crate::store::{Array, Attributes, Group, Header, StorageOptions};
-
-/// How to read and cubulate a grid. The defaults cover every cell.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct CubulateOptions {
-    /// The cell at (0, 0, 0).
-    pub start_cell: usize,
-    /// Keeps only the cells within this many edge steps of the start cell.
-    pub radius: Option<usize>,
-    /// How to reach the grid, if it is in a bucket.
-    pub storage: StorageOptions,
-    /// Receives warnings, and can stop the work.
-    pub control: Control,
-}
-
-/// A `uuidOfHGrid` in lower case and with dashes, unless it is blank.
-pub(crate) fn uuid_of(attrs: &Attributes) -> Option<String> {
-    let text = attrs.text("uuidOfHGrid").or(attrs.text("GRIB_uuidOfHGrid"))?.to_lowercase();
-    let digits = text.replace('-', "");
-    if digits.chars().all(|digit| digit == '0')
-        || !digits.chars().all(|digit| digit.is_ascii_graphic())
-    {
-        return None;
-    }
-    let groups = (digits.len() == 32)
-        .then(|| [0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &digits[group]).join("-"));
-    Some(groups.unwrap_or(text))
-}
-
-/// Fails if data and grid both have a UUID, and they differ.
-pub(crate) fn check_uuid(
-    data: &dyn std::fmt::Display,
-    uuid: Option<&str>,
-    grid: Option<&str>,
-) -> Result<()> {
-    match uuid.zip(grid) {
-        Some((uuid, grid)) if uuid != grid => Err(invalid!(
-            "{data} has uuidOfHGrid {uuid}, but the grid has {grid}; pass the right grid, or \
-             --ignore-uuid if the cells are the same"
-        )),
-        _ => Ok(()),
-    }
-}
+use crate::store::{Array, Group, Header};
 
 fn ugrid_mesh(group: &Group) -> Option<Header> {
     group

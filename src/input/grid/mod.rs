@@ -1,10 +1,76 @@
 //! Grids: read from their files, and prepared for labelling.
 
+mod built;
+mod centres;
 mod file;
 mod positions;
-mod prepared;
 mod topology;
+mod uuid;
 
-pub use file::CubulateOptions;
-pub(crate) use file::{check_uuid, has_grid, read_mesh, uuid_of};
-pub(crate) use prepared::{CHUNK_ROWS, Grid, KIND, SEAMS, map_coordinates};
+use std::borrow::Cow;
+
+pub use self::built::CubulateOptions;
+pub(crate) use self::centres::map_coordinates;
+pub(crate) use self::file::{has_grid, read_mesh};
+pub(crate) use self::uuid::{check_uuid, uuid_of};
+use crate::cubulation::Layout;
+use crate::error::{Result, invalid};
+use crate::label::{Criteria, Minimum};
+use crate::mesh::{Point, Surface};
+use crate::store::{Group, Store};
+
+/// A grid in cube space, wherever it came from.
+pub(crate) struct Grid {
+    pub layout: Layout,
+    pub n_charts: usize,
+    pub start_cell: usize,
+    pub radius: Option<usize>,
+    pub uuid: Option<String>,
+    /// Of the topology: the same for a grid in any file format.
+    pub fingerprint: String,
+    pub surface: Surface,
+    /// Where it was read from.
+    pub source: Option<Store>,
+    pub details: Box<dyn Details>,
+}
+
+/// What labelling does not need, and a grid may therefore give only on request.
+pub(crate) trait Details: Send + Sync {
+    fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>>;
+    fn chart(&self) -> Result<Cow<'_, [i32]>>;
+    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>>;
+    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>>;
+    /// The positions of the vertices, which reach as far as `corners` point.
+    fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>>;
+    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>>;
+    fn has_centres(&self) -> Result<bool>;
+    /// The latitudes of up to `count` cells on a sphere, in radians; none if they are unknown.
+    fn first_latitudes(&self, count: usize) -> Result<Vec<f64>>;
+    /// In square metres.
+    fn areas(&self) -> Result<Option<&[f64]>>;
+
+    /// The cubulation store that holds all this, if one does.
+    fn stored(&self) -> Option<&Group> {
+        None
+    }
+}
+
+impl Grid {
+    pub fn n_cells(&self) -> usize {
+        self.layout.n_cells()
+    }
+
+    /// The least size of a component, in the terms of this grid.
+    pub fn minimum(&self, criteria: &Criteria) -> Result<Minimum<'_>> {
+        let no_areas = || {
+            invalid!(
+                "--min-area needs cell areas, but the grid has neither cell_area nor positions; use --min-cells"
+            )
+        };
+        let area = |km2: f64| Ok((km2 * 1e6, self.details.areas()?.ok_or_else(no_areas)?));
+        Ok(Minimum {
+            cells: criteria.min_cells,
+            area: criteria.min_area.filter(|&km2| km2 > 0.0).map(area).transpose()?,
+        })
+    }
+}

@@ -13,12 +13,15 @@ use std::time::Instant;
 use crate::control::Control;
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
-use crate::input::field::{Criteria, Field, Frontier, Part};
+use crate::input::field::{Field, Frontier, Part};
 use crate::input::grid::{CubulateOptions, Grid, has_grid};
 use crate::jobs::GridSource;
 use crate::jobs::Report;
+use crate::label::Criteria;
 use crate::output;
-use crate::output::labels::{LabelWriter, OutputOptions, Schema};
+use crate::output::OutputOptions;
+use crate::output::cubulation::read_grid;
+use crate::output::labels::{LabelWriter, Schema};
 use crate::pipeline::plan::{self, Plan};
 use crate::pipeline::reading::Reader;
 use crate::pipeline::stream::{Run, Totals};
@@ -214,14 +217,12 @@ impl LabelJob {
             CubulateOptions { storage, control: control.clone(), ..CubulateOptions::default() };
         let grid = match self.grid.open(&options)? {
             Some(grid) => grid,
-            None if has_grid(&first.group)? => {
-                Arc::new(Grid::read(&first.group, &options).map_err(|error| {
-                    match first.other_kind() {
-                        Some(kind) => invalid!("{error}. It looks like {kind}"),
-                        None => error,
-                    }
-                })?)
-            }
+            None if has_grid(&first.group)? => Arc::new(
+                read_grid(&first.group, &options).map_err(|error| match first.other_kind() {
+                    Some(kind) => invalid!("{error}. It looks like {kind}"),
+                    None => error,
+                })?,
+            ),
             None => {
                 let doubt = first.other_kind().map_or(String::new(), |kind| {
                     format!(

@@ -16,6 +16,7 @@ use crate::jobs::GridSource;
 use crate::jobs::Report;
 use crate::measure::Shapes;
 use crate::measure::{Measured, Measurer};
+use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
 use crate::output::table::Layout;
 use crate::output::table::Table;
@@ -220,7 +221,7 @@ impl MeasureJob {
         }
         for group in variables.iter().map(|variable| &variable.field.parts[0].group) {
             if has_grid(group)? {
-                let found = crate::Cubulation(Arc::new(Grid::read(group, &options)?));
+                let found = crate::Cubulation(Arc::new(read_grid(group, &options)?));
                 return labels.grid(&GridSource::Loaded(found), &options);
             }
         }

@@ -104,8 +104,8 @@ impl PlotJob {
         )?;
         let grid = grid
             .ok_or_else(|| invalid!("the grid of {source} was not found; pass it with --grid"))?;
-        let corners = grid.corners()?;
-        let vertices = grid.vertices(&corners)?.ok_or_else(|| {
+        let corners = grid.details.corners()?;
+        let vertices = grid.details.vertices(&corners)?.ok_or_else(|| {
             invalid!(
                 "the grid has no vertex positions to draw; pass the full grid file with --grid"
             )

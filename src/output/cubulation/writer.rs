@@ -6,14 +6,14 @@ use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
+use super::reader::{is_cubulation, read_grid};
+use super::{KIND, SEAMS};
 use crate::control::Control;
 use crate::cubulation::Charts;
 use crate::error::{Result, require};
-use crate::input::grid::{CHUNK_ROWS, KIND, SEAMS, map_coordinates};
-use crate::input::grid::{CubulateOptions, Grid, uuid_of};
+use crate::input::grid::{CubulateOptions, Grid, map_coordinates, read_mesh, uuid_of};
 use crate::mesh::{Point, Surface};
-use crate::output;
-use crate::output::labels::OutputOptions;
+use crate::output::{self, CHUNK_ROWS, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
 use crate::store::{Attributes, DType, Group, Header, Store};
 
@@ -36,54 +36,59 @@ struct MeshArrays<'a> {
     areas: Option<&'a [f64]>,
 }
 
-impl Grid {
-    /// Cubulates a grid into a store. Charts grow on one thread, so the others write meanwhile.
-    pub fn cubulate_into(
-        source: &Store,
-        options: &CubulateOptions,
-        store: &Store,
-        output: &OutputOptions,
-    ) -> Result<Self> {
-        // Before the work, so that a mistake costs no time.
-        store.keep_apart_from(source)?;
-        check_output(store, output.overwrite)?;
-        let group = Group::open(source)?;
-        if group.attrs.text(output::KIND) == Some(KIND) {
-            let grid = Self::read(&group, options)?;
-            return grid.save(store, output, &options.control).map(|()| grid);
-        }
-        let (mesh, geometry) = crate::input::grid::read_mesh(&group, &options.control)?;
-        Charts::check_start(&mesh, options.start_cell)?;
-        let mut writer = Writer::claim(store, output, &options.control)?;
-        let mut grid = Self::build(mesh, geometry, options, |mesh, geometry| {
-            writer.write_mesh(&MeshArrays {
-                corners: &mesh.corners,
-                neighbours: &mesh.neighbours,
-                surface: geometry.surface,
-                vertices: geometry.vertices.as_deref(),
-                centres: geometry.centres.as_deref(),
-                areas: geometry.areas.as_deref(),
-            })
-        })?;
-        grid.uuid = uuid_of(&group.attrs);
-        writer.finish(&grid).map(|()| grid)
+/// Cubulates a grid into a store. Charts grow on one thread, so the others write meanwhile.
+pub(crate) fn cubulate_into(
+    source: &Store,
+    options: &CubulateOptions,
+    store: &Store,
+    output: &OutputOptions,
+) -> Result<Grid> {
+    // Before the work, so that a mistake costs no time.
+    store.keep_apart_from(source)?;
+    check_output(store, output.overwrite)?;
+    let group = Group::open(source)?;
+    if is_cubulation(&group) {
+        let grid = read_grid(&group, options)?;
+        return save(&grid, store, output, &options.control).map(|()| grid);
     }
-
-    pub fn save(&self, store: &Store, options: &OutputOptions, control: &Control) -> Result<()> {
-        self.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-        let (corners, neighbours, centres) = (self.corners()?, self.neighbours()?, self.centres()?);
-        let (vertices, areas) = (self.vertices(&corners)?, self.areas()?);
-        let mut writer = Writer::claim(store, options, control)?;
+    let (mesh, geometry) = read_mesh(&group, &options.control)?;
+    Charts::check_start(&mesh, options.start_cell)?;
+    let mut writer = Writer::claim(store, output, &options.control)?;
+    let mut grid = Grid::build(mesh, geometry, options, |mesh, geometry| {
         writer.write_mesh(&MeshArrays {
-            corners: &corners,
-            neighbours: &neighbours,
-            surface: self.surface,
-            vertices: vertices.as_deref(),
-            centres: centres.as_deref(),
-            areas,
-        })?;
-        writer.finish(self)
-    }
+            corners: &mesh.corners,
+            neighbours: &mesh.neighbours,
+            surface: geometry.surface,
+            vertices: geometry.vertices.as_deref(),
+            centres: geometry.centres.as_deref(),
+            areas: geometry.areas.as_deref(),
+        })
+    })?;
+    grid.uuid = uuid_of(&group.attrs);
+    writer.finish(&grid).map(|()| grid)
+}
+
+pub(crate) fn save(
+    grid: &Grid,
+    store: &Store,
+    options: &OutputOptions,
+    control: &Control,
+) -> Result<()> {
+    grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+    let details = &grid.details;
+    let (corners, neighbours, centres) =
+        (details.corners()?, details.neighbours()?, details.centres()?);
+    let (vertices, areas) = (details.vertices(&corners)?, details.areas()?);
+    let mut writer = Writer::claim(store, options, control)?;
+    writer.write_mesh(&MeshArrays {
+        corners: &corners,
+        neighbours: &neighbours,
+        surface: grid.surface,
+        vertices: vertices.as_deref(),
+        centres: centres.as_deref(),
+        areas,
+    })?;
+    writer.finish(grid)
 }
 
 /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
@@ -159,7 +164,8 @@ impl<'a> Writer<'a> {
             cast_slice(mesh.neighbours),
             &meaning,
         )?;
-        let units = json!({"units": if matches!(mesh.surface, Surface::Sphere { .. }) { "radian" } else { "m" }});
+        let is_sphere = matches!(mesh.surface, Surface::Sphere { .. });
+        let units = json!({"units": if is_sphere { "radian" } else { "m" }});
         if let Some(vertices) = mesh.vertices {
             self.write(
                 "vertex_position",
@@ -195,16 +201,16 @@ impl<'a> Writer<'a> {
 
     fn finish(mut self, grid: &Grid) -> Result<()> {
         let mut meaning = about("chart of the cell, or -1 beyond the radius");
-        if grid.has_centres()? {
+        if grid.details.has_centres()? {
             meaning["coordinates"] = grid.surface.map_names().join(" ").into();
         }
-        self.write("chart", &[CELL], DType::I32, cast_slice(&grid.chart()?), &meaning)?;
+        self.write("chart", &[CELL], DType::I32, cast_slice(&grid.details.chart()?), &meaning)?;
         let meaning = about("position in the chart's cubulation");
         self.write(
             "cube_coordinates",
             &[CELL, ("xyz", 3)],
             DType::I32,
-            cast_slice(&grid.coordinates()?),
+            cast_slice(&grid.details.cube_coordinates()?),
             &meaning,
         )?;
         let keys: Vec<u32> =

@@ -10,6 +10,5 @@ mod writer;
 pub(crate) use marks::Finished;
 pub(crate) use painting::{Canvases, Painter};
 pub(crate) use reader::LabelStore;
-pub use schema::OutputOptions;
 pub(crate) use schema::{SETTINGS, Schema};
 pub(crate) use writer::LabelWriter;

@@ -8,11 +8,13 @@ use serde_json::{Map, Value, json};
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::field::{Criteria, Field};
+use crate::input::field::Field;
 use crate::input::grid::Grid;
+use crate::label::Criteria;
 use crate::output;
-use crate::store::zarr::{Codec, NewArray, ZarrFormat};
-use crate::store::{Array, Attributes, DType, Header, StorageOptions};
+use crate::output::OutputOptions;
+use crate::store::zarr::{NewArray, ZarrFormat};
+use crate::store::{Array, Attributes, DType, Header};
 
 pub(crate) const KIND: &str = "labels";
 pub(crate) const LABELS: &str = "labels";
@@ -40,24 +42,6 @@ pub(crate) const SETTINGS: [&str; 14] = [
     "grid_fingerprint",
     "grid_radius",
 ];
-
-/// How to write a store. What is left unset follows the existing store, or else the defaults.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct OutputOptions {
-    /// Replaces a store that Cubulus wrote, instead of continuing it or refusing.
-    pub overwrite: bool,
-    /// The version of Zarr.
-    pub zarr_format: Option<ZarrFormat>,
-    /// The compression of the labels.
-    pub codec: Option<Codec>,
-    /// The labels' chunk length by dimension name, or by `cell` and `level`. 0 means all.
-    pub chunks: Vec<(String, usize)>,
-    /// The same for shards, which gather chunks into fewer objects.
-    pub shards: Vec<(String, usize)>,
-    /// How to reach the store, if it is in a bucket.
-    pub storage: StorageOptions,
-}
 
 pub(crate) struct Schema<'a> {
     pub field: &'a Field,
@@ -157,7 +141,7 @@ impl<'a> Schema<'a> {
         let is_taken = names
             .chain(&self.field.axes.dims)
             .any(|name| self.grid.surface.map_names().contains(&name.as_str()));
-        Ok(!is_taken && self.grid.has_centres()?)
+        Ok(!is_taken && self.grid.details.has_centres()?)
     }
 
     /// The `labels` array, laid out as the store's attributes say.

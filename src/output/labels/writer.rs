@@ -15,8 +15,9 @@ use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::grid::{CHUNK_ROWS, map_coordinates};
+use crate::input::grid::map_coordinates;
 use crate::output;
+use crate::output::CHUNK_ROWS;
 use crate::resources::Workers;
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray};
 use crate::store::{DType, Store, Values, c_strides, concurrently, indices};
@@ -301,6 +302,7 @@ impl<'a> LabelWriter<'a> {
         let copy = |name: &&str| {
             schema
                 .grid
+                .details
                 .stored()
                 .map(|group| group.copy_zarr(name, dim, &self.store, format))
                 .transpose()
@@ -316,7 +318,7 @@ impl<'a> LabelWriter<'a> {
                 for coordinate in workers.run(|| {
                     Ok(map_coordinates(
                         &schema.grid.surface,
-                        &schema.grid.centres()?.unwrap_or_default(),
+                        &schema.grid.details.centres()?.unwrap_or_default(),
                         dim,
                     ))
                 })? {

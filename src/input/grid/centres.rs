@@ -1,0 +1,32 @@
+//! A grid's cell centres as coordinates of the stores that Cubulus writes.
+
+use rayon::prelude::*;
+use serde_json::json;
+
+use crate::input::cf::Coordinate;
+use crate::mesh::{Point, Surface};
+use crate::store::{Attributes, DType, Header, Values};
+
+/// The cell centres as xarray coordinates, in single precision like ICON's own.
+pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -> Vec<Coordinate> {
+    let coordinate = |(axis, name): (usize, &str)| {
+        let angle = |what: &str| json!({"standard_name": what, "long_name": format!("center {what}"), "units": "radian"});
+        let attrs = match name {
+            "clon" => angle("longitude"),
+            "clat" => angle("latitude"),
+            _ => json!({"long_name": format!("center {name}"), "units": "m"}),
+        };
+        let header = Header {
+            name: name.to_owned(),
+            dims: vec![dim.to_owned()],
+            shape: vec![centres.len()],
+            attrs: Attributes::of(&attrs),
+        };
+        Coordinate {
+            header,
+            dtype: DType::F32,
+            values: Values::of(centres.par_iter().map(|point| point[axis] as f32).collect()),
+        }
+    };
+    surface.map_names().into_iter().enumerate().map(coordinate).collect()
+}

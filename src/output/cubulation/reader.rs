@@ -1,0 +1,175 @@
+//! Reads a cubulation store.
+
+use std::borrow::Cow;
+use std::sync::OnceLock;
+
+use bytemuck::Pod;
+use rayon::prelude::*;
+use serde_json::Value;
+
+use super::{KIND, SEAMS};
+use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
+use crate::error::{Result, invalid, require};
+use crate::input::grid::{CubulateOptions, Details, Grid, uuid_of};
+use crate::mesh::{MAX_CELLS, NONE, Point};
+use crate::output;
+use crate::store::{Array, DType, Group, concurrently};
+
+pub(super) fn is_cubulation(group: &Group) -> bool {
+    group.attrs.text(output::KIND) == Some(KIND)
+}
+
+/// Reads a stored cubulation, or cubulates a grid file.
+pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid> {
+    if !is_cubulation(group) {
+        return Grid::of_file(group, options);
+    }
+    require!(
+        options.start_cell == 0 && options.radius.is_none(),
+        "{group} is a cubulation already; choose the start cell and radius on the grid file"
+    );
+    load(group)
+}
+
+fn load(group: &Group) -> Result<Grid> {
+    output::check_kind(&group.attrs.map, KIND, group)?;
+    let incomplete =
+        || invalid!("the cubulation {group} is incomplete; run `cubulus cubulate` again");
+    let keys = group.find("key")?.ok_or_else(incomplete)?;
+    require!(
+        keys.shape.len() == 1 && (1..=MAX_CELLS).contains(&keys.shape[0]),
+        "{} has the impossible shape {}",
+        keys.place,
+        keys.sizes()
+    );
+    let names = SEAMS.map(|seam| ["cells", "ends"].map(|part| format!("{seam}_{part}")));
+    let names: Vec<&str> = names.as_flattened().iter().map(String::as_str).collect();
+    let read = |name: &&str| group.array(name)?.read_own::<u32>(DType::U32);
+    let mut arrays = group.store.map(&names, read)?.into_iter();
+    let mut next = || arrays.next().unwrap_or_default();
+    let seams = SEAMS.map(|_| Seams { cells: next(), ends: next() });
+    let count =
+        |name| group.attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize);
+    let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
+    Ok(Grid {
+        layout: Layout::new(read_strips(&keys)?, keys.shape[0], seams)
+            .map_err(|error| error.within(group))?,
+        n_charts: count("n_charts").ok_or_else(incomplete)?,
+        start_cell: count("start_cell").ok_or_else(incomplete)?,
+        radius: count("radius"),
+        uuid: uuid_of(&group.attrs),
+        fingerprint: group.attrs.text("grid_fingerprint").ok_or_else(incomplete)?.to_owned(),
+        surface: surface.ok_or_else(incomplete)?,
+        source: Some(group.store.clone()),
+        details: Box::new(Stored {
+            group: group.clone(),
+            n_cells: keys.shape[0],
+            areas: OnceLock::new(),
+        }),
+    })
+}
+
+/// Turns the keys into strips chunk by chunk, so that they are never all in memory.
+fn read_strips(keys: &Array) -> Result<Vec<Strip>> {
+    let strips = |keys: &[u32]| keys.chunks(STRIP_CELLS).map(Strip::new).collect::<Vec<_>>();
+    if keys.dtype != DType::U32 || !keys.chunks[0].is_multiple_of(STRIP_CELLS) {
+        return Ok(strips(&keys.read_own(DType::U32)?));
+    }
+    let of_chunk = |index: &Vec<usize>| match keys.chunk(index)? {
+        chunk if chunk.is_absent => Err(keys.damaged(index, "it is missing")),
+        chunk => Ok(strips(&chunk.values.view()[..keys.extent(0, index[0]).len()])),
+    };
+    let indices: Vec<_> = keys.chunks_in(&keys.whole()).collect();
+    let parts: Vec<_> = if keys.is_remote {
+        concurrently(&indices, of_chunk)?
+    } else {
+        indices.par_iter().map(of_chunk).collect::<Result<_>>()?
+    };
+    Ok(parts.into_iter().flatten().collect())
+}
+
+struct Stored {
+    group: Group,
+    n_cells: usize,
+    areas: OnceLock<Option<Vec<f64>>>,
+}
+
+impl Stored {
+    /// An array, if the store has it.
+    fn optional<T: Pod>(&self, name: &str, dtype: DType) -> Result<Option<Vec<T>>> {
+        let Some(array) = self.group.find(name)? else { return Ok(None) };
+        let rows = array.read_own::<T>(dtype)?;
+        require!(
+            name == "vertex_position" || rows.len() == self.n_cells,
+            "{} does not fit the cells; run `cubulus cubulate` again",
+            array.place
+        );
+        Ok(Some(rows))
+    }
+
+    fn required<T: Pod>(&self, name: &str, dtype: DType) -> Result<Cow<'static, [T]>> {
+        self.optional(name, dtype)?
+            .map(Cow::Owned)
+            .ok_or_else(|| invalid!("the cubulation lacks `{name}`; run `cubulus cubulate` again"))
+    }
+}
+
+impl Details for Stored {
+    fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>> {
+        self.required("cube_coordinates", DType::I32)
+    }
+
+    fn chart(&self) -> Result<Cow<'_, [i32]>> {
+        self.required("chart", DType::I32)
+    }
+
+    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
+        self.required("vertex_of_cell", DType::U32)
+    }
+
+    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
+        let neighbours: Cow<[[u32; 3]]> = self.required("neighbor_cell_index", DType::I32)?;
+        let is_in_range = |&cell: &u32| cell == NONE || (cell as usize) < self.n_cells;
+        require!(
+            neighbours.as_flattened().par_iter().all(is_in_range),
+            "the cubulation's neighbours are out of range; run `cubulus cubulate` again"
+        );
+        Ok(neighbours)
+    }
+
+    fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {
+        let Some(vertices) = self.optional("vertex_position", DType::F64)? else { return Ok(None) };
+        require!(
+            corners.as_flattened().par_iter().all(|&vertex| (vertex as usize) < vertices.len()),
+            "the cubulation's vertices are out of range; run `cubulus cubulate` again"
+        );
+        Ok(Some(vertices.into()))
+    }
+
+    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
+        Ok(self.optional("cell_position", DType::F64)?.map(Cow::Owned))
+    }
+
+    fn has_centres(&self) -> Result<bool> {
+        Ok(self.group.header("cell_position")?.is_some())
+    }
+
+    fn first_latitudes(&self, count: usize) -> Result<Vec<f64>> {
+        let cells = 0..count.min(self.n_cells);
+        match self.group.find("clat")?.filter(|array| array.shape == [self.n_cells]) {
+            Some(array) => Ok(array.read(&[cells])?.to_f64(array.dtype)),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn areas(&self) -> Result<Option<&[f64]>> {
+        if self.areas.get().is_none() {
+            let _ = self.areas.set(self.optional("cell_area", DType::F64)?);
+        }
+        Ok(self.areas.get().and_then(Option::as_deref))
+    }
+
+    fn stored(&self) -> Option<&Group> {
+        Some(&self.group)
+    }
+}
