@@ -40,11 +40,11 @@ pub(crate) struct Layout {
     pub seams: [Seams; 2],
     /// One bit for each cell that has a key, unless all have.
     pub covered: Option<Vec<u64>>,
-    shortcuts: [OnceLock<Shortcuts>; 2],
+    contacts: [OnceLock<Contacts>; 2],
 }
 
-/// What is worked out once from a layout, to speed up every level.
-pub(crate) struct Shortcuts {
+/// Which cells touch under one [`Connectivity`], worked out once for all levels.
+pub(crate) struct Contacts {
     /// For each strip.
     pub links: Vec<Vec<Links>>,
     pub seam_entries: Vec<SeamEntry>,
@@ -74,7 +74,7 @@ impl Layout {
             .map(Strip::survey)
             .reduce(|| (0, false), |a, b| (a.0.max(b.0), a.1 | b.1));
         let mut layout =
-            Self { strips, n_cells, n_blocks, seams, covered: None, shortcuts: Default::default() };
+            Self { strips, n_cells, n_blocks, seams, covered: None, contacts: Default::default() };
         let has_key = |cell: usize| cell < n_cells && layout.key(cell) != NONE;
         let is_sound = |seams: &Seams| {
             seams.is_ordered() && seams.cells.par_iter().all(|&cell| has_key(cell as usize))
@@ -99,10 +99,10 @@ impl Layout {
         self.strips[cell / STRIP_CELLS].key(cell % STRIP_CELLS)
     }
 
-    pub fn shortcuts(&self, connectivity: Connectivity) -> &Shortcuts {
-        let slot = &self.shortcuts[connectivity as usize];
-        if let Some(shortcuts) = slot.get() {
-            return shortcuts;
+    pub fn contacts(&self, connectivity: Connectivity) -> &Contacts {
+        let slot = &self.contacts[connectivity as usize];
+        if let Some(contacts) = slot.get() {
+            return contacts;
         }
         // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
         let links = self.strips.par_iter().map(|strip| strip.links(connectivity)).collect();
@@ -119,6 +119,6 @@ impl Layout {
             .with_min_len(4096)
             .flat_map_iter(entries_of)
             .collect();
-        slot.get_or_init(|| Shortcuts { links, seam_entries })
+        slot.get_or_init(|| Contacts { links, seam_entries })
     }
 }

@@ -55,14 +55,14 @@ impl Level {
         if mask.0.iter().all(roaring::RoaringBitmap::is_empty) {
             return Self::default();
         }
-        let (shortcuts, (blocks, sizes)) =
-            (layout.shortcuts(connectivity), Blocks::label(mask.0, connectivity));
-        let joins = joins(&blocks, &shortcuts.seam_entries, &foreground);
+        let (contacts, (blocks, sizes)) =
+            (layout.contacts(connectivity), Blocks::label(mask.0, connectivity));
+        let joins = joins(&blocks, &contacts.seam_entries, &foreground);
         let first_cells: Vec<_> = sizes.iter().map(|_| AtomicU32::new(u32::MAX)).collect();
         let mut heads = vec![0; foreground.len()];
         let words = foreground.par_chunks(STRIP_WORDS).zip(heads.par_chunks_mut(STRIP_WORDS));
         let strips =
-            layout.strips.par_iter().zip(&shortcuts.links).zip(words).enumerate().with_min_len(4);
+            layout.strips.par_iter().zip(&contacts.links).zip(words).enumerate().with_min_len(4);
         let strips = strips
             .map(|(at, ((strip, links), (bits, heads)))| {
                 spans(&blocks, (at, strip, links), bits, heads, &first_cells)

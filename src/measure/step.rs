@@ -138,7 +138,7 @@ impl Measurer<'_> {
         let mut read = |at: usize, levels: &Range<usize>| -> Result<(usize, Slab)> {
             let (variable, reader) = &self.variables[at];
             let position = variable.position(labels, step).unwrap_or_default();
-            let may_grow = variable.is_at_frontier(&position);
+            let may_grow = variable.is_last_written(&position);
             let slab = reader.read(position, variable.level, levels.clone(), self.workers)?;
             measured.lacks_input |= may_grow && slab.absent.is_some();
             Ok((at, slab))
@@ -202,7 +202,7 @@ impl Measurer<'_> {
     }
 
     fn decoding(&self, at: usize, slab: &Slab) -> &Decoding {
-        &self.variables[at].0.field.parts[slab.part].decoding
+        &self.variables[at].0.field.files[slab.file].decoding
     }
 
     fn add_level(

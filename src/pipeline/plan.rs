@@ -37,7 +37,7 @@ impl Plan {
         control: &Control,
     ) -> Result<Self> {
         let (field, axes) = (schema.field, &schema.field.axes);
-        let arrays = || field.parts.iter().map(|part| &part.array);
+        let arrays = || field.files.iter().map(|part| &part.array);
         let chunk = arrays().map(crate::store::Array::chunk_bytes).max().unwrap_or(0);
         let sharing = arrays()
             .map(|array| {
@@ -106,7 +106,7 @@ pub(crate) struct Batch {
 /// A step's part, and its chunk index along the first `n_axes` step axes.
 fn chunk_of(field: &Field, step: usize, n_axes: usize) -> (usize, Vec<usize>) {
     let (part, position) = field.locate(field.axes.position(step));
-    let chunks = &field.parts[part].array.chunks;
+    let chunks = &field.files[part].array.chunks;
     (
         part,
         field.axes.steps.iter().take(n_axes).map(|&axis| position[axis] / chunks[axis]).collect(),
@@ -147,7 +147,7 @@ pub(crate) fn batches<'a>(
 impl Batch {
     /// The chunks to read, level by level, so that few levels are open at a time.
     pub fn chunks(&self, field: &Field) -> impl Iterator<Item = Vec<usize>> + use<> {
-        let (axes, array) = (&field.axes, &field.parts[self.part].array);
+        let (axes, array) = (&field.axes, &field.files[self.part].array);
         let first: Vec<usize> =
             self.steps[0].1.iter().zip(&array.chunks).map(|(at, len)| at / len).collect();
         let (level, cell) = (axes.level(), axes.cell);

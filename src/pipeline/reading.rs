@@ -10,7 +10,7 @@ use super::sync::Permit;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Axes;
-use crate::input::field::{Extremes, Field, Frontier, Threshold};
+use crate::input::field::{Extremes, Field, Threshold, WrittenTimes};
 use crate::input::grid::Grid;
 use crate::label::Criteria;
 use crate::label::{Level, Minimum, Step};
@@ -19,7 +19,7 @@ use crate::store::{Fetched, overlap};
 
 pub(crate) struct Reader<'a> {
     pub field: &'a Field,
-    pub frontier: &'a Frontier,
+    pub written: &'a WrittenTimes,
     pub extremes: Extremes,
     grid: &'a Grid,
     criteria: &'a Criteria,
@@ -106,14 +106,14 @@ impl<'a> Reader<'a> {
         grid: &'a Grid,
         criteria: &'a Criteria,
         minimum: Minimum<'a>,
-        frontier: &'a Frontier,
+        written: &'a WrittenTimes,
         control: &'a Control,
     ) -> Self {
         let thresholds =
-            field.parts.iter().map(|part| Threshold::new(&part.decoding, criteria)).collect();
+            field.files.iter().map(|part| Threshold::new(&part.decoding, criteria)).collect();
         Self {
             field,
-            frontier,
+            written,
             extremes: Extremes::new(criteria.threshold),
             grid,
             criteria,
@@ -132,7 +132,7 @@ impl<'a> Reader<'a> {
         emit: &(dyn Fn(Labelled) -> Result<()> + Sync),
     ) -> Result<()> {
         let (axes, part, first_level) =
-            (&self.field.axes, &self.field.parts[batch.part], self.field.first_level);
+            (&self.field.axes, &self.field.files[batch.part], self.field.first_level);
         let (array, chunk) = (&part.array, part.array.decode(index, fetched)?);
         let cells = array.extent(axes.cell, index[axes.cell]);
         let chosen = first_level..first_level + axes.n_levels();
@@ -149,7 +149,7 @@ impl<'a> Reader<'a> {
             }
             start.iter_mut().zip(&array.chunks).for_each(|(at, len)| *at %= len);
             let stored = chunk.row(array.dtype, &start, axes.cell, cells.len());
-            let is_last = step.step / axes.steps_per_time() + 1 == self.frontier.times;
+            let is_last = step.step / axes.steps_per_time() + 1 == self.written.end;
             if chunk.is_absent {
                 step.absent_cells.fetch_add(cells.len(), Relaxed);
             }
@@ -210,7 +210,7 @@ impl<'a> Reader<'a> {
         };
         if absent_cells == step.planes.len() * self.grid.n_cells()
             && !finished.is_provisional
-            && !self.frontier.is_declared
+            && !self.written.is_declared
         {
             self.control.warn("some steps have no stored chunk, and were labelled as fill values for good; if they are \
                  still to be written, label again with --overwrite afterwards".to_owned());

@@ -141,9 +141,9 @@ impl Run<'_> {
     }
 
     fn fetch_chunk(&self, part: usize, index: &[usize]) -> Result<Fetched> {
-        let fetched = match self.reader.frontier.take_probed(part, index) {
+        let fetched = match self.reader.written.take_probed(part, index) {
             Some(chunk) => Fetched::Decoded(chunk),
-            None => self.reader.field.parts[part].array.fetch(index)?,
+            None => self.reader.field.files[part].array.fetch(index)?,
         };
         self.totals.bytes_read.fetch_add(fetched.bytes() as u64, Relaxed);
         Ok(fetched)
@@ -262,7 +262,7 @@ pass(to_write, Write { key, bytes, step: writing, _permit: permit })
             doubtful
                 .collect::<BTreeSet<_>>()
                 .into_iter()
-                .try_for_each(|part| field.parts[part].array.check_present())?;
+                .try_for_each(|part| field.files[part].array.check_present())?;
             self.writer.mark(&steps)?;
             next = Instant::now() + pause;
             self.totals.steps.fetch_add(steps.len() as u64, Relaxed);

@@ -1,6 +1,6 @@
 //! Lines a variable up with the labels, dimension by dimension.
 
-use super::{Field, Frontier, Part};
+use super::{Field, FieldFile, WrittenTimes};
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Dimensions, Meaning, stem};
@@ -39,22 +39,22 @@ impl Aligned {
         ignore_uuid: bool,
         control: &Control,
     ) -> Result<Self> {
-        let (ours, parts) = (
+        let (ours, files) = (
             &labels.field.axes,
-            Part::open_all(access, &variable.inputs, &variable.name, control)?,
+            FieldFile::open_all(access, &variable.inputs, &variable.name, control)?,
         );
         let same_name = |axis: Option<usize>| {
             axis.map(|axis| ours.dims[axis].clone())
-                .filter(|dim| parts[0].array.axis(dim).is_some())
+                .filter(|dim| files[0].array.axis(dim).is_some())
         };
         let named = Dimensions {
             cell: same_name(Some(ours.cell)),
             level: same_name(ours.vertical),
             time: same_name(ours.time),
         };
-        let field = Field::new(parts, &named, true, ours.n_cells())?;
+        let field = Field::new(files, &named, true, ours.n_cells())?;
         field.check_uuid(uuid_of(&labels.group().attrs).as_deref().filter(|_| !ignore_uuid))?;
-        let (theirs, array) = (&field.axes, &field.parts[0].array);
+        let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;
         let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
         for axis in (0..theirs.dims.len()).filter(|&axis| axis != theirs.cell) {
@@ -129,8 +129,8 @@ impl Aligned {
         })
     }
 
-    pub fn find_frontier(&mut self, control: &Control) -> Result<()> {
-        self.written_times = Frontier::find(&self.field, &(0..usize::MAX), control)?.times;
+    pub fn find_written(&mut self, control: &Control) -> Result<()> {
+        self.written_times = WrittenTimes::find(&self.field, &(0..usize::MAX), control)?.end;
         Ok(())
     }
 
@@ -148,7 +148,7 @@ impl Aligned {
     }
 
     /// Whether absent chunks at this position may yet be written.
-    pub fn is_at_frontier(&self, position: &[usize]) -> bool {
+    pub fn is_last_written(&self, position: &[usize]) -> bool {
         self.field.axes.time.is_some_and(|axis| position[axis] + 1 == self.written_times)
     }
 }
@@ -170,7 +170,7 @@ fn check_scalars(field: &Field, labels: &LabelStore) -> Result<()> {
                 wanted.meanings().iter().all(|wanted| wanted.matches(value)),
                 "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or drop \
                  that coordinate if it holds for all",
-                field.parts[0].array.name,
+                field.files[0].array.name,
                 theirs.show(value)
             );
         }
@@ -186,7 +186,7 @@ fn matching_indices(
     other: usize,
 ) -> Result<Vec<Option<usize>>> {
     let (ours, theirs) = (&labels.field.axes, &field.axes);
-    let (dim, name) = (&ours.dims[other], &field.parts[0].array.name);
+    let (dim, name) = (&ours.dims[other], &field.files[0].array.name);
     let mut reached = theirs.shape[axis].min(ours.shape[other]);
     let indices: Vec<_> = if let Some((wanted, present)) =
         labels.field.coordinate(dim)?.zip(field.coordinate(&theirs.dims[axis])?)

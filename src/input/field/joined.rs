@@ -16,7 +16,7 @@ use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
 const MAX_COORDINATE: usize = 1 << 26;
 
 /// The variable in one input.
-pub(crate) struct Part {
+pub(crate) struct FieldFile {
     pub group: Group,
     pub array: Array,
     pub decoding: Decoding,
@@ -26,15 +26,15 @@ pub(crate) struct Part {
 
 pub(crate) struct Field {
     /// In time order.
-    pub parts: Vec<Part>,
+    pub files: Vec<FieldFile>,
     /// Of the joined field, with only the chosen levels.
     pub axes: Axes,
     pub first_level: usize,
-    /// For each time, its part and its index there. Empty if there is one part.
+    /// For each time, its file and its index there. Empty if there is one file.
     timeline: Vec<(usize, usize)>,
 }
 
-impl Part {
+impl FieldFile {
     pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
         let decoding =
             Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
@@ -53,19 +53,19 @@ impl Part {
             let (group, name) = Group::open(&access.open(input)?)?.descend(variable)?;
             let array = group.array(name)?;
             group.staleness(name).into_iter().for_each(|warning| control.warn(warning));
-            let mut part = Self::new(group, array)?;
+            let mut file = Self::new(group, array)?;
             // The grid mapping is where HEALPix data says what it is.
-            let mapping = part
+            let mapping = file
                 .array
                 .attrs
                 .text("grid_mapping")
-                .and_then(|name| part.group.header(name).ok().flatten());
+                .and_then(|name| file.group.header(name).ok().flatten());
             if let Some(kind) =
                 mapping.and_then(|mapping| mapping.attrs.map.get("grid_mapping_name").cloned())
             {
-                part.array.header.attrs.map.insert("grid_mapping_name".to_owned(), kind);
+                file.array.header.attrs.map.insert("grid_mapping_name".to_owned(), kind);
             }
-            Ok(part)
+            Ok(file)
         })
     }
 
@@ -135,60 +135,60 @@ impl Part {
 }
 
 impl Field {
-    pub(crate) fn of_part(part: Part, axes: Axes) -> Self {
-        Self { parts: vec![part], axes, first_level: 0, timeline: Vec::new() }
+    pub(crate) fn of_file(file: FieldFile, axes: Axes) -> Self {
+        Self { files: vec![file], axes, first_level: 0, timeline: Vec::new() }
     }
 
     pub fn new(
-        mut parts: Vec<Part>,
+        mut files: Vec<FieldFile>,
         named: &Dimensions,
         per_level: bool,
         n_cells: usize,
     ) -> Result<Self> {
-        let resolve = |part: &Part| {
+        let resolve = |file: &FieldFile| {
             let attrs = |dim: &String| {
-                Ok(part
+                Ok(file
                     .group
                     .header(dim)
                     .ok()
                     .flatten()
                     .map_or_else(Attributes::default, |header| header.attrs))
             };
-            let coordinates = part.group.store.map(&part.array.dims, attrs)?;
-            Axes::resolve(&part.array, &coordinates, named, per_level, n_cells)
-                .map_err(|error| error.within(&part.group))
+            let coordinates = file.group.store.map(&file.array.dims, attrs)?;
+            Axes::resolve(&file.array, &coordinates, named, per_level, n_cells)
+                .map_err(|error| error.within(&file.group))
         };
-        let mut axes = resolve(&parts[0])?;
-        if parts.len() == 1 {
-            return Ok(Self { parts, axes, first_level: 0, timeline: Vec::new() });
+        let mut axes = resolve(&files[0])?;
+        if files.len() == 1 {
+            return Ok(Self { files, axes, first_level: 0, timeline: Vec::new() });
         }
         if axes.time.is_none() {
-            promote_scalar_time(&mut parts)?;
-            axes = resolve(&parts[0])?;
+            promote_scalar_time(&mut files)?;
+            axes = resolve(&files[0])?;
         }
-        let time = axes.time.ok_or_else(|| no_time(&parts[0]))?;
-        check_agreement(&parts, &axes, time)?;
-        let mut timeline = order_in_time(&parts, &axes.dims[time])?;
+        let time = axes.time.ok_or_else(|| no_time(&files[0]))?;
+        check_agreement(&files, &axes, time)?;
+        let mut timeline = order_in_time(&files, &axes.dims[time])?;
         if let Some(&(first, _)) = timeline.first() {
             // Whatever is taken from "the" input comes from the earliest, in any order of naming.
-            parts.swap(0, first);
-            for (part, _) in &mut timeline {
-                *part = if *part == first {
+            files.swap(0, first);
+            for (file, _) in &mut timeline {
+                *file = if *file == first {
                     0
-                } else if *part == 0 {
+                } else if *file == 0 {
                     first
                 } else {
-                    *part
+                    *file
                 };
             }
         }
         axes.shape[time] = timeline.len();
         axes.check_limits()?;
-        Ok(Self { parts, axes, first_level: 0, timeline })
+        Ok(Self { files, axes, first_level: 0, timeline })
     }
 
     pub fn select_levels(&mut self, levels: &Range<usize>) -> Result<()> {
-        let shown = format!("`{}` {}", self.parts[0].array.name, self.parts[0].array.sizes());
+        let shown = format!("`{}` {}", self.files[0].array.name, self.files[0].array.sizes());
         let axis = self.axes.vertical.ok_or_else(|| {
             invalid!("{shown} has no level dimension; drop --levels, or pass --level-dim")
         })?;
@@ -206,24 +206,24 @@ impl Field {
 
     /// Fails if an input says that it belongs to another grid.
     pub fn check_uuid(&self, grid: Option<&str>) -> Result<()> {
-        self.parts.iter().try_for_each(|part| {
-            crate::input::grid::check_uuid(&part.group, part.uuid().as_deref(), grid)
+        self.files.iter().try_for_each(|file| {
+            crate::input::grid::check_uuid(&file.group, file.uuid().as_deref(), grid)
         })
     }
 
-    /// The part that holds an element, and the element's index in it.
+    /// The file that holds an element, and the element's index in it.
     pub fn locate(&self, mut position: Vec<usize>) -> (usize, Vec<usize>) {
         if let Some(axis) = self.axes.vertical {
             position[axis] += self.first_level;
         }
-        let mut part = 0;
+        let mut file = 0;
         if let Some(axis) = self.axes.time.filter(|_| !self.timeline.is_empty()) {
-            (part, position[axis]) = self.timeline[position[axis]];
+            (file, position[axis]) = self.timeline[position[axis]];
         }
-        (part, position)
+        (file, position)
     }
 
-    /// The part of a coordinate that belongs to the chosen levels.
+    /// The stretch of a coordinate that belongs to the chosen levels.
     pub fn region_of(&self, coordinate: &Header) -> Vec<Range<usize>> {
         let along = |(dim, &len): (&String, &usize)| match self.axes.vertical {
             Some(axis) if self.axes.dims[axis] == *dim => {
@@ -236,41 +236,41 @@ impl Field {
 
     /// The coordinate of this name, if it has a single value and no dimension.
     pub fn scalar(&self, name: &str) -> Result<Option<Coordinate>> {
-        let is_scalar = self.parts[0].auxiliary_names().contains(name)
-            && self.parts[0].group.header(name)?.is_some_and(|header| header.dims.is_empty());
+        let is_scalar = self.files[0].auxiliary_names().contains(name)
+            && self.files[0].group.header(name)?.is_some_and(|header| header.dims.is_empty());
         if is_scalar { self.coordinate(name) } else { Ok(None) }
     }
 
     /// A coordinate of the joined field.
     pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
-        let Some(first) = self.parts[0].coordinate(name)? else { return Ok(None) };
+        let Some(first) = self.files[0].coordinate(name)? else { return Ok(None) };
         let time = self.axes.time.and_then(|axis| first.axis(&self.axes.dims[axis]));
-        let read = |part: &Part| {
-            let array = part.coordinate(name)?.filter(|array| array.dims == first.dims);
+        let read = |file: &FieldFile| {
+            let array = file.coordinate(name)?.filter(|array| array.dims == first.dims);
             let array = array.ok_or_else(|| {
-                invalid!("{} lacks the coordinate `{name}` of the other inputs", part.group)
+                invalid!("{} lacks the coordinate `{name}` of the other inputs", file.group)
             })?;
             Coordinate::read(&array, &self.region_of(&array))
         };
         let Some(axis) = time else {
-            let parts = concurrently(
-                if first.dims.is_empty() { &self.parts } else { &self.parts[..1] },
+            let files = concurrently(
+                if first.dims.is_empty() { &self.files } else { &self.files[..1] },
                 read,
             )?;
             require!(
-                parts.iter().all(|part| part.means_the_same_as(&parts[0])),
+                files.iter().all(|file| file.means_the_same_as(&files[0])),
                 "it differs between the inputs"
             );
-            return Ok(parts.into_iter().next());
+            return Ok(files.into_iter().next());
         };
         let own_order: Vec<_> = (0..first.shape[axis]).map(|at| (0, at)).collect();
         let order = if self.timeline.is_empty() { &own_order } else { &self.timeline };
-        Coordinate::join(&concurrently(&self.parts, read)?, axis, order).map(Some)
+        Coordinate::join(&concurrently(&self.files, read)?, axis, order).map(Some)
     }
 
     /// The coordinates without the cell dimension, read, and those with it, which are large.
     pub fn coordinates(&self, control: &Control) -> Result<(Vec<Coordinate>, Vec<Array>)> {
-        let (first, cell_dim) = (&self.parts[0], &self.axes.dims[self.axes.cell]);
+        let (first, cell_dim) = (&self.files[0], &self.axes.dims[self.axes.cell]);
         let load = |name: &String| {
             let Some(array) = first.coordinate(name)? else { return Ok((None, None)) };
             require!(

@@ -1,29 +1,29 @@
 //! Puts several inputs in time order, and checks that they belong together.
 
-use super::Part;
+use super::FieldFile;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Meaning};
 use crate::input::cf::{is_time, is_vertical};
 use crate::store::{Array, concurrently};
 
-pub(crate) fn no_time(part: &Part) -> Error {
+pub(crate) fn no_time(file: &FieldFile) -> Error {
     invalid!(
         "several inputs are joined in time order, but {} has no time coordinate; pass --time-dim, \
          or label each on its own",
-        part.group
+        file.group
     )
 }
 
-pub(crate) fn promote_scalar_time(parts: &mut [Part]) -> Result<()> {
+pub(crate) fn promote_scalar_time(files: &mut [FieldFile]) -> Result<()> {
     let mut candidates = Vec::new();
-    for name in parts[0].auxiliary_names() {
-        if parts[0]
+    for name in files[0].auxiliary_names() {
+        if files[0]
             .group
             .header(&name)?
             .is_some_and(|header| header.dims.is_empty() && is_time(&name, &header.attrs))
         {
             // The time at which a forecast started is the same in all its files.
-            let pair = parts[0].read_coordinate(&name)?.zip(parts[1].read_coordinate(&name)?);
+            let pair = files[0].read_coordinate(&name)?.zip(files[1].read_coordinate(&name)?);
             candidates.push((
                 pair.is_none_or(|(a, b)| a.means_the_same_as(&b)),
                 name != "time",
@@ -31,37 +31,37 @@ pub(crate) fn promote_scalar_time(parts: &mut [Part]) -> Result<()> {
             ));
         }
     }
-    let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&parts[0]))?;
-    for part in parts {
-        part.array = part.array.with_leading_dim(&name);
-        part.promoted = Some(name.clone());
+    let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&files[0]))?;
+    for file in files {
+        file.array = file.array.with_leading_dim(&name);
+        file.promoted = Some(name.clone());
     }
     Ok(())
 }
 
-/// Fails unless all parts have the same grid, levels and other dimensions.
-pub(crate) fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Result<()> {
-    let fixed = |part: &Part| -> Result<Vec<Option<Coordinate>>> {
+/// Fails unless all files have the same grid, levels and other dimensions.
+pub(crate) fn check_agreement(files: &[FieldFile], axes: &Axes, time: usize) -> Result<()> {
+    let fixed = |file: &FieldFile| -> Result<Vec<Option<Coordinate>>> {
         let others = (0..axes.dims.len()).filter(|&axis| axis != time && axis != axes.cell);
         let mut fixed: Vec<_> =
-            others.map(|axis| part.read_coordinate(&axes.dims[axis])).collect::<Result<_>>()?;
+            others.map(|axis| file.read_coordinate(&axes.dims[axis])).collect::<Result<_>>()?;
         let is_single_level = |name: &String| {
-            part.group.header(name).is_ok_and(|found| {
+            file.group.header(name).is_ok_and(|found| {
                 found.is_some_and(|header| {
                     header.dims.is_empty() && is_vertical(name, &header.attrs)
                 })
             })
         };
         fixed.push(
-            part.auxiliary_names()
+            file.auxiliary_names()
                 .into_iter()
                 .find(is_single_level)
-                .map(|name| part.read_coordinate(&name))
+                .map(|name| file.read_coordinate(&name))
                 .transpose()?
                 .flatten(),
         );
         // Without a UUID, the first few cell centres tell grids apart.
-        let centres = if part.uuid().is_none() { part.coordinate("clon")? } else { None };
+        let centres = if file.uuid().is_none() { file.coordinate("clon")? } else { None };
         let sample = |array: Array| {
             Coordinate::read(
                 &array,
@@ -71,23 +71,23 @@ pub(crate) fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Resul
         fixed.push(centres.map(sample).transpose()?);
         Ok(fixed)
     };
-    let first = &parts[0];
-    let (expected, uuid) = (fixed(first)?, parts.iter().find_map(Part::uuid));
-    let check = |part: &Part| {
+    let first = &files[0];
+    let (expected, uuid) = (fixed(first)?, files.iter().find_map(FieldFile::uuid));
+    let check = |file: &FieldFile| {
         let differ = |what: String| {
-            invalid!("{} and {} differ in {what}; label them separately", first.group, part.group)
+            invalid!("{} and {} differ in {what}; label them separately", first.group, file.group)
         };
         let same_size =
-            |axis: usize| axis == time || part.array.shape[axis] == first.array.shape[axis];
-        if part.array.dims != first.array.dims || !(0..axes.dims.len()).all(same_size) {
+            |axis: usize| axis == time || file.array.shape[axis] == first.array.shape[axis];
+        if file.array.dims != first.array.dims || !(0..axes.dims.len()).all(same_size) {
             return Err(differ(format!(
                 "cells or levels: {} against {}",
                 first.array.sizes(),
-                part.array.sizes()
+                file.array.sizes()
             )));
         }
         if let Some((ours, theirs)) =
-            uuid.as_ref().zip(part.uuid()).filter(|(ours, theirs)| *ours != theirs)
+            uuid.as_ref().zip(file.uuid()).filter(|(ours, theirs)| *ours != theirs)
         {
             return Err(differ(format!("their grid: uuidOfHGrid {ours} against {theirs}")));
         }
@@ -95,12 +95,12 @@ pub(crate) fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Resul
             .array
             .attrs
             .text("units")
-            .zip(part.array.attrs.text("units"))
+            .zip(file.array.attrs.text("units"))
             .filter(|(a, b)| a != b)
         {
             return Err(differ(format!("their units: {ours} against {theirs}")));
         }
-        let own = fixed(part)?;
+        let own = fixed(file)?;
         // The last entry, the cell centres, is optional.
         let conflict = |(at, pair): (usize, (&Option<Coordinate>, &Option<Coordinate>))| match pair
         {
@@ -117,32 +117,32 @@ pub(crate) fn check_agreement(parts: &[Part], axes: &Axes, time: usize) -> Resul
             None => Ok(()),
         }
     };
-    concurrently(&parts[1..], check).map(drop)
+    concurrently(&files[1..], check).map(drop)
 }
 
-pub(crate) fn order_in_time(parts: &[Part], dim: &str) -> Result<Vec<(usize, usize)>> {
+pub(crate) fn order_in_time(files: &[FieldFile], dim: &str) -> Result<Vec<(usize, usize)>> {
     let coordinates =
-        concurrently(parts, |part| part.read_coordinate(dim)?.ok_or_else(|| no_time(part)))?;
+        concurrently(files, |file| file.read_coordinate(dim)?.ok_or_else(|| no_time(file)))?;
     let mut times = Vec::new();
-    for (part, coordinate) in coordinates.iter().enumerate() {
+    for (file, coordinate) in coordinates.iter().enumerate() {
         require!(
             coordinate.compares_with(&coordinates[0]),
             "{} and {} count time in calendars or units that cannot be compared; convert them to one",
-            parts[0].group,
-            parts[part].group
+            files[0].group,
+            files[file].group
         );
         for (at, meaning) in coordinate.meanings().into_iter().enumerate() {
             require!(
                 meaning != Meaning::Missing,
                 "time {at} of {} is missing; leave the file out until it is written",
-                parts[part].group
+                files[file].group
             );
             let comparable = if let Meaning::Integer(value) = meaning {
                 Meaning::Float(value as f64)
             } else {
                 meaning
             };
-            times.push((comparable, part, at));
+            times.push((comparable, file, at));
         }
     }
     times.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
@@ -150,9 +150,9 @@ pub(crate) fn order_in_time(parts: &[Part], dim: &str) -> Result<Vec<(usize, usi
         let time = coordinates[*a].show(time);
         return Err(invalid!(
             "the time {time} is repeated: it is in {} and in {}; leave one out",
-            parts[*a].group,
-            parts[*b].group
+            files[*a].group,
+            files[*b].group
         ));
     }
-    Ok(times.into_iter().map(|(_, part, at)| (part, at)).collect())
+    Ok(times.into_iter().map(|(_, file, at)| (file, at)).collect())
 }

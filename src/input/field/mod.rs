@@ -9,7 +9,7 @@ mod threshold;
 mod written;
 
 pub(crate) use aligned::{Aligned, Reach};
-pub(crate) use joined::{Field, Part};
+pub(crate) use joined::{Field, FieldFile};
 pub(crate) use slab::{Slab, SlabReader};
 pub(crate) use threshold::{Extremes, Threshold};
-pub(crate) use written::Frontier;
+pub(crate) use written::WrittenTimes;

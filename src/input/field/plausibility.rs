@@ -40,7 +40,7 @@ pub(crate) fn check_axes(
         Some(time) => Err(invalid!(
             "the time {} is repeated in {}; drop one, as with drop_duplicates in xarray",
             times.show(&time),
-            field.parts[0].group
+            field.files[0].group
         )),
         None => Ok(()),
     }

@@ -27,8 +27,8 @@ pub(crate) struct SlabReader<'a> {
 
 /// All cells on some levels.
 pub(crate) struct Slab {
-    /// The part of the field that it comes from.
-    pub part: usize,
+    /// The file of the field that it comes from.
+    pub file: usize,
     /// The index of a chunk that was absent, if any was.
     pub absent: Option<Vec<usize>>,
     array: Array,
@@ -41,7 +41,7 @@ pub(crate) struct Slab {
 impl<'a> SlabReader<'a> {
     /// Keeps what `concurrent` steps need in order to decode each chunk once, within `budget` bytes.
     pub fn new(field: &'a Field, concurrent: usize, budget: usize) -> Self {
-        let (axes, array) = (&field.axes, &field.parts[0].array);
+        let (axes, array) = (&field.axes, &field.files[0].array);
         let along = |axis: usize| array.shape[axis].div_ceil(array.chunks[axis]);
         let spans_steps =
             axes.steps.iter().any(|&axis| Some(axis) != axes.vertical && array.chunks[axis] > 1);
@@ -74,8 +74,8 @@ impl<'a> SlabReader<'a> {
         levels: Range<usize>,
         workers: &Workers,
     ) -> Result<Slab> {
-        let (part, origin) = self.field.locate(position);
-        let (array, cell) = (&self.field.parts[part].array, self.field.axes.cell);
+        let (file, origin) = self.field.locate(position);
+        let (array, cell) = (&self.field.files[file].array, self.field.axes.cell);
         let mut region: Vec<_> = origin.iter().map(|&at| at..at + 1).collect();
         region[cell] = 0..array.shape[cell];
         if let Some(axis) = level {
@@ -87,7 +87,7 @@ impl<'a> SlabReader<'a> {
                     == array.extent(axis, index[axis])
             });
             (
-                if is_used_up { Slot::default() } else { self.slot((part, index.clone())) },
+                if is_used_up { Slot::default() } else { self.slot((file, index.clone())) },
                 index,
                 Mutex::new(None::<Fetched>),
             )
@@ -125,7 +125,7 @@ impl<'a> SlabReader<'a> {
             .filter(|(_, chunk)| chunk.is_absent)
             .map(|(index, _)| index.clone())
             .min();
-        Ok(Slab { part, absent, array: array.clone(), origin, cell, level, chunks })
+        Ok(Slab { file, absent, array: array.clone(), origin, cell, level, chunks })
     }
 }
 

@@ -5,23 +5,23 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::{Field, Part};
+use super::{Field, FieldFile};
 use crate::control::Control;
 use crate::error::Result;
 use crate::number::Number;
 use crate::store::{Array, Chunk, concurrently, indices, view, with_number};
 
 #[derive(Default)]
-pub(crate) struct Frontier {
+pub(crate) struct WrittenTimes {
     /// One past the last time with data. It is exact only near the times that were asked about.
-    pub times: usize,
+    pub end: usize,
     /// Whether the user said that the input is complete.
     pub is_declared: bool,
-    /// The chunk that settled it, with its part and index, kept so as not to be read again.
+    /// The chunk that settled it, with its file and index, kept so as not to be read again.
     probed: Mutex<Option<(usize, Vec<usize>, Chunk)>>,
 }
 
-impl Part {
+impl FieldFile {
     /// Whether stored values are all missing, or the value that unwritten elements have.
     ///
     /// A Zarr chunk that holds one time was written on purpose, so there a fill value of 0 is data.
@@ -40,19 +40,19 @@ impl Field {
     /// written. One that was also blank at the first time and the time before, like land, does not.
     pub fn awaits_values(&self, stored: &[u8], mut position: Vec<usize>) -> Result<bool> {
         let (Some(time), cell) = (self.axes.time, self.axes.cell) else { return Ok(false) };
-        let part = &self.parts[self.locate(position.clone()).0];
-        let is_blank = part.is_blank(stored, time);
+        let file = &self.files[self.locate(position.clone()).0];
+        let is_blank = file.is_blank(stored, time);
         if !is_blank || position[time] == 0 {
             return Ok(is_blank);
         }
-        let len = stored.len() / part.array.dtype.size();
+        let len = stored.len() / file.array.dtype.size();
         for earlier in [position[time] - 1, 0] {
             position[time] = earlier;
-            let (part, start) = self.locate(position.clone());
+            let (file, start) = self.locate(position.clone());
             let along = |axis: usize| start[axis]..start[axis] + if axis == cell { len } else { 1 };
             let row =
-                self.parts[part].array.read(&(0..start.len()).map(along).collect::<Vec<_>>())?;
-            if !self.parts[part].is_blank(row.bytes(), time) {
+                self.files[file].array.read(&(0..start.len()).map(along).collect::<Vec<_>>())?;
+            if !self.files[file].is_blank(row.bytes(), time) {
                 return Ok(true);
             }
         }
@@ -60,48 +60,48 @@ impl Field {
     }
 }
 
-impl Frontier {
+impl WrittenTimes {
     /// For a field that is known to be written to its end.
     pub fn beyond_all(is_declared: bool) -> Self {
-        Self { times: usize::MAX, is_declared, ..Self::default() }
+        Self { end: usize::MAX, is_declared, ..Self::default() }
     }
 
     /// Looks back from the end of the field, no further than the start of `wanted`.
     pub fn find(field: &Field, wanted: &Range<usize>, control: &Control) -> Result<Self> {
         let Some(axis) = field.axes.time else { return Ok(Self::beyond_all(false)) };
-        let mut frontier = Self::default();
-        let mut written = HashMap::new();
+        let mut written = Self::default();
+        let mut by_file = HashMap::new();
         for time in (wanted.start..field.axes.shape[axis]).rev() {
-            let (part, position) =
+            let (file, position) =
                 field.locate(field.axes.position(time * field.axes.steps_per_time()));
-            let within = if field.parts.len() == 1 { wanted.clone() } else { 0..usize::MAX };
-            if let Entry::Vacant(entry) = written.entry(part) {
-                entry.insert(frontier.written_times(field, part, axis, &within, control)?);
+            let within = if field.files.len() == 1 { wanted.clone() } else { 0..usize::MAX };
+            if let Entry::Vacant(entry) = by_file.entry(file) {
+                entry.insert(written.end_in_file(field, file, axis, &within, control)?);
             }
-            if position[axis] < written[&part] {
-                frontier.times = time + 1;
+            if position[axis] < by_file[&file] {
+                written.end = time + 1;
                 break;
             }
         }
-        Ok(frontier)
+        Ok(written)
     }
 
-    pub fn take_probed(&self, part: usize, index: &[usize]) -> Option<Chunk> {
+    pub fn take_probed(&self, file: usize, index: &[usize]) -> Option<Chunk> {
         self.probed
             .lock()
-            .take_if(|probed| probed.0 == part && probed.1 == index)
+            .take_if(|probed| probed.0 == file && probed.1 == index)
             .map(|probed| probed.2)
     }
 
-    fn written_times(
+    fn end_in_file(
         &self,
         field: &Field,
-        part: usize,
+        file: usize,
         axis: usize,
         wanted: &Range<usize>,
         control: &Control,
     ) -> Result<usize> {
-        let array = &field.parts[part].array;
+        let array = &field.files[file].array;
         let (mut end, mut has_listed) = (array.shape[axis], false);
         while end > wanted.start {
             control.check()?;
@@ -126,11 +126,11 @@ impl Frontier {
                 let chunk = array.chunk(&index)?;
                 let has_data = |time: &usize| {
                     !chunk.is_absent
-                        && !slice_is_blank(field, part, &index, &chunk, axis, time - times.start)
+                        && !slice_is_blank(field, file, &index, &chunk, axis, time - times.start)
                 };
                 written = (written..times.end).rfind(has_data).map_or(written, |time| time + 1);
                 if written == times.end {
-                    *self.probed.lock() = Some((part, index, chunk));
+                    *self.probed.lock() = Some((file, index, chunk));
                     break;
                 }
             }
@@ -157,17 +157,17 @@ fn any_exists(array: &Array, region: &[Range<usize>]) -> Result<bool> {
 
 fn slice_is_blank(
     field: &Field,
-    part: usize,
+    file: usize,
     index: &[usize],
     chunk: &Chunk,
     time_axis: usize,
     time: usize,
 ) -> bool {
-    let (part, cell) = (&field.parts[part], field.axes.cell);
-    let len = |axis: usize| part.array.extent(axis, index[axis]).len();
+    let (file, cell) = (&field.files[file], field.axes.cell);
+    let len = |axis: usize| file.array.extent(axis, index[axis]).len();
     let mut rows: Vec<_> = (0..index.len()).map(|axis| 0..len(axis)).collect();
     (rows[cell], rows[time_axis]) = (0..1, time..time + 1);
     indices(rows).all(|start| {
-        part.is_blank(&chunk.row(part.array.dtype, &start, cell, len(cell)), time_axis)
+        file.is_blank(&chunk.row(file.array.dtype, &start, cell, len(cell)), time_axis)
     })
 }

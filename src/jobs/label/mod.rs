@@ -13,7 +13,7 @@ use std::time::Instant;
 use crate::control::Control;
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
-use crate::input::field::{Field, Frontier, Part};
+use crate::input::field::{Field, FieldFile, WrittenTimes};
 use crate::input::grid::{CubulateOptions, Grid, has_grid};
 use crate::jobs::GridSource;
 use crate::jobs::Report;
@@ -176,12 +176,12 @@ impl LabelJob {
         let writer = workers.run(|| LabelWriter::join(&store, &schema, found, &control))?;
         let work = workers.run(|| self.find_work(&field, &writer, &control))?;
         let totals = Totals::default();
-        let reader = Reader::new(&field, &grid, &self.criteria, minimum, &work.frontier, &control);
+        let reader = Reader::new(&field, &grid, &self.criteria, minimum, &work.written, &control);
         let run = Run { reader, writer: &writer, plan: &plan, totals: &totals, control: &control };
         if labels_steps && !work.steps.is_empty() {
             store.sweep();
             // Now, or every thread would work them out for its first level.
-            workers.0.install(|| grid.layout.shortcuts(self.criteria.connectivity));
+            workers.0.install(|| grid.layout.contacts(self.criteria.connectivity));
             writer.withdraw(&work.again)?;
             run.stream(&workers, &work.steps)
                 .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
@@ -210,8 +210,8 @@ impl LabelJob {
 
     fn open_input(&self, access: &Access, control: &Control) -> Result<(Field, Arc<Grid>)> {
         // The variable first: a mistake in its name should not wait for a large grid.
-        let parts = Part::open_all(access, &self.inputs, &self.variable, control)?;
-        let first = &parts[0];
+        let files = FieldFile::open_all(access, &self.inputs, &self.variable, control)?;
+        let first = &files[0];
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage).clone();
         let options =
             CubulateOptions { storage, control: control.clone(), ..CubulateOptions::default() };
@@ -238,7 +238,7 @@ impl LabelJob {
             }
         };
         let mut field =
-            Field::new(parts, &self.dimensions, self.criteria.per_level, grid.n_cells())?;
+            Field::new(files, &self.dimensions, self.criteria.per_level, grid.n_cells())?;
         self.levels.iter().try_for_each(|levels| field.select_levels(levels))?;
         field.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;
         Ok((field, grid))
@@ -263,13 +263,13 @@ impl LabelJob {
             .first()
             .zip(steps.last())
             .map(|(first, last)| first / per_time..last / per_time + 1);
-        let frontier = match times {
+        let written = match times {
             Some(times) if !self.input_complete && last_final < Some(times.end) => {
-                Frontier::find(field, &times, control)?
+                WrittenTimes::find(field, &times, control)?
             }
-            _ => Frontier::beyond_all(self.input_complete),
+            _ => WrittenTimes::beyond_all(self.input_complete),
         };
-        steps.retain(|step| step / per_time < frontier.times);
+        steps.retain(|step| step / per_time < written.end);
         let pending = open - steps.len();
         if pending > 0 {
             control.warn(format!(
@@ -283,7 +283,7 @@ impl LabelJob {
             again,
             skipped: (asked.len() - open) as u64,
             pending: pending as u64,
-            frontier,
+            written,
         })
     }
 }
@@ -294,5 +294,5 @@ struct Work {
     again: Vec<usize>,
     skipped: u64,
     pending: u64,
-    frontier: Frontier,
+    written: WrittenTimes,
 }

@@ -18,8 +18,8 @@ use crate::measure::Shapes;
 use crate::measure::{Measured, Measurer};
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
-use crate::output::table::Layout;
 use crate::output::table::Table;
+use crate::output::table::TableColumns;
 use crate::resources::{Workers, check_fits, memory_budget};
 use crate::store::{Access, StorageOptions, concurrently};
 
@@ -127,15 +127,15 @@ impl MeasureJob {
         let grid = workers.run(|| self.find_grid(&labels, &variables, &control))?;
         let inputs = variables
             .iter()
-            .flat_map(|variable| &variable.field.parts)
+            .flat_map(|variable| &variable.field.files)
             .map(|part| &part.group.store);
         inputs
             .chain(grid.iter().flat_map(|grid| &grid.source))
             .try_for_each(|input| output.keep_apart_from(input))?;
         let shapes = workers.run(|| Shapes::load(grid.as_deref(), &labels, &control))?;
-        let layout = workers.run(|| Layout::new(&labels, &shapes, &variables, &control))?;
+        let layout = workers.run(|| TableColumns::new(&labels, &shapes, &variables, &control))?;
         let is_remote = source.is_remote()
-            || variables.iter().any(|variable| variable.field.parts[0].array.is_remote);
+            || variables.iter().any(|variable| variable.field.files[0].array.is_remote);
         let shares = self.shares(&labels, &variables, workers.count(), is_remote)?;
         let table = Table::join(&output, found, self.overwrite, &labels, &layout)?;
 
@@ -144,7 +144,7 @@ impl MeasureJob {
         let mut steps: Vec<usize> =
             open.iter().copied().filter(|&step| labels.counts[step] >= 0).collect();
         if !self.input_complete && !steps.is_empty() {
-            variables.iter_mut().try_for_each(|variable| variable.find_frontier(&control))?;
+            variables.iter_mut().try_for_each(|variable| variable.find_written(&control))?;
         }
         steps.retain(|&step| {
             variables.iter().all(|variable| variable.position(&labels, step).is_some())
@@ -219,7 +219,7 @@ impl MeasureJob {
         if let Some(grid) = labels.grid(&self.grid, &options)? {
             return Ok(Some(grid));
         }
-        for group in variables.iter().map(|variable| &variable.field.parts[0].group) {
+        for group in variables.iter().map(|variable| &variable.field.files[0].group) {
             if has_grid(group)? {
                 let found = crate::Cubulation(Arc::new(read_grid(group, &options)?));
                 return labels.grid(&GridSource::Loaded(found), &options);
@@ -249,7 +249,7 @@ impl MeasureJob {
                 .iter()
                 .map(|variable| &variable.field)
                 .chain([&labels.field])
-                .map(|field| (&field.parts[0].array, field.axes.cell))
+                .map(|field| (&field.files[0].array, field.axes.cell))
         };
         let level: usize = arrays().map(|(array, _)| array.dtype.size() * axes.n_cells()).sum();
         let one_row_of_chunks: usize = arrays()

@@ -10,7 +10,7 @@ use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::field::{Field, Part, Slab, SlabReader};
+use crate::input::field::{Field, FieldFile, Slab, SlabReader};
 use crate::input::grid::{CubulateOptions, Grid};
 use crate::jobs::{Cubulation, GridSource};
 use crate::output;
@@ -86,14 +86,14 @@ impl LabelStore {
         let counts = read_counts(group.find(COUNTS)?.ok_or_else(unfinished)?, &axes)?;
         let provisional = step_list(group.attrs.map.get(PROVISIONAL).unwrap_or(&Value::Null));
         Ok(Self {
-            field: Field::of_part(Part::new(group.clone(), labels)?, axes),
+            field: Field::of_file(FieldFile::new(group.clone(), labels)?, axes),
             counts,
             provisional,
         })
     }
 
     pub fn group(&self) -> &Group {
-        &self.field.parts[0].group
+        &self.field.files[0].group
     }
 
     /// The grid that the labels were made on: the one given, or else the one that the store names
@@ -155,7 +155,7 @@ impl LabelStore {
             workers,
         )?;
         // Cubulus writes every chunk. A copy with other chunks came from xarray, which skips empty ones.
-        let array = &self.field.parts[0].array;
+        let array = &self.field.files[0].array;
         let is_original =
             self.group().attrs.map.get("label_chunks") == Some(&serde_json::json!(array.chunks));
         match slab.absent.as_ref().filter(|_| is_original && self.counts[step] > 0) {

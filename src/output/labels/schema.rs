@@ -64,7 +64,7 @@ impl<'a> Schema<'a> {
         options: &'a OutputOptions,
         control: &Control,
     ) -> Result<Self> {
-        let (axes, first) = (&field.axes, &field.parts[0]);
+        let (axes, first) = (&field.axes, &field.files[0]);
         let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
         let mut dimensions = String::new();
         for (axis, dim) in axes.dims.iter().enumerate() {

@@ -47,14 +47,14 @@ enum Source {
     Summary(usize, Pick<Summary>),
 }
 
-pub(crate) struct Layout<'a> {
+pub(crate) struct TableColumns<'a> {
     labels: &'a LabelStore,
     columns: Vec<(Column, Source)>,
     /// What the grid cannot give.
     pub unknown: Vec<&'static str>,
 }
 
-impl<'a> Layout<'a> {
+impl<'a> TableColumns<'a> {
     pub fn new(
         labels: &'a LabelStore,
         shapes: &Shapes,
@@ -89,7 +89,7 @@ impl<'a> Layout<'a> {
             name
         };
         for (at, variable) in variables.iter().enumerate() {
-            let units = variable.field.parts[0].array.attrs.text("units");
+            let units = variable.field.files[0].array.attrs.text("units");
             for (statistic, pick) in OF_SUMMARY {
                 let units = if statistic == "integral" {
                     Some(units.map_or("m2".to_owned(), |units| format!("{units} m2")))

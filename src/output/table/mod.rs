@@ -4,5 +4,5 @@ mod columns;
 mod parquet;
 mod writer;
 
-pub(crate) use columns::Layout;
+pub(crate) use columns::TableColumns;
 pub(crate) use writer::{Table, describe};

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
-use super::columns::Layout;
+use super::columns::TableColumns;
 use super::parquet::{self, Column};
 use crate::error::{Error, Result, catching, invalid};
 use crate::output;
@@ -24,7 +24,7 @@ const PART_VALUES: usize = 1 << 28;
 
 pub(crate) struct Table<'a> {
     store: &'a Store,
-    layout: &'a Layout<'a>,
+    columns: &'a TableColumns<'a>,
     settings: Value,
     steps_per_part: usize,
     done: BTreeSet<usize>,
@@ -62,7 +62,7 @@ impl<'a> Table<'a> {
         mut found: Option<Value>,
         overwrite: bool,
         labels: &LabelStore,
-        layout: &'a Layout,
+        columns: &'a TableColumns,
     ) -> Result<Self> {
         let mut settings = output::mark(KIND);
         settings.extend(SETTINGS.iter().filter_map(|&name| {
@@ -70,9 +70,9 @@ impl<'a> Table<'a> {
         }));
         settings.insert(
             "columns".to_owned(),
-            layout.empty().into_iter().map(|column| column.name).collect(),
+            columns.empty().into_iter().map(|column| column.name).collect(),
         );
-        settings.insert("null_columns".to_owned(), json!(layout.unknown));
+        settings.insert("null_columns".to_owned(), json!(columns.unknown));
         let settings = Value::from(settings);
         if found.take_if(|old| overwrite || old[output::KIND] == output::REMOVED).is_some() {
             store.write(RECORD, to_bytes(&output::mark(output::REMOVED).into()))?;
@@ -92,7 +92,8 @@ impl<'a> Table<'a> {
             invalid!("{} is damaged; measure again with --overwrite", store.describe(RECORD))
         })?;
         let done = done_steps(&record, axes.n_steps());
-        let table = Self { store, layout, settings, steps_per_part: steps_per_part as usize, done };
+        let table =
+            Self { store, columns, settings, steps_per_part: steps_per_part as usize, done };
         let mut differences = output::differences(
             SETTINGS.into_iter().chain(["columns", "null_columns"]),
             &record,
@@ -108,7 +109,7 @@ impl<'a> Table<'a> {
         store.sweep();
         // Even a table without steps must open, with its columns.
         if store.size(&Self::part_name(0))?.is_none() {
-            store.replace(&Self::part_name(0), None, table.encode(&layout.empty())?)?;
+            store.replace(&Self::part_name(0), None, table.encode(&columns.empty())?)?;
         }
         store.flush().map(|()| table)
     }
@@ -116,7 +117,7 @@ impl<'a> Table<'a> {
     fn signature(&self, steps: &BTreeSet<usize>) -> String {
         format!(
             "{:016x}",
-            steps.iter().map(|&step| self.layout.signature(step)).fold(0, u64::wrapping_add)
+            steps.iter().map(|&step| self.columns.signature(step)).fold(0, u64::wrapping_add)
         )
     }
 
@@ -172,7 +173,7 @@ impl<'a> Table<'a> {
                 let at = ranges.partition_point(|range| range[1] <= step);
                 if ranges.get(at).is_none_or(|range| step < range[0]) {
                     ranges.insert(at, [step, step + 1]);
-                    signature = signature.wrapping_add(self.layout.signature(step));
+                    signature = signature.wrapping_add(self.columns.signature(step));
                 }
             }
             let joined: Vec<_> = ranges
