@@ -21,7 +21,33 @@ struct State {
     stop: AtomicBool,
     done: AtomicU64,
     total: AtomicU64,
-    warnings: Mutex<Vec<String>>,
+    warnings: Mutex<Vec<Warning>>,
+}
+
+/// What a warning is about, for programs that treat some otherwise than others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum WarningKind {
+    /// A coordinate is left out, or does not look right.
+    Coordinates,
+    /// The grid lacks something, or may not be what it seems.
+    Grid,
+    /// The input may not be the dataset that was meant, or not all of it.
+    Input,
+    /// The budget is too small for each chunk to be decoded once.
+    Memory,
+    /// Steps wait for their input.
+    Pending,
+    /// The storage cannot keep simultaneous jobs apart.
+    Storage,
+    /// No value that this run has seen is near the threshold.
+    Threshold,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub(crate) struct Warning {
+    pub kind: WarningKind,
+    pub text: String,
 }
 
 impl Control {
@@ -40,7 +66,7 @@ impl Control {
     /// The warnings given so far, oldest first.
     #[must_use]
     pub fn warnings(&self) -> Vec<String> {
-        self.state.warnings.lock().clone()
+        self.state.warnings.lock().iter().map(|warning| warning.text.clone()).collect()
     }
 
     /// The same handle for one more run.
@@ -71,8 +97,9 @@ impl Control {
         self.state.warnings.lock().clear();
     }
 
-    pub(crate) fn warn(&self, warning: String) {
-        let mut warnings = self.state.warnings.lock();
+    pub(crate) fn warn(&self, kind: WarningKind, text: impl Into<String>) {
+        let (mut warnings, warning) =
+            (self.state.warnings.lock(), Warning { kind, text: text.into() });
         if !warnings.contains(&warning) {
             warnings.push(warning);
         }

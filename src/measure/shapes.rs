@@ -6,7 +6,7 @@ use std::f64::consts::TAU;
 use rayon::prelude::*;
 
 use super::step::{STRIP, Tally, total};
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::grid::Grid;
 use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface, direction};
@@ -74,7 +74,7 @@ impl<'a> Shapes<'a> {
             spans: Span::of(&surface, &[]),
         };
         let Some(grid) = grid else {
-            control.warn(format!(
+            control.warn(WarningKind::Grid, format!(
                 "the grid of {} was not found, so areas, positions, means and integrals are null; \
                  pass it with --grid, and --overwrite this table",
                 labels.group()
@@ -109,11 +109,14 @@ impl<'a> Shapes<'a> {
         }
         let unknown = shapes.unknown();
         if !unknown.is_empty() {
-            control.warn(format!(
-                "the grid lacks positions or areas, so these are null: {}; \
+            control.warn(
+                WarningKind::Grid,
+                format!(
+                    "the grid lacks positions or areas, so these are null: {}; \
                  pass the full grid file with --grid",
-                unknown.join(", ")
-            ));
+                    unknown.join(", ")
+                ),
+            );
         }
         Ok(shapes)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::field::Field;
 use crate::output::labels::Schema;
@@ -82,7 +82,7 @@ impl Plan {
         };
         if !all_fit {
             batch = grant(sharing, step, 1);
-            control.warn(format!(
+            control.warn(WarningKind::Memory, format!(
                 "each input chunk holds {sharing} steps but only {batch} fit in memory, so it is \
                  decoded {} times; --memory {}MiB would avoid that",
                 sharing.div_ceil(batch),

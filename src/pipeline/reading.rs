@@ -7,7 +7,7 @@ use rayon::prelude::*;
 
 use super::plan::Batch;
 use super::sync::Permit;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::cf::Axes;
 use crate::input::field::{Extremes, Field, Threshold, WrittenTimes};
@@ -212,8 +212,8 @@ impl<'a> Reader<'a> {
             && !finished.is_provisional
             && !self.written.is_declared
         {
-            self.control.warn("some steps have no stored chunk, and were labelled as fill values for good; if they are \
-                 still to be written, label again with --overwrite afterwards".to_owned());
+            self.control.warn(WarningKind::Input, "some steps have no stored chunk, and were labelled as fill values for good; if they are \
+                 still to be written, label again with --overwrite afterwards");
         }
         Ok(Some(Labelled { labels, finished, _permit: permit }))
     }

@@ -19,7 +19,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use super::plan::{Batch, Plan, batches};
 use super::reading::{Labelled, OpenBatch, Reader};
 use super::sync::{Failure, Gate, Permit, pass};
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
 use crate::output::labels::{Canvases, Painter};
 use crate::output::labels::{Finished, LabelWriter};
@@ -102,7 +102,11 @@ impl Run<'_> {
             failure.watch(|| self.decode(workers, reads, to_paint, failure));
         });
         failure.into_result()?;
-        self.reader.extremes.warning().into_iter().for_each(|warning| self.control.warn(warning));
+        self.reader
+            .extremes
+            .warning()
+            .into_iter()
+            .for_each(|warning| self.control.warn(WarningKind::Threshold, warning));
         Ok(())
     }
 
@@ -210,9 +214,9 @@ impl Run<'_> {
                     if !self.writer.begin_provisional(finished.step)? {
                         continue;
                     }
-                    self.control.warn(
+                    self.control.warn(WarningKind::Pending,
                         "the last time with data is partly unwritten, which was read as fill values; the next run labels it \
-                         again, unless you pass --input-complete".to_owned(),
+                         again, unless you pass --input-complete",
                     );
                 }
                 let writing = Arc::new(StepInWriting { finished, objects_left: (painter.n_objects() as u64).into() });

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use super::joining::{check_agreement, no_time, order_in_time, promote_scalar_time};
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
 use crate::input::cf::{is_cell_dim, other_kind};
@@ -52,7 +52,10 @@ impl FieldFile {
             control.check()?;
             let (group, name) = Group::open(&access.open(input)?)?.descend(variable)?;
             let array = group.array(name)?;
-            group.staleness(name).into_iter().for_each(|warning| control.warn(warning));
+            group
+                .staleness(name)
+                .into_iter()
+                .for_each(|warning| control.warn(WarningKind::Input, warning));
             let mut file = Self::new(group, array)?;
             // The grid mapping is where HEALPix data says what it is.
             let mapping = file
@@ -292,7 +295,10 @@ impl Field {
             Err(error @ (Error::Invalid(_) | Error::Damaged { .. }))
                 if first.array.axis(name).is_none() =>
             {
-                control.warn(format!("the coordinate `{name}` is left out of the output: {error}"));
+                control.warn(
+                    WarningKind::Coordinates,
+                    format!("the coordinate `{name}` is left out of the output: {error}"),
+                );
                 Ok((None, None))
             }
             loaded => loaded.map_err(|error| error.within(format_args!("the coordinate `{name}`"))),

@@ -1,7 +1,7 @@
 //! Checks of a field's coordinates for signs that its labels would look right and be wrong.
 
 use super::Field;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid};
 use crate::input::cf::{Coordinate, Decoding, Meaning};
 use crate::input::grid::Grid;
@@ -25,11 +25,14 @@ pub(crate) fn check_axes(
     if let Some(levels) = of(field.axes.level()).filter(|levels| levels.dtype.is_numeric()) {
         let values = levels.meanings();
         if !values.is_sorted() && !values.iter().rev().is_sorted() {
-            control.warn(format!(
-                "the levels in `{}` are not in order, and are connected as they are stored; \
+            control.warn(
+                WarningKind::Coordinates,
+                format!(
+                    "the levels in `{}` are not in order, and are connected as they are stored; \
                  sort them, or pass --per-level",
-                levels.header.name
-            ));
+                    levels.header.name
+                ),
+            );
         }
     }
     let Some(times) = of(field.axes.time) else { return Ok(()) };
@@ -72,8 +75,8 @@ pub(crate) fn check_cell_order(
             .any(|(expected, found)| (expected - found * to_radians).abs() > spacing)
     };
     if differs(1.0) && differs(1f64.to_radians()) {
-        control.warn("the input's clat does not match the grid's; if its cells were sorted or are from another \
-             grid, the labels are wrong".to_owned());
+        control.warn(WarningKind::Coordinates, "the input's clat does not match the grid's; if its cells were sorted or are from another \
+             grid, the labels are wrong");
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 
 use super::positions::Positions;
 use super::topology::Table;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::mesh::{Geometry, Mesh, NONE, Point, weld};
 use crate::store::{Array, Group, Header};
@@ -63,7 +63,7 @@ fn if_usable<T>(
         Err(Error::Invalid(cause)) => cause,
         other => return other,
     };
-    control.warn(format!("the grid's {what} are ignored: {cause}"));
+    control.warn(WarningKind::Grid, format!("the grid's {what} are ignored: {cause}"));
     Ok(None)
 }
 
@@ -125,8 +125,8 @@ pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
     let mesh = mesh.map_err(|error| error.within(group))?;
     control.check()?;
     if is_welded && vertices.as_ref().is_some_and(|vertices| is_closed_band(&mesh, vertices)) {
-        control.warn("the corners form a band around the globe; if this is a torus, pass its grid file with --grid, \
-             since corners do not show that it wraps from top to bottom".to_owned());
+        control.warn(WarningKind::Grid, "the corners form a band around the globe; if this is a torus, pass its grid file with --grid, \
+             since corners do not show that it wraps from top to bottom");
     }
     if vertices.is_none() {
         vertices = if_usable(

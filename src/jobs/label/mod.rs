@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
 use crate::input::field::{Field, FieldFile, WrittenTimes};
@@ -156,7 +156,7 @@ impl LabelJob {
 
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
-            control.warn("the input has no steps yet, so no store was made".to_owned());
+            control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
             return Ok((Report { warnings: control.warnings(), ..Report::default() }, Vec::new()));
         }
         let must_go =
@@ -249,10 +249,13 @@ impl LabelJob {
         let asked =
             self.steps.as_ref().map_or(0..n_steps, |steps| steps.start..steps.end.min(n_steps));
         if asked.is_empty() {
-            control.warn(format!(
-                "there is nothing to label from step {} on: the input has {n_steps} steps",
-                asked.start
-            ));
+            control.warn(
+                WarningKind::Pending,
+                format!(
+                    "there is nothing to label from step {} on: the input has {n_steps} steps",
+                    asked.start
+                ),
+            );
         }
         let (counts, provisional) = (writer.stored_counts()?, writer.provisional_steps());
         let is_final = |step: &usize| counts[*step] >= 0 && !provisional.contains(step);
@@ -272,7 +275,7 @@ impl LabelJob {
         steps.retain(|step| step / per_time < written.end);
         let pending = open - steps.len();
         if pending > 0 {
-            control.warn(format!(
+            control.warn(WarningKind::Pending, format!(
                 "{pending} steps at the end hold no data yet and stay at -1 for a later run; if the \
                  input is whole, pass --input-complete"
             ));

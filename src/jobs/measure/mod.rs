@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use rayon::prelude::*;
 
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, require};
 use crate::input::field::Aligned;
 use crate::input::field::SlabReader;
@@ -157,7 +157,7 @@ impl MeasureJob {
             ..Report::default()
         };
         if report.steps_pending > 0 {
-            control.warn(format!("{} steps are left for a later run, because their labels or variables are not written yet; \
+            control.warn(WarningKind::Pending, format!("{} steps are left for a later run, because their labels or variables are not written yet; \
                  if a variable just ends in fill values, pass --input-complete", report.steps_pending));
         }
         control.expect_work(steps.len() * axes.n_levels());

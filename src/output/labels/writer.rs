@@ -12,7 +12,7 @@ use super::Schema;
 use super::extension::plan_extension;
 use super::reader::{PROVISIONAL, read_counts, step_list};
 use super::schema::{COUNTS, KIND, LABELS};
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::grid::map_coordinates;
@@ -50,7 +50,7 @@ impl<'a> LabelWriter<'a> {
             let writer = Self::plan(store, schema, found, true)?;
             let (stored, source) = (&writer.found.attrs()["source"], &schema.attrs["source"]);
             if stored != source {
-                control.warn(format!("{store} was begun from {stored}, which is taken to be the same dataset as {source}; \
+                control.warn(WarningKind::Input, format!("{store} was begun from {stored}, which is taken to be the same dataset as {source}; \
                      if it is not, pass --overwrite"));
             }
             return Ok(writer);

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::interface::{Backend, ByteRange, Object, copy_through_memory};
 use super::threads::concurrently;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
 
 /// Temporary files lie in the store's top folder, where they are cheap to find.
@@ -104,7 +104,7 @@ impl Disk {
             return Ok(false);
         };
         if let Err(error) = file.lock() {
-            self.control.warn(format!(
+            self.control.warn(WarningKind::Storage, format!(
                 "the file system of {} has no locks ({error}); run one job at a time on this output",
                 self.root.display()
             ));

@@ -15,7 +15,7 @@ use object_store::{
 use super::client::Client;
 use super::faults::{is_passing, redact, status};
 use super::options::StorageOptions;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::backend::interface::{Backend, ByteRange, Object};
 
@@ -289,10 +289,13 @@ impl Backend for Remote {
             Ok(()) => Ok(true),
             Err(Fault::AlreadyExists { .. } | Fault::Precondition { .. }) => Ok(false),
             Err(fault) if status(&fault) == Some(501) => {
-                self.control.warn(format!(
-                    "{} has no conditional writes; run one job at a time on it",
-                    self.shown
-                ));
+                self.control.warn(
+                    WarningKind::Storage,
+                    format!(
+                        "{} has no conditional writes; run one job at a time on it",
+                        self.shown
+                    ),
+                );
                 let unchanged = self.read(key, ByteRange::All)?.map(|now| now.bytes)
                     == old.map(|old| old.bytes.clone());
                 if unchanged { self.write(key, bytes).map(|()| true) } else { Ok(false) }
