@@ -329,7 +329,9 @@ fn run(
                     grid: loaded.unwrap_or(job.grid.clone()),
                     ..job
                 };
-                if survey { job.survey() } else { Ok((job.run()?, Vec::new())) }
+                let goal =
+                    if survey { crate::jobs::Goal::SetUp } else { crate::jobs::Goal::AllSteps };
+                job.run_to(goal).map(|ran| (ran.report, ran.left))
             }
             Command::Measure(args) => {
                 let job = args.job(&matches)?;

@@ -7,6 +7,7 @@ mod label;
 mod measure;
 mod plot;
 mod report;
+mod run;
 
 pub use cubulate::{Cubulation, GridSource};
 pub(crate) use in_memory::label_into;
@@ -15,3 +16,5 @@ pub use label::LabelJob;
 pub use measure::{MeasureJob, Variable};
 pub use plot::PlotJob;
 pub use report::Report;
+#[cfg(feature = "python")]
+pub(crate) use run::Goal;

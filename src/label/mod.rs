@@ -12,6 +12,7 @@ mod criteria;
 mod forest;
 mod level;
 mod mask;
+mod plane;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -19,4 +20,5 @@ mod tests;
 pub use criteria::{Compare, Criteria};
 pub(crate) use level::Level;
 pub(crate) use mask::Mask;
+pub(crate) use plane::Plane;
 pub(crate) use step::{Minimum, Step};

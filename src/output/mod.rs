@@ -4,7 +4,9 @@ pub(crate) mod cubulation;
 pub(crate) mod labels;
 mod options;
 mod rules;
+mod sink;
 pub(crate) mod table;
 
 pub use options::OutputOptions;
 pub(crate) use rules::*;
+pub(crate) use sink::{Finished, Sink};

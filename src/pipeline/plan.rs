@@ -1,11 +1,8 @@
-//! Shares the memory budget among the stages, and orders the reads so that each chunk is needed once.
+//! Shares the memory budget among the stages.
 
-use std::collections::BTreeMap;
-
+use super::source::{Cuts, Source};
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::field::Field;
-use crate::output::labels::Schema;
 use crate::resources::check_fits;
 
 /// Requests in flight to a bucket: at 50 ms each, 1,280 a second.
@@ -15,154 +12,156 @@ const VALUES_PER_THREAD: usize = 8 << 20;
 /// Small local chunks are read in tasks of about this many bytes.
 const TASK_BYTES: usize = 1 << 20;
 
+/// What a job needs besides its input chunks. Sizes are in bytes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demands {
+    /// Held throughout.
+    pub fixed: usize,
+    /// For a step, from its first tile until it is encoded.
+    pub step: usize,
+    /// For a tile that is being computed.
+    pub tile: usize,
+    /// For an object of the output, from encoding until it is stored.
+    pub object: usize,
+    pub output_is_remote: bool,
+    /// If set, tiles begin at multiples of this many cells, and the tiles over the same cells are
+    /// computed one after the other, by rows. Sums then do not depend on chunks or threads.
+    pub ordered_strips: Option<usize>,
+}
+
 /// How much of each kind may be in flight.
-pub(crate) struct Plan {
-    /// Steps that are read together, because they share input chunks.
+pub(super) struct Plan {
+    /// Steps that are read together, because they share chunks of the first source.
     pub batch: usize,
     pub steps: usize,
-    pub decoders: usize,
-    pub chunks_per_task: usize,
-    /// Chunks fetched ahead of the decoders. Local files are read by the decoders themselves.
+    pub tasks: usize,
+    pub tiles_per_task: usize,
+    /// Chunks fetched ahead of the tasks. Local files are read by the tasks themselves.
     pub read_ahead: usize,
-    /// Objects between painting and storage.
+    /// Objects between encoding and storage.
     pub objects: usize,
+    /// Bytes for the chunks of other sources that later steps need too.
+    pub kept_bytes: usize,
+    /// Whether tiles go through all rows of some cells first, rather than all cells of some rows.
+    pub by_columns: bool,
+    pub ordered_strips: Option<usize>,
+}
+
+/// The decoded bytes that a source has in memory.
+struct Holding {
+    /// For one tile.
+    tile: usize,
+    /// From one tile to a later one that shares a chunk: going by rows, and going by columns.
+    between: [usize; 2],
+}
+
+impl Holding {
+    fn of(source: &Source, cuts: &Cuts, alignment: usize) -> Self {
+        let array = source.coarsest();
+        let (rows, cells) = (source.row_cuts(array), source.cell_cuts(array));
+        let splits = |own: &[usize], all: &[usize]| {
+            let is_inside = |cut: &&usize| (own[0]..own[own.len() - 1]).contains(cut);
+            all.iter().filter(is_inside).any(|cut| own.binary_search(cut).is_err())
+        };
+        let (splits_rows, splits_cells) = (splits(&rows, &cuts.rows), splits(&cells, &cuts.cells));
+        let (down, across) = (rows.len() - 1, cells.len() - 1);
+        let width = array.chunks[source.cell_axis()];
+        let in_tile = if width.is_multiple_of(alignment) { 1 } else { alignment / width + 2 };
+        let bytes = |chunks: usize| array.chunk_bytes().saturating_mul(chunks);
+        Self {
+            tile: bytes(in_tile.min(across)),
+            between: [
+                bytes(if splits_rows { across } else { splits_cells.into() }),
+                bytes(if splits_cells { down } else { splits_rows.into() }),
+            ],
+        }
+    }
+}
+
+/// The most steps in one chunk of a source.
+fn steps_in_chunk(source: &Source) -> usize {
+    let (files, axes) = (&source.field.files, &source.field.axes);
+    let in_file = |file: usize| {
+        let array = source.array(file);
+        axes.steps.iter().map(|&axis| array.chunks[axis].min(array.shape[axis])).product()
+    };
+    (0..files.len()).map(in_file).max().unwrap_or(1).max(1)
+}
+
+fn sum(sizes: impl Iterator<Item = usize>) -> usize {
+    sizes.fold(0, usize::saturating_add)
 }
 
 impl Plan {
     pub fn new(
-        schema: &Schema,
-        output_is_remote: bool,
+        sources: &[Source],
+        demands: Demands,
         threads: usize,
         budget: usize,
         control: &Control,
     ) -> Result<Self> {
-        let (field, axes) = (schema.field, &schema.field.axes);
-        let arrays = || field.files.iter().map(|part| &part.array);
-        let chunk = arrays().map(crate::store::Array::chunk_bytes).max().unwrap_or(0);
-        let sharing = arrays()
-            .map(|array| {
-                axes.steps.iter().map(|&axis| array.chunks[axis].min(array.shape[axis])).product()
-            })
-            .max()
-            .unwrap_or(1)
-            .max(1);
-        let (painted, object_values) = schema.chunk_and_object_values()?;
-
-        let step_values = axes.n_levels() * axes.n_cells();
-        // Two bits a cell, and as much again for spans and pieces at the roughness of real clouds.
-        let step = step_values / 2 + 512 * axes.n_levels();
-        // A chunk as stored and as decoded, and the blocks of the level that it completes.
-        let decoder = 2 * chunk + axes.n_cells();
-        // Labels compress to a few percent; a quarter allows for noise.
-        let object = object_values + 4 * painted;
-        let fixed = 5 * axes.n_cells() + 24 * axes.n_steps();
-        let least = fixed + step + decoder + object;
+        let (axes, alignment) = (&sources[0].field.axes, demands.ordered_strips.unwrap_or(1));
+        let cuts = Cuts::of(sources.iter().map(|source| (source, source.coarsest())), alignment);
+        let holdings: Vec<_> =
+            sources.iter().map(|source| Holding::of(source, &cuts, alignment)).collect();
+        let between = |order: usize| sum(holdings.iter().map(|held| held.between[order]));
+        let order = usize::from(between(1) < between(0));
+        let chunk = sources.iter().map(|source| source.coarsest().chunk_bytes()).max().unwrap_or(0);
+        // Chunks as stored and as decoded.
+        let tile_chunks = sum(holdings.iter().map(|held| held.tile));
+        let task = 2 * tile_chunks + demands.tile;
+        let fixed = demands.fixed + 24 * axes.n_steps() * sources.len();
+        let least = sum([fixed, between(order), demands.step, task, demands.object].into_iter());
         check_fits(least, budget)?;
 
         // Each stage takes what it wants of a share of the spare bytes, beyond the one it must have.
-        let mut spare = budget - least;
+        let kept_bytes = if sources.len() > 1 { (budget - least) / 2 } else { 0 };
+        let mut spare = budget - least - kept_bytes;
+        let sharing = steps_in_chunk(&sources[0]);
+        // A step in a batch brings its own chunks of the other sources.
+        let others = holdings[1..].iter().map(|held| 2 * held.tile + held.between[order]);
+        let batched = demands.step + sum(others);
+        let all_fit = (sharing - 1).saturating_mul(batched) <= spare;
         let mut grant = |wanted: usize, each: usize, share: usize| {
             let extra = (wanted - 1).min(spare / share / each.max(1));
             spare -= extra * each;
             1 + extra
         };
-        let all_fit = (sharing - 1) * step <= budget - least;
-        let mut batch = if all_fit { grant(sharing, step, 1) } else { 1 };
-        let decoders = grant(2 * threads, decoder, 2);
-        let objects = grant(
-            if output_is_remote { REQUESTS.max(2 * threads) } else { 2 * threads + 6 },
-            object,
-            3,
-        );
-        let is_remote = arrays().any(|array| array.is_remote);
-        let read_ahead = if is_remote {
-            grant(REQUESTS.max(2 * threads), chunk, if all_fit { 1 } else { 4 })
-        } else {
-            0
-        };
+        let mut batch = if all_fit { grant(sharing, batched, 1) } else { 1 };
+        let tasks = grant(2 * threads, task, 2);
+        let requests = REQUESTS.max(2 * threads);
+        let writes = if demands.output_is_remote { requests } else { 2 * threads + 6 };
+        let objects = grant(writes, demands.object, 3);
+        let mut files = sources.iter().flat_map(|source| &source.field.files);
+        let is_remote = files.any(|file| file.array.is_remote);
+        let read_ahead =
+            if is_remote { grant(requests, chunk, if all_fit { 1 } else { 4 }) } else { 0 };
         if !all_fit {
-            batch = grant(sharing, step, 1);
-            control.warn(WarningKind::Memory, format!(
+            batch = grant(sharing, batched, 1);
+            let lacking = (sharing - 1).saturating_mul(batched * sources.len().min(2));
+            let warning = format!(
                 "each input chunk holds {sharing} steps but only {batch} fit in memory, so it is \
                  decoded {} times; --memory {}MiB would avoid that",
                 sharing.div_ceil(batch),
-                (least + (sharing - 1) * step).div_ceil(1 << 20)
-            ));
+                least.saturating_add(lacking).div_ceil(1 << 20)
+            );
+            control.warn(WarningKind::Memory, warning);
         }
+        let step_values = sources[0].rows.len() * axes.n_cells();
         let busy = (threads * VALUES_PER_THREAD).div_ceil(step_values).min(16 * threads);
-        let steps = batch - 1 + grant(busy, step, 1);
-        let chunks_per_task = if is_remote { 1 } else { (TASK_BYTES / chunk.max(1)).clamp(1, 64) };
-        Ok(Self { batch, steps, decoders, chunks_per_task, read_ahead, objects })
-    }
-}
-
-/// Steps that are read together from one part of the input.
-pub(crate) struct Batch {
-    pub part: usize,
-    /// Each step with the index, in that part, of its first element.
-    pub steps: Vec<(usize, Vec<usize>)>,
-}
-
-/// A step's part, and its chunk index along the first `n_axes` step axes.
-fn chunk_of(field: &Field, step: usize, n_axes: usize) -> (usize, Vec<usize>) {
-    let (part, position) = field.locate(field.axes.position(step));
-    let chunks = &field.files[part].array.chunks;
-    (
-        part,
-        field.axes.steps.iter().take(n_axes).map(|&axis| position[axis] / chunks[axis]).collect(),
-    )
-}
-
-/// Cuts rising steps where they move on to other chunks along time.
-pub(crate) fn by_time_chunk<'a>(
-    field: &'a Field,
-    steps: &'a [usize],
-) -> impl Iterator<Item = &'a [usize]> {
-    steps.chunk_by(|&a, &b| chunk_of(field, a, 1) == chunk_of(field, b, 1))
-}
-
-pub(crate) fn batches<'a>(
-    field: &'a Field,
-    steps: &'a [usize],
-    most: usize,
-) -> impl Iterator<Item = Batch> + 'a {
-    by_time_chunk(field, steps).flat_map(move |steps| {
-        let mut sharing = BTreeMap::<_, Vec<_>>::new();
-        for &step in steps {
-            sharing
-                .entry(chunk_of(field, step, usize::MAX))
-                .or_default()
-                .push((step, field.locate(field.axes.position(step)).1));
-        }
-        let cut = move |((part, _), steps): ((usize, _), Vec<_>)| {
-            steps
-                .chunks(most)
-                .map(|steps| Batch { part, steps: steps.to_vec() })
-                .collect::<Vec<_>>()
-        };
-        sharing.into_iter().flat_map(cut)
-    })
-}
-
-impl Batch {
-    /// The chunks to read, level by level, so that few levels are open at a time.
-    pub fn chunks(&self, field: &Field) -> impl Iterator<Item = Vec<usize>> + use<> {
-        let (axes, array) = (&field.axes, &field.files[self.part].array);
-        let first: Vec<usize> =
-            self.steps[0].1.iter().zip(&array.chunks).map(|(at, len)| at / len).collect();
-        let (level, cell) = (axes.level(), axes.cell);
-        let levels = level.map_or(0..1, |axis| {
-            first[axis]..(field.first_level + axes.n_levels()).div_ceil(array.chunks[axis])
-        });
-        crate::store::indices(vec![levels, 0..axes.n_cells().div_ceil(array.chunks[cell])]).map(
-            move |at| {
-                let mut index = first.clone();
-                index[cell] = at[1];
-                if let Some(axis) = level {
-                    index[axis] = at[0];
-                }
-                index
-            },
-        )
+        let steps = batch - 1 + grant(busy, demands.step, 1);
+        let tiles_per_task =
+            if is_remote { 1 } else { (TASK_BYTES / tile_chunks.max(1)).clamp(1, 64) };
+        Ok(Self {
+            batch,
+            steps,
+            tasks,
+            tiles_per_task,
+            read_ahead,
+            objects,
+            kept_bytes: kept_bytes + spare,
+            by_columns: order == 1,
+            ordered_strips: demands.ordered_strips,
+        })
     }
 }

@@ -1,220 +1,298 @@
-//! Turns input chunks into bits, finished levels into pieces, and finished steps into labels.
+//! Fetches and decodes chunks, and computes each tile as soon as it has all that it waits for.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use parking_lot::Mutex;
+use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::{Mutex, RwLock};
 use rayon::prelude::*;
+use rustc_hash::FxHashMap;
 
-use super::plan::Batch;
-use super::sync::Permit;
-use crate::control::{Control, WarningKind};
-use crate::error::Result;
-use crate::input::cf::Axes;
-use crate::input::field::{Extremes, Field, Threshold, WrittenTimes};
-use crate::input::grid::Grid;
-use crate::label::Criteria;
-use crate::label::{Level, Minimum, Step};
-use crate::output::labels::Finished;
-use crate::store::{Fetched, overlap};
+use super::computation::Computation;
+use super::plan::Plan;
+use super::schedule::{Batch, Event, PlannedTile, Schedule};
+use super::source::{Origin, Source};
+use super::sync::{Failure, Gate, Permit, Promise, pass};
+use super::tile::{ChunkName, Tile};
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::output::Finished;
+use crate::resources::Workers;
+use crate::store::{Chunk, Fetched};
 
-pub(crate) struct Reader<'a> {
-    pub field: &'a Field,
-    pub written: &'a WrittenTimes,
-    pub extremes: Extremes,
-    grid: &'a Grid,
-    criteria: &'a Criteria,
-    minimum: Minimum<'a>,
-    /// For each part, since each file may be packed in its own way.
-    thresholds: Vec<Threshold>,
-    control: &'a Control,
+/// A finished step. It counts against the plan until the permit is dropped.
+pub(super) type Computed<T> = (Finished, T, Permit);
+
+type PromisedChunk<S> = Arc<Promise<Chunk, Arc<WaitingTile<S>>>>;
+/// Kept when a tile has been computed.
+type PromisedTurn<S> = Arc<Promise<(), Arc<WaitingTile<S>>>>;
+
+struct OpenBatch<S> {
+    origins: Vec<Vec<Origin>>,
+    steps: RwLock<(Vec<S>, Vec<Permit>)>,
+    tiles_left: AtomicUsize,
 }
 
-pub(crate) struct Labelled {
-    pub labels: Step,
-    pub finished: Finished,
-    _permit: Option<Permit>,
+struct WaitingTile<S> {
+    batch: Arc<OpenBatch<S>>,
+    rows: Range<usize>,
+    cells: Range<usize>,
+    chunks: Mutex<FxHashMap<ChunkName, Chunk>>,
+    /// Chunks, the tile before it, and its own admission.
+    awaited: AtomicUsize,
+    computed: PromisedTurn<S>,
+    _task: Arc<Permit>,
 }
 
-pub(crate) struct OpenBatch {
-    pub part: usize,
-    steps: Vec<OpenStep>,
-}
-
-struct OpenStep {
-    step: usize,
-    origin: Vec<usize>,
-    planes: Vec<Mutex<Plane>>,
-    levels: Mutex<Levels>,
-    lacks_input: AtomicBool,
-    absent_cells: AtomicUsize,
-}
-
-/// The foreground of one level, while its chunks come in.
-#[derive(Default)]
-struct Plane {
-    bits: Vec<u64>,
-    cells: usize,
-}
-
-struct Levels {
-    done: Vec<(usize, Level)>,
-    permit: Option<Permit>,
-}
-
-impl OpenBatch {
-    pub fn new(batch: Batch, permits: Vec<Permit>, axes: &Axes) -> Self {
-        let open = |((step, origin), permit)| OpenStep {
-            step,
-            origin,
-            planes: (0..axes.n_levels()).map(|_| Mutex::default()).collect(),
-            levels: Mutex::new(Levels { done: Vec::new(), permit: Some(permit) }),
-            lacks_input: false.into(),
-            absent_cells: 0.into(),
-        };
-        Self { part: batch.part, steps: batch.steps.into_iter().zip(permits).map(open).collect() }
+impl<S> WaitingTile<S> {
+    /// Counts off one thing that the tile waits for, and says whether it was the last.
+    fn count_off(&self) -> bool {
+        self.awaited.fetch_sub(1, AcqRel) == 1
     }
 }
 
-impl Plane {
-    /// Adds the bits of `len` cells from `start` on, and gives up the plane if it is whole.
-    fn add(
-        &mut self,
-        bits: Vec<u64>,
-        start: usize,
-        len: usize,
-        n_cells: usize,
-    ) -> Option<Vec<u64>> {
-        if len == n_cells {
-            return Some(bits);
-        }
-        if self.bits.is_empty() {
-            self.bits = vec![0; n_cells.div_ceil(64)];
-        }
-        let (words, shift) = (&mut self.bits[start / 64..], start % 64);
-        words.iter_mut().zip(&bits).for_each(|(word, bits)| *word |= bits << shift);
-        if shift > 0 {
-            words[1..].iter_mut().zip(&bits).for_each(|(word, bits)| *word |= bits >> (64 - shift));
-        }
-        self.cells += len;
-        (self.cells == n_cells).then(|| std::mem::take(&mut self.bits))
-    }
+enum Read<S> {
+    Planned(Event<PromisedChunk<S>>),
+    /// Chunks to fetch and decode.
+    Local(Vec<(ChunkName, PromisedChunk<S>)>),
+    /// A chunk that is being fetched ahead.
+    Remote((ChunkName, PromisedChunk<S>), Receiver<Fetched>, Permit),
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(
-        field: &'a Field,
-        grid: &'a Grid,
-        criteria: &'a Criteria,
-        minimum: Minimum<'a>,
-        written: &'a WrittenTimes,
-        control: &'a Control,
-    ) -> Self {
-        let thresholds =
-            field.files.iter().map(|part| Threshold::new(&part.decoding, criteria)).collect();
-        Self {
-            field,
-            written,
-            extremes: Extremes::new(criteria.threshold),
-            grid,
-            criteria,
-            minimum,
-            thresholds,
-            control,
-        }
-    }
+pub(super) struct Reading<'a, C> {
+    pub sources: &'a [Source<'a>],
+    pub computation: &'a C,
+    pub plan: &'a Plan,
+    pub failure: &'a Failure<'a>,
+    pub control: &'a Control,
+    pub bytes_read: AtomicU64,
+    /// The sources and files with absent chunks that have not been checked since.
+    pub with_absence: Mutex<BTreeSet<(usize, usize)>>,
+}
 
-    /// Takes in one chunk, and hands each step that it completes to `emit`.
-    pub fn absorb(
-        &self,
-        batch: &OpenBatch,
-        index: &[usize],
-        fetched: Fetched,
-        emit: &(dyn Fn(Labelled) -> Result<()> + Sync),
-    ) -> Result<()> {
-        let (axes, part, first_level) =
-            (&self.field.axes, &self.field.files[batch.part], self.field.first_level);
-        let (array, chunk) = (&part.array, part.array.decode(index, fetched)?);
-        let cells = array.extent(axes.cell, index[axes.cell]);
-        let chosen = first_level..first_level + axes.n_levels();
-        let levels = axes.level().map_or(first_level..first_level + 1, |axis| {
-            overlap(&array.extent(axis, index[axis]), &chosen)
+impl<C: Computation> Reading<'_, C> {
+    /// Returns when all steps have been sent, or the run has failed.
+    pub fn run(&self, workers: &Workers, steps: &[usize], results: &Sender<Computed<C::Outcome>>) {
+        let (to_admit, reads) = bounded(2 * self.plan.read_ahead.max(16));
+        let (to_fetch, fetches) = bounded(0);
+        self.failure.stages(|stages| {
+            stages.spawn(move || self.order_reads(steps, &to_admit, &to_fetch));
+            for fetches in std::iter::repeat_n(fetches, self.plan.read_ahead) {
+                stages.spawn(move || self.fetch_ahead(&fetches));
+            }
+            workers
+                .0
+                .in_place_scope(|pool| self.failure.watch(|| self.admit(pool, reads, results)));
         });
-
-        let threshold_row = |row: usize| {
-            let (step, level) =
-                (&batch.steps[row / levels.len()], levels.start + row % levels.len());
-            let mut start = step.origin.clone();
-            if let Some(axis) = axes.level() {
-                start[axis] = level;
-            }
-            start.iter_mut().zip(&array.chunks).for_each(|(at, len)| *at %= len);
-            let stored = chunk.row(array.dtype, &start, axes.cell, cells.len());
-            let is_last = step.step / axes.steps_per_time() + 1 == self.written.end;
-            if chunk.is_absent {
-                step.absent_cells.fetch_add(cells.len(), Relaxed);
-            }
-            if is_last && !step.lacks_input.load(Relaxed) {
-                let mut position = axes.position(step.step);
-                position[axes.cell] = cells.start;
-                if let Some(axis) = axes.level() {
-                    position[axis] = level - first_level;
-                }
-                step.lacks_input.fetch_or(
-                    chunk.is_absent || self.field.awaits_values(&stored, position)?,
-                    Relaxed,
-                );
-            }
-            self.extremes.watch(&part.decoding, &stored);
-            let mut bits = vec![0; cells.len().div_ceil(64)];
-            self.thresholds[batch.part].apply(&stored, &mut bits);
-            let whole = step.planes[level - first_level].lock().add(
-                bits,
-                cells.start,
-                cells.len(),
-                axes.n_cells(),
-            );
-            Ok(whole.map(|bits| (step, level, bits)))
-        };
-        let rows = batch.steps.len() * levels.len();
-        let whole: Vec<_> = (0..rows)
-            .into_par_iter()
-            .with_min_len((1 << 18) / cells.len() + 1)
-            .filter_map(|row| threshold_row(row).transpose())
-            .collect::<Result<_>>()?;
-        drop(chunk);
-        self.control.advance(rows * cells.len());
-        whole
-            .into_par_iter()
-            .try_for_each(|(step, level, bits)| self.label(step, level, bits)?.map_or(Ok(()), emit))
     }
 
-    fn label(&self, step: &OpenStep, level: usize, bits: Vec<u64>) -> Result<Option<Labelled>> {
-        self.control.check()?;
-        let labelled = Level::new(&self.grid.layout, bits, self.criteria.connectivity);
-        let (mut done, permit) = {
-            let mut levels = step.levels.lock();
-            levels.done.push((level, labelled));
-            if levels.done.len() < step.planes.len() {
-                return Ok(None);
+    /// Fails if an array with absent chunks has gone, which makes all its chunks look absent.
+    pub fn check_absences(&self) -> Result<()> {
+        let files = std::mem::take(&mut *self.with_absence.lock());
+        files.into_iter().try_for_each(|(at, file)| self.sources[at].array(file).check_present())
+    }
+
+    fn order_reads(
+        &self,
+        steps: &[usize],
+        to_admit: &Sender<Read<C::State>>,
+        to_fetch: &Sender<(ChunkName, Sender<Fetched>)>,
+    ) -> Result<()> {
+        let Self { sources, plan, control, .. } = *self;
+        let ahead = Gate::new(plan.read_ahead.max(1));
+        let reads = &|step| self.computation.reads(step);
+        Schedule { sources, plan, steps, reads, control }.run(|mut event| {
+            let chunks: Vec<_> = match &mut event {
+                Event::Tiles(tiles) => {
+                    tiles.iter_mut().flat_map(|tile| tile.to_load.drain(..)).collect()
+                }
+                Event::Begin(_) => Vec::new(),
+            };
+            pass(to_admit, Read::Planned(event))?;
+            if plan.read_ahead == 0 && !chunks.is_empty() {
+                return pass(to_admit, Read::Local(chunks));
             }
-            (std::mem::take(&mut levels.done), levels.permit.take())
-        };
-        done.sort_unstable_by_key(|&(level, _)| level);
-        let labels = Step::new(done.into_iter().map(|(_, level)| level).collect(), self.minimum)?;
-        let absent_cells = step.absent_cells.load(Relaxed);
-        let finished = Finished {
-            step: step.step,
-            n_components: labels.n_components,
-            is_provisional: step.lacks_input.load(Relaxed),
-            saw_absence: absent_cells > 0,
-        };
-        if absent_cells == step.planes.len() * self.grid.n_cells()
-            && !finished.is_provisional
-            && !self.written.is_declared
-        {
-            self.control.warn(WarningKind::Input, "some steps have no stored chunk, and were labelled as fill values for good; if they are \
-                 still to be written, label again with --overwrite afterwards");
+            chunks.into_iter().try_for_each(|chunk| {
+                let (permit, (reply, arrival)) = (ahead.enter(control)?, bounded(1));
+                pass(to_fetch, (chunk.0.clone(), reply))?;
+                pass(to_admit, Read::Remote(chunk, arrival, permit))
+            })
+        })
+    }
+
+    fn fetch_ahead(&self, fetches: &Receiver<(ChunkName, Sender<Fetched>)>) -> Result<()> {
+        for (name, reply) in fetches {
+            // The error is recorded before `reply` is dropped, which would be reported instead.
+            self.failure.watch(|| pass(&reply, self.fetch(&name)?));
+            self.control.check()?;
         }
-        Ok(Some(Labelled { labels, finished, _permit: permit }))
+        Ok(())
+    }
+
+    fn fetch(&self, name: &ChunkName) -> Result<Fetched> {
+        self.control.check()?;
+        let source = &self.sources[name.source];
+        let fetched = match source.written.and_then(|at| at.take_probed(name.file, &name.index)) {
+            Some(chunk) => Fetched::Decoded(chunk),
+            None => source.array(name.file).fetch(&name.index)?,
+        };
+        self.bytes_read.fetch_add(fetched.bytes() as u64, Relaxed);
+        Ok(fetched)
+    }
+
+    /// Lets steps and tasks in, as far as the plan allows.
+    fn admit<'pool>(
+        &'pool self,
+        pool: &rayon::Scope<'pool>,
+        reads: Receiver<Read<C::State>>,
+        results: &'pool Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        let (steps, tasks) = (Gate::new(self.plan.steps), Gate::new(self.plan.tasks));
+        let spawn = |work: Box<dyn FnOnce() -> Result<()> + Send + 'pool>| {
+            pool.spawn(move |_| self.failure.watch(work));
+        };
+        // The latest batch, and its latest tile over each first cell.
+        let (mut open, mut latest) = (None, FxHashMap::default());
+        for read in reads {
+            match read {
+                Read::Planned(Event::Begin(batch)) => {
+                    let (is_unread, batch) = (batch.n_tiles == 0, self.open(batch, &steps)?);
+                    latest.clear();
+                    open = Some(batch.clone());
+                    if is_unread {
+                        spawn(Box::new(move || self.finish(&batch, results)));
+                    }
+                }
+                Read::Planned(Event::Tiles(tiles)) => {
+                    let task = Arc::new(tasks.enter(self.control)?);
+                    let batch = open.as_ref().ok_or(Error::Interrupted)?;
+                    for tile in tiles {
+                        let tile = self.enlist(tile, batch, &task, &mut latest);
+                        if tile.count_off() {
+                            spawn(Box::new(move || self.compute(tile, results)));
+                        }
+                    }
+                }
+                Read::Local(chunks) => spawn(Box::new(move || {
+                    let chunks = chunks.into_par_iter().with_min_len(self.plan.tiles_per_task);
+                    chunks.try_for_each(|(name, promise)| {
+                        self.decode(&name, self.fetch(&name)?, promise, results)
+                    })
+                })),
+                Read::Remote((name, promise), arrival, _ahead) => {
+                    let fetched = arrival.recv().map_err(|_| Error::Interrupted)?;
+                    spawn(Box::new(move || self.decode(&name, fetched, promise, results)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn open(&self, batch: Batch, gate: &Gate) -> Result<Arc<OpenBatch<C::State>>> {
+        let permits =
+            batch.steps.iter().map(|_| gate.enter(self.control)).collect::<Result<_>>()?;
+        let states = batch.steps.iter().map(|&step| self.computation.begin(step)).collect();
+        let steps = RwLock::new((states, permits));
+        Ok(Arc::new(OpenBatch { origins: batch.origins, steps, tiles_left: batch.n_tiles.into() }))
+    }
+
+    /// Makes a tile wait for its chunks, and for the tile before it if the order matters.
+    fn enlist(
+        &self,
+        planned: PlannedTile<PromisedChunk<C::State>>,
+        batch: &Arc<OpenBatch<C::State>>,
+        task: &Arc<Permit>,
+        latest: &mut FxHashMap<usize, PromisedTurn<C::State>>,
+    ) -> Arc<WaitingTile<C::State>> {
+        let (PlannedTile { rows, cells, chunks, .. }, computed) = (planned, Arc::default());
+        let before = self
+            .plan
+            .ordered_strips
+            .and_then(|_| latest.insert(cells.start, Arc::clone(&computed)));
+        let tile = Arc::new(WaitingTile {
+            batch: batch.clone(),
+            rows,
+            cells,
+            chunks: Mutex::default(),
+            awaited: (chunks.len() + 2).into(),
+            computed,
+            _task: task.clone(),
+        });
+        for (name, promise) in chunks {
+            if let Some(chunk) = promise.get_or_wait(tile.clone()) {
+                tile.chunks.lock().insert(name, chunk);
+                tile.count_off();
+            }
+        }
+        if before.is_none_or(|before| before.get_or_wait(tile.clone()).is_some()) {
+            tile.count_off();
+        }
+        tile
+    }
+
+    fn decode(
+        &self,
+        name: &ChunkName,
+        fetched: Fetched,
+        promise: PromisedChunk<C::State>,
+        results: &Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        self.control.check()?;
+        let chunk = self.sources[name.source].array(name.file).decode(&name.index, fetched)?;
+        if chunk.is_absent {
+            self.with_absence.lock().insert((name.source, name.file));
+        }
+        let mut tiles = promise.keep(chunk.clone());
+        for tile in &tiles {
+            tile.chunks.lock().insert(name.clone(), chunk.clone());
+        }
+        drop((chunk, promise));
+        tiles.retain(|tile| tile.count_off());
+        tiles.into_par_iter().try_for_each(|tile| self.compute(tile, results))
+    }
+
+    /// Computes a tile, and then each that was waiting only for the one before.
+    fn compute(
+        &self,
+        first: Arc<WaitingTile<C::State>>,
+        results: &Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        let mut next = Some(first);
+        while let Some(ready) = next {
+            self.control.check()?;
+            let tile = Tile {
+                rows: ready.rows.clone(),
+                cells: ready.cells.clone(),
+                sources: self.sources,
+                origins: &ready.batch.origins,
+                chunks: std::mem::take(&mut ready.chunks.lock()),
+            };
+            // This thread may take on another tile of the batch while it waits inside `add`.
+            let steps = ready.batch.steps.read_recursive();
+            self.computation.add(&steps.0, tile)?;
+            self.control.advance(steps.0.len() * ready.rows.len() * ready.cells.len());
+            drop(steps);
+            next = ready.computed.keep(()).pop().filter(|tile| tile.count_off());
+            if ready.batch.tiles_left.fetch_sub(1, AcqRel) == 1 {
+                self.finish(&ready.batch, results)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(
+        &self,
+        batch: &OpenBatch<C::State>,
+        results: &Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        let (states, permits) = std::mem::take(&mut *batch.steps.write());
+        states.into_par_iter().zip(permits).try_for_each(|(state, permit)| {
+            self.control.check()?;
+            let (finished, outcome) = self.computation.finish(state)?;
+            pass(results, (finished, outcome, permit))
+        })
     }
 }

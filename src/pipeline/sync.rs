@@ -9,10 +9,10 @@ use crate::control::Control;
 use crate::error::{Error, Result, catching};
 
 /// Admits a fixed number of things to a stage.
-pub(crate) struct Gate(Sender<()>, Receiver<()>);
+pub(super) struct Gate(Sender<()>, Receiver<()>);
 
 /// One place behind a [`Gate`], freed when dropped.
-pub(crate) struct Permit(Receiver<()>);
+pub(super) struct Permit(Receiver<()>);
 
 impl Gate {
     pub fn new(places: usize) -> Self {
@@ -40,7 +40,7 @@ impl Drop for Permit {
 }
 
 /// Keeps a run's first error, and stops the other stages.
-pub(crate) struct Failure<'a> {
+pub(super) struct Failure<'a> {
     control: &'a Control,
     first: Mutex<Option<Error>>,
 }
@@ -52,17 +52,64 @@ impl<'a> Failure<'a> {
 
     pub fn watch(&self, stage: impl FnOnce() -> Result<()>) {
         if let Err(error) = catching(Error::Internal, stage) {
-            self.first.lock().get_or_insert(error);
+            let mut first = self.first.lock();
+            // A stage may notice that its neighbour is gone before the neighbour has said why.
+            if matches!(*first, None | Some(Error::Interrupted)) {
+                *first = Some(error);
+            }
             self.control.abort();
         }
     }
 
-    pub fn into_result(self) -> Result<()> {
-        self.first.into_inner().map_or(Ok(()), Err)
+    /// Lets `start` begin stages on threads of their own, and waits for them.
+    pub fn stages<'env>(&'env self, start: impl for<'scope> FnOnce(&Stages<'scope, 'env>)) {
+        std::thread::scope(|threads| start(&Stages { threads, failure: self }));
+    }
+
+    pub fn result(&self) -> Result<()> {
+        self.first.lock().take().map_or(Ok(()), Err)
+    }
+}
+
+pub(super) struct Stages<'scope, 'env> {
+    threads: &'scope std::thread::Scope<'scope, 'env>,
+    failure: &'env Failure<'env>,
+}
+
+impl<'scope> Stages<'scope, '_> {
+    pub fn spawn(&self, stage: impl FnOnce() -> Result<()> + Send + 'scope) {
+        let failure = self.failure;
+        let started =
+            std::thread::Builder::new().spawn_scoped(self.threads, move || failure.watch(stage));
+        failure.watch(|| {
+            started.map(drop).map_err(|error| Error::storage("start", "a thread", error))
+        });
+    }
+}
+
+/// A value that is still to come, and those that wait for it without blocking a thread.
+pub(super) struct Promise<T, W>(Mutex<(Option<T>, Vec<W>)>);
+
+impl<T, W> Default for Promise<T, W> {
+    fn default() -> Self {
+        Self(Mutex::new((None, Vec::new())))
+    }
+}
+
+impl<T: Clone, W> Promise<T, W> {
+    /// The value if it has come. Otherwise [`Self::keep`] will return `waiter`.
+    pub fn get_or_wait(&self, waiter: W) -> Option<T> {
+        let (value, waiters) = &mut *self.0.lock();
+        waiters.extend(value.is_none().then_some(waiter));
+        value.clone()
+    }
+
+    pub fn keep(&self, value: T) -> Vec<W> {
+        std::mem::replace(&mut *self.0.lock(), (Some(value), Vec::new())).1
     }
 }
 
 /// Sends to the next stage, which is gone only if the run has failed.
-pub(crate) fn pass<T>(to: &Sender<T>, item: T) -> Result<()> {
+pub(super) fn pass<T>(to: &Sender<T>, item: T) -> Result<()> {
     to.send(item).map_err(|_| Error::Interrupted)
 }

@@ -25,6 +25,13 @@ pub struct CubulateOptions {
     pub control: Control,
 }
 
+impl CubulateOptions {
+    /// For a job that only has to read its grid.
+    pub(crate) fn reaching(storage: &StorageOptions, control: &Control) -> Self {
+        Self { storage: storage.clone(), control: control.clone(), ..Self::default() }
+    }
+}
+
 struct Built {
     corners: Vec<[u32; 3]>,
     neighbours: Vec<[u32; 3]>,

@@ -1,33 +1,27 @@
-//! Streams a dataset through the stages, from store to store.
-//!
-//! This file checks a job and decides which steps it has left to do. `plan` shares out the memory
-//! and orders the reads, `stream` runs the stages, and `reading` and `painting` are the two that
-//! compute.
+//! The job that labels a dataset from store to store.
+
+mod labelling;
 
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
+use self::labelling::Labelling;
+use super::cubulate::GridSource;
+use super::report::Report;
+use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
-use crate::error::{Error, Result, catching, invalid, require};
+use crate::error::{Error, Result, catching, invalid};
 use crate::input::cf::Dimensions;
 use crate::input::field::{Field, FieldFile, WrittenTimes};
 use crate::input::grid::{CubulateOptions, Grid, has_grid};
-use crate::jobs::GridSource;
-use crate::jobs::Report;
 use crate::label::Criteria;
-use crate::output;
-use crate::output::OutputOptions;
 use crate::output::cubulation::read_grid;
-use crate::output::labels::{LabelWriter, Schema};
-use crate::pipeline::plan::{self, Plan};
-use crate::pipeline::reading::Reader;
-use crate::pipeline::stream::{Run, Totals};
-use crate::resources::{Workers, memory_budget};
+use crate::output::labels::{LabelSink, LabelWriter, Schema};
+use crate::output::{self, OutputOptions};
+use crate::pipeline::{Engine, Source, Work};
 use crate::store::zarr::Catalog;
-use crate::store::{Access, StorageOptions};
+use crate::store::{Access, StorageOptions, Store};
 
 /// Labels one variable of a dataset, from store to store. Run again, it does only what is missing.
 ///
@@ -112,130 +106,71 @@ impl LabelJob {
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
     /// that were finished.
     pub fn run(&self) -> Result<Report> {
-        catching(Error::Internal, || self.execute(true)).map(|(report, _)| report)
+        self.run_to(Goal::AllSteps).map(|ran| ran.report)
     }
 
-    /// Creates or extends the output without labelling. Also returns the steps left to do, in
-    /// ranges that share no input chunk.
-    #[cfg(feature = "python")]
-    pub(crate) fn survey(&self) -> Result<(Report, Vec<Range<usize>>)> {
-        catching(Error::Internal, || self.execute(false))
+    pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
+        catching(Error::Internal, || {
+            self.criteria.validate()?;
+            let (steps, overwrite) = (self.steps.as_ref(), self.output_options.overwrite);
+            self.execute(goal, &Run::begin(steps, overwrite, self.threads, &self.control)?)
+        })
     }
 
-    fn execute(&self, labels_steps: bool) -> Result<(Report, Vec<Range<usize>>)> {
-        let started = Instant::now();
-        self.criteria.validate()?;
-        require!(
-            self.steps.as_ref().is_none_or(|steps| steps.start < steps.end),
-            "--steps is empty; its end must be above its start"
-        );
-        require!(
-            !(self.output_options.overwrite && self.steps.is_some()),
-            "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
-             before they start"
-        );
-        let (control, workers) = (self.control.for_run(), Workers::new(self.threads)?);
-        let store = Access::new(&self.output_options.storage, &control).open(&self.output)?;
-        let access = Access::new(&self.input_storage, &control);
+    fn execute(&self, goal: Goal, run: &Run) -> Result<Ran> {
+        let (control, workers, criteria) = (&run.control, &run.workers, &self.criteria);
+        let store = Access::new(&self.output_options.storage, control).open(&self.output)?;
+        let access = Access::new(&self.input_storage, control);
         self.inputs.iter().try_for_each(|input| store.keep_apart_from(&access.open(input)?))?;
-        // Looked at before the input, so that a store longer than the input means that the input shrank.
-        let mut found = output::inspect(&store)?;
+        // Looked at first, so that a store longer than the input means that the input shrank.
+        let found = output::inspect(&store)?;
 
-        let (field, grid) = workers.run(|| self.open_input(&access, &control))?;
+        let (field, grid) = workers.run(|| self.open_input(&access, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-        let schema = workers
-            .run(|| Schema::new(&field, &grid, &self.criteria, &self.output_options, &control))?;
-        let minimum = workers.run(|| grid.minimum(&self.criteria))?;
-        let plan = Plan::new(
-            &schema,
-            store.is_remote(),
-            workers.count(),
-            memory_budget(self.memory),
-            &control,
-        )?;
-
+        let schema =
+            workers.run(|| Schema::new(&field, &grid, criteria, &self.output_options, control))?;
+        let minimum = workers.run(|| grid.minimum(criteria))?;
+        let sources = vec![Source::stepping(&field, 0..field.axes.n_levels())];
+        let demands = labelling::demands(&schema, store.is_remote())?;
+        let engine = Engine::new(sources, demands, self.memory, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
             control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
-            return Ok((Report { warnings: control.warnings(), ..Report::default() }, Vec::new()));
+            return Ok(run.leave(&Work::default(), Vec::new(), String::new()));
         }
-        let must_go =
-            |old: &Catalog| self.output_options.overwrite || output::is_being_removed(old);
-        if found.as_ref().is_some_and(must_go) {
-            require!(
-                self.steps.is_none(),
-                "an --overwrite of {store} did not finish; run once without --steps, or remove the store"
-            );
-            // Again, since another job may have got there while the input was opened.
-            found = output::inspect(&store)?;
-            found
-                .take_if(|old| must_go(old))
-                .iter()
-                .try_for_each(|old| output::remove(&store, old))?;
-        }
-        let writer = workers.run(|| LabelWriter::join(&store, &schema, found, &control))?;
-        let work = workers.run(|| self.find_work(&field, &writer, &control))?;
-        let totals = Totals::default();
-        let reader = Reader::new(&field, &grid, &self.criteria, minimum, &work.written, &control);
-        let run = Run { reader, writer: &writer, plan: &plan, totals: &totals, control: &control };
-        if labels_steps && !work.steps.is_empty() {
-            store.sweep();
-            // Now, or every thread would work them out for its first level.
-            workers.0.install(|| grid.layout.contacts(self.criteria.connectivity));
-            writer.withdraw(&work.again)?;
-            run.stream(&workers, &work.steps)
-                .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
-        } else {
-            writer.prepare(&workers, &control)?;
+
+        let found = self.remove_if_asked(&store, found)?;
+        let writer = workers.run(|| LabelWriter::join(&store, &schema, found, control))?;
+        let (work, again, written) = workers.run(|| self.find_work(&field, &writer, control))?;
+        if goal == Goal::SetUp || work.steps.is_empty() {
+            writer.prepare(workers, control)?;
             store.flush()?;
+            let left = engine.independent_ranges(&work.steps);
+            return Ok(run.leave(&work, left, field.axes.to_string()));
         }
-        let done = totals.steps.load(Relaxed);
-        let report = Report {
-            steps_total: field.axes.n_steps() as u64,
-            steps_done: done,
-            steps_skipped: work.skipped
-                + if labels_steps { work.steps.len() as u64 - done } else { 0 },
-            steps_pending: work.pending,
-            components: totals.components.load(Relaxed),
-            bytes_read: totals.bytes_read.load(Relaxed),
-            bytes_written: totals.bytes_written.load(Relaxed),
-            seconds: started.elapsed().as_secs_f64(),
-            dimensions: field.axes.to_string(),
-            warnings: control.warnings(),
-        };
-        let ranges = plan::by_time_chunk(&field, &work.steps)
-            .map(|steps| steps[0]..steps[steps.len() - 1] + 1);
-        Ok((report, if labels_steps { Vec::new() } else { ranges.collect() }))
+        store.sweep();
+        // Now, or every thread would work them out for its first level.
+        workers.0.install(|| grid.layout.contacts(criteria.connectivity));
+        writer.withdraw(&again)?;
+        let engine = engine.reusing_probe(0, &written);
+        let labelling = Labelling::new(&schema, criteria, minimum, &written, control);
+        let totals = engine
+            .run(&work.steps, &labelling, &LabelSink::new(&writer, control))
+            .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
+        if let Some(warning) = labelling.extremes.warning() {
+            control.warn(WarningKind::Threshold, warning);
+        }
+        Ok(run.end(&work, &totals, field.axes.to_string()))
     }
 
     fn open_input(&self, access: &Access, control: &Control) -> Result<(Field, Arc<Grid>)> {
         // The variable first: a mistake in its name should not wait for a large grid.
         let files = FieldFile::open_all(access, &self.inputs, &self.variable, control)?;
-        let first = &files[0];
-        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage).clone();
-        let options =
-            CubulateOptions { storage, control: control.clone(), ..CubulateOptions::default() };
+        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
+        let options = CubulateOptions::reaching(storage, control);
         let grid = match self.grid.open(&options)? {
             Some(grid) => grid,
-            None if has_grid(&first.group)? => Arc::new(
-                read_grid(&first.group, &options).map_err(|error| match first.other_kind() {
-                    Some(kind) => invalid!("{error}. It looks like {kind}"),
-                    None => error,
-                })?,
-            ),
-            None => {
-                let doubt = first.other_kind().map_or(String::new(), |kind| {
-                    format!(
-                        ". But `{}` {} looks like {kind}",
-                        first.array.name,
-                        first.array.sizes()
-                    )
-                });
-                return Err(invalid!(
-                    "{} holds no grid; pass the ICON grid file or a cubulation with --grid{doubt}",
-                    first.group
-                ));
-            }
+            None => Arc::new(grid_beside(&files[0], &options)?),
         };
         let mut field =
             Field::new(files, &self.dimensions, self.criteria.per_level, grid.n_cells())?;
@@ -244,58 +179,67 @@ impl LabelJob {
         Ok((field, grid))
     }
 
-    fn find_work(&self, field: &Field, writer: &LabelWriter, control: &Control) -> Result<Work> {
-        let (n_steps, per_time) = (field.axes.n_steps(), field.axes.steps_per_time());
-        let asked =
-            self.steps.as_ref().map_or(0..n_steps, |steps| steps.start..steps.end.min(n_steps));
-        if asked.is_empty() {
-            control.warn(
-                WarningKind::Pending,
-                format!(
-                    "there is nothing to label from step {} on: the input has {n_steps} steps",
-                    asked.start
-                ),
-            );
+    /// Returns what is left of the store that was `found`.
+    fn remove_if_asked(&self, store: &Store, found: Option<Catalog>) -> Result<Option<Catalog>> {
+        let must_go =
+            |old: &Catalog| self.output_options.overwrite || output::is_being_removed(old);
+        if !found.as_ref().is_some_and(must_go) {
+            return Ok(found);
         }
+        check_may_remove(self.steps.as_ref(), store)?;
+        // Again, since another job may have got there while the input was opened.
+        match output::inspect(store)? {
+            Some(old) if must_go(&old) => output::remove(store, &old).map(|()| None),
+            other => Ok(other),
+        }
+    }
+
+    /// Also returns the steps of the work that have provisional labels.
+    fn find_work(
+        &self,
+        field: &Field,
+        writer: &LabelWriter,
+        control: &Control,
+    ) -> Result<(Work, Vec<usize>, WrittenTimes)> {
+        let (n_steps, per_time) = (field.axes.n_steps(), field.axes.steps_per_time());
         let (counts, provisional) = (writer.stored_counts()?, writer.provisional_steps());
-        let is_final = |step: &usize| counts[*step] >= 0 && !provisional.contains(step);
-        let mut steps: Vec<usize> = asked.clone().filter(|step| !is_final(step)).collect();
-        let open = steps.len();
-        let last_final = (0..n_steps).rfind(is_final).map(|step| step / per_time);
-        let times = steps
-            .first()
-            .zip(steps.last())
-            .map(|(first, last)| first / per_time..last / per_time + 1);
-        let written = match times {
+        let is_final = |step: usize| counts[step] >= 0 && !provisional.contains(&step);
+        let mut work = Work::select(self.steps.as_ref(), n_steps, is_final, control);
+        let last_final = (0..n_steps).rfind(|&step| is_final(step)).map(|step| step / per_time);
+        let ends = work.steps.first().zip(work.steps.last());
+        let written = match ends.map(|(first, last)| first / per_time..last / per_time + 1) {
             Some(times) if !self.input_complete && last_final < Some(times.end) => {
                 WrittenTimes::find(field, &times, control)?
             }
             _ => WrittenTimes::beyond_all(self.input_complete),
         };
-        steps.retain(|step| step / per_time < written.end);
-        let pending = open - steps.len();
-        if pending > 0 {
-            control.warn(WarningKind::Pending, format!(
-                "{pending} steps at the end hold no data yet and stay at -1 for a later run; if the \
-                 input is whole, pass --input-complete"
-            ));
+        work.postpone_unless(|step| step / per_time < written.end);
+        if work.pending > 0 {
+            let warning = format!(
+                "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
+                 input is whole, pass --input-complete",
+                work.pending
+            );
+            control.warn(WarningKind::Pending, warning);
         }
-        let again = steps.iter().copied().filter(|&step| counts[step] >= 0).collect();
-        Ok(Work {
-            steps,
-            again,
-            skipped: (asked.len() - open) as u64,
-            pending: pending as u64,
-            written,
-        })
+        let again = work.steps.iter().copied().filter(|&step| counts[step] >= 0).collect();
+        Ok((work, again, written))
     }
 }
 
-struct Work {
-    steps: Vec<usize>,
-    /// Those of `steps` that have provisional labels.
-    again: Vec<usize>,
-    skipped: u64,
-    pending: u64,
-    written: WrittenTimes,
+/// The grid that lies in the same file as a variable.
+fn grid_beside(file: &FieldFile, options: &CubulateOptions) -> Result<Grid> {
+    if has_grid(&file.group)? {
+        return read_grid(&file.group, options).map_err(|error| match file.other_kind() {
+            Some(kind) => invalid!("{error}. It looks like {kind}"),
+            None => error,
+        });
+    }
+    let doubt = file.other_kind().map_or(String::new(), |kind| {
+        format!(". But `{}` {} looks like {kind}", file.array.name, file.array.sizes())
+    });
+    Err(invalid!(
+        "{} holds no grid; pass the ICON grid file or a cubulation with --grid{doubt}",
+        file.group
+    ))
 }

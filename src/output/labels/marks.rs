@@ -8,22 +8,12 @@ use serde_json::json;
 use super::LabelWriter;
 use super::reader::{PROVISIONAL, step_list};
 use crate::error::{Error, Result};
+use crate::output::Finished;
 use crate::store::Values;
 use crate::store::zarr::Catalog;
 
 /// Provisional steps whose writer has not reported back, and so may still be writing.
 const UNSETTLED: &str = "unsettled_steps";
-
-/// A step whose labels are all written.
-#[derive(Clone, Copy)]
-pub(crate) struct Finished {
-    pub step: usize,
-    pub n_components: u32,
-    /// Whether some of its input may be still to come.
-    pub is_provisional: bool,
-    /// Whether any of its input chunks was absent.
-    pub saw_absence: bool,
-}
 
 impl LabelWriter<'_> {
     /// A step's chunk of `n_components`, and its offset there.

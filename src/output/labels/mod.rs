@@ -5,10 +5,10 @@ mod marks;
 mod painting;
 mod reader;
 mod schema;
+mod sink;
 mod writer;
 
-pub(crate) use marks::Finished;
-pub(crate) use painting::{Canvases, Painter};
 pub(crate) use reader::LabelStore;
 pub(crate) use schema::{SETTINGS, Schema};
+pub(crate) use sink::LabelSink;
 pub(crate) use writer::LabelWriter;

@@ -14,9 +14,9 @@ use crate::store::indices;
 use crate::store::zarr::ZarrArray;
 
 /// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
-pub(crate) type Canvases = Mutex<Vec<Vec<u32>>>;
+pub(super) type Canvases = Mutex<Vec<Vec<u32>>>;
 
-pub(crate) struct Painter<'a> {
+pub(super) struct Painter<'a> {
     axes: &'a Axes,
     array: &'a ZarrArray,
 }
@@ -34,9 +34,14 @@ impl<'a> Painter<'a> {
         (0..position.len()).map(along).collect()
     }
 
-    /// The indices of the objects, shards or else chunks, that hold a step.
-    pub fn objects(&self, step: usize) -> impl Iterator<Item = Vec<usize>> + use<> {
-        indices(self.object_ranges(&self.axes.position(step)))
+    /// The index of one of the objects, shards or else chunks, that hold a step.
+    pub fn object(&self, step: usize, mut number: usize) -> Vec<usize> {
+        let mut index = self.axes.position(step);
+        for (axis, range) in self.object_ranges(&index).into_iter().enumerate().rev() {
+            index[axis] = range.start + number % range.len();
+            number /= range.len();
+        }
+        index
     }
 
     /// The objects in each step.

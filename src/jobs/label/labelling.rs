@@ -1,0 +1,151 @@
+//! Turns tiles into bits, finished levels into pieces, and finished steps into labels.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::control::{Control, WarningKind};
+use crate::error::Result;
+use crate::input::field::{Extremes, Field, Threshold, WrittenTimes};
+use crate::input::grid::Grid;
+use crate::label::{Criteria, Level, Minimum, Plane, Step};
+use crate::output::Finished;
+use crate::output::labels::Schema;
+use crate::pipeline::{Computation, Demands, Tile};
+
+pub(super) struct Labelling<'a> {
+    pub extremes: Extremes,
+    field: &'a Field,
+    written: &'a WrittenTimes,
+    grid: &'a Grid,
+    criteria: &'a Criteria,
+    minimum: Minimum<'a>,
+    /// For each file, since each may be packed in its own way.
+    thresholds: Vec<Threshold>,
+    control: &'a Control,
+}
+
+pub(super) struct OpenStep {
+    step: usize,
+    planes: Vec<Mutex<Plane>>,
+    levels: Vec<Mutex<Level>>,
+    lacks_input: AtomicBool,
+    absent_cells: AtomicUsize,
+}
+
+pub(super) fn demands(schema: &Schema, output_is_remote: bool) -> Result<Demands> {
+    let (axes, (painted, object_values)) = (&schema.field.axes, schema.chunk_and_object_values()?);
+    Ok(Demands {
+        fixed: 5 * axes.n_cells(),
+        // Two bits a cell, and as much again for spans and pieces at the roughness of real clouds.
+        step: axes.n_levels() * axes.n_cells() / 2 + 512 * axes.n_levels(),
+        // The blocks of the level that a tile completes.
+        tile: axes.n_cells(),
+        // Labels compress to a few percent; a quarter allows for noise.
+        object: object_values + 4 * painted,
+        output_is_remote,
+        ordered_strips: None,
+    })
+}
+
+impl<'a> Labelling<'a> {
+    pub fn new(
+        schema: &Schema<'a>,
+        criteria: &'a Criteria,
+        minimum: Minimum<'a>,
+        written: &'a WrittenTimes,
+        control: &'a Control,
+    ) -> Self {
+        let (field, grid) = (schema.field, schema.grid);
+        let thresholds =
+            field.files.iter().map(|file| Threshold::new(&file.decoding, criteria)).collect();
+        let extremes = Extremes::new(criteria.threshold);
+        Self { extremes, field, written, grid, criteria, minimum, thresholds, control }
+    }
+
+    /// Thresholds one row of a tile, and returns the level's foreground if that completes it.
+    fn add_row(
+        &self,
+        (number, open): (usize, &OpenStep),
+        level: usize,
+        tile: &Tile,
+    ) -> Result<Option<Vec<u64>>> {
+        let (axes, cells) = (&self.field.axes, &tile.cells);
+        let row = tile.row(0, number, level, cells);
+        if row.absent.is_some() {
+            open.absent_cells.fetch_add(cells.len(), Relaxed);
+        }
+        let is_last = open.step / axes.steps_per_time() + 1 == self.written.end;
+        if is_last && !open.lacks_input.load(Relaxed) {
+            let mut position = axes.position(open.step);
+            position[axes.cell] = cells.start;
+            if let Some(axis) = axes.level() {
+                position[axis] = level;
+            }
+            let lacks = row.absent.is_some() || self.field.awaits_values(&row.stored, position)?;
+            open.lacks_input.fetch_or(lacks, Relaxed);
+        }
+        self.extremes.watch(&row.file.decoding, &row.stored);
+        let mut bits = vec![0; cells.len().div_ceil(64)];
+        self.thresholds[row.file_number].apply(&row.stored, &mut bits);
+        Ok(open.planes[level].lock().add(bits, cells.start, cells.len(), axes.n_cells()))
+    }
+}
+
+impl Computation for Labelling<'_> {
+    type State = OpenStep;
+    type Outcome = Step;
+
+    fn begin(&self, step: usize) -> OpenStep {
+        let levels = || 0..self.field.axes.n_levels();
+        OpenStep {
+            step,
+            planes: levels().map(|_| Mutex::default()).collect(),
+            levels: levels().map(|_| Mutex::default()).collect(),
+            lacks_input: false.into(),
+            absent_cells: 0.into(),
+        }
+    }
+
+    fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
+        let add_row = |row: usize| {
+            let (number, level) = (row / tile.rows.len(), tile.rows.start + row % tile.rows.len());
+            let whole = self.add_row((number, &steps[number]), level, &tile).transpose()?;
+            Some(whole.map(|bits| (&steps[number].levels[level], bits)))
+        };
+        let whole: Vec<_> = (0..steps.len() * tile.rows.len())
+            .into_par_iter()
+            .with_min_len((1 << 18) / tile.cells.len() + 1)
+            .filter_map(add_row)
+            .collect::<Result<_>>()?;
+        drop(tile);
+        whole.into_par_iter().try_for_each(|(slot, bits)| {
+            self.control.check()?;
+            let level = Level::new(&self.grid.layout, bits, self.criteria.connectivity);
+            *slot.lock() = level;
+            Ok(())
+        })
+    }
+
+    fn finish(&self, open: OpenStep) -> Result<(Finished, Step)> {
+        let n_values = open.levels.len() * self.grid.n_cells();
+        let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
+        let labels = Step::new(levels, self.minimum)?;
+        let is_provisional = open.lacks_input.into_inner();
+        if open.absent_cells.into_inner() == n_values
+            && !is_provisional
+            && !self.written.is_declared
+        {
+            self.control.warn(
+                WarningKind::Input,
+                "some steps have no stored chunk, and were labelled as fill values for good; if \
+                 they are still to be written, label again with --overwrite afterwards",
+            );
+        }
+        Ok((
+            Finished { step: open.step, n_components: labels.n_components, is_provisional },
+            labels,
+        ))
+    }
+}

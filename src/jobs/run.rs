@@ -1,0 +1,90 @@
+//! What the jobs that stream steps into a store have in common.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use super::report::Report;
+use crate::control::Control;
+use crate::error::{Result, require};
+use crate::pipeline::{Totals, Work};
+use crate::resources::Workers;
+use crate::store::Store;
+
+/// How far a job is to go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    AllSteps,
+    /// Creates or extends the output, and leaves the steps to other jobs.
+    SetUp,
+}
+
+pub(crate) struct Ran {
+    pub report: Report,
+    /// After [`Goal::SetUp`], the steps to do, in ranges that are cheap to do apart.
+    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "it is for Dask"))]
+    pub left: Vec<Range<usize>>,
+}
+
+pub(super) struct Run {
+    pub control: Control,
+    pub workers: Workers,
+    started: Instant,
+}
+
+impl Run {
+    pub fn begin(
+        steps: Option<&Range<usize>>,
+        overwrite: bool,
+        threads: Option<usize>,
+        control: &Control,
+    ) -> Result<Self> {
+        let started = Instant::now();
+        require!(
+            steps.is_none_or(|steps| steps.start < steps.end),
+            "--steps is empty; its end must be above its start"
+        );
+        require!(
+            !(overwrite && steps.is_some()),
+            "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
+             before they start"
+        );
+        Ok(Self { control: control.for_run(), workers: Workers::new(threads)?, started })
+    }
+
+    /// Ends a run that has left its steps to others.
+    pub fn leave(&self, work: &Work, left: Vec<Range<usize>>, dimensions: String) -> Ran {
+        Ran { report: self.report(work, &Totals::default(), dimensions), left }
+    }
+
+    /// Ends a run that has been through its steps.
+    pub fn end(&self, work: &Work, totals: &Totals, dimensions: String) -> Ran {
+        let mut report = self.report(work, totals, dimensions);
+        // Other jobs got to these first.
+        report.steps_skipped += work.steps.len() as u64 - totals.steps;
+        Ran { report, left: Vec::new() }
+    }
+
+    fn report(&self, work: &Work, totals: &Totals, dimensions: String) -> Report {
+        Report {
+            steps_total: work.total as u64,
+            steps_done: totals.steps,
+            steps_skipped: work.skipped as u64,
+            steps_pending: work.pending as u64,
+            components: totals.components,
+            bytes_read: totals.bytes_read,
+            bytes_written: totals.bytes_written,
+            seconds: self.started.elapsed().as_secs_f64(),
+            dimensions,
+            warnings: self.control.warnings(),
+        }
+    }
+}
+
+/// Fails if a job on some of the steps would have to finish the removal of a store.
+pub(super) fn check_may_remove(steps: Option<&Range<usize>>, store: &Store) -> Result<()> {
+    require!(
+        steps.is_none(),
+        "an --overwrite of {store} did not finish; run once without --steps, or remove the store"
+    );
+    Ok(())
+}

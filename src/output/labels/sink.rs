@@ -1,0 +1,85 @@
+//! Takes labelled steps into a label store, each step as a unit of its own.
+
+use bytes::Bytes;
+
+use super::painting::{Canvases, Painter};
+use super::writer::LabelWriter;
+use crate::control::{Control, WarningKind};
+use crate::error::Result;
+use crate::label::Step;
+use crate::output::{Finished, Sink};
+use crate::resources::Workers;
+use crate::store::Store;
+
+pub(crate) struct LabelSink<'a> {
+    writer: &'a LabelWriter<'a>,
+    painter: Painter<'a>,
+    control: &'a Control,
+}
+
+pub(crate) struct StepToPaint {
+    step: usize,
+    labels: Step,
+    canvases: Canvases,
+}
+
+impl<'a> LabelSink<'a> {
+    pub fn new(writer: &'a LabelWriter<'a>, control: &'a Control) -> Self {
+        Self { writer, painter: Painter::new(writer.axes(), &writer.labels), control }
+    }
+}
+
+impl Sink for LabelSink<'_> {
+    type Outcome = Step;
+    type Unit = StepToPaint;
+
+    fn store(&self) -> &Store {
+        &self.writer.store
+    }
+
+    fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
+        self.writer.prepare(workers, control)
+    }
+
+    fn gather(
+        &self,
+        finished: Finished,
+        labels: Step,
+    ) -> Result<Option<(Vec<Finished>, StepToPaint)>> {
+        if finished.is_provisional {
+            if !self.writer.begin_provisional(finished.step)? {
+                return Ok(None);
+            }
+            self.control.warn(
+                WarningKind::Pending,
+                "the last time with data is partly unwritten, which was read as fill values; the \
+                 next run labels it again, unless you pass --input-complete",
+            );
+        }
+        let unit = StepToPaint { step: finished.step, labels, canvases: Canvases::default() };
+        Ok(Some((vec![finished], unit)))
+    }
+
+    fn n_objects(&self) -> usize {
+        self.painter.n_objects()
+    }
+
+    fn work_per_step(&self) -> usize {
+        self.writer.axes().n_levels() * self.writer.axes().n_cells()
+    }
+
+    fn encode(
+        &self,
+        unit: &StepToPaint,
+        object: usize,
+        control: &Control,
+    ) -> Result<(String, Bytes)> {
+        let index = self.painter.object(unit.step, object);
+        let bytes = self.painter.encode(&unit.labels, &unit.canvases, &index, control)?;
+        Ok((self.writer.labels.object_key(&index), bytes))
+    }
+
+    fn mark(&self, steps: &[Finished]) -> Result<()> {
+        self.writer.mark(steps)
+    }
+}

@@ -1,0 +1,65 @@
+//! How a store takes in finished steps.
+
+use bytes::Bytes;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::resources::Workers;
+use crate::store::Store;
+
+/// What a store records of a step once it is written.
+#[derive(Clone, Copy)]
+pub(crate) struct Finished {
+    pub step: usize,
+    pub n_components: u32,
+    /// Whether some of its input may be still to come, so that a later run must do it again.
+    pub is_provisional: bool,
+}
+
+/// Steps come in any order. They are gathered into *units*, each of which is encoded and written
+/// as a fixed number of objects. Only then are its steps marked as done.
+pub(crate) trait Sink: Sync {
+    /// What was computed of one step.
+    type Outcome: Send;
+    type Unit: Send + Sync;
+
+    fn store(&self) -> &Store;
+
+    /// Runs beside the first steps, and before any is marked.
+    fn prepare(&self, _workers: &Workers, _control: &Control) -> Result<()> {
+        Ok(())
+    }
+
+    /// Returns a unit, with its steps, if this step completes one. It may wait for storage.
+    fn gather(
+        &self,
+        finished: Finished,
+        outcome: Self::Outcome,
+    ) -> Result<Option<(Vec<Finished>, Self::Unit)>>;
+
+    fn n_objects(&self) -> usize {
+        1
+    }
+
+    /// The progress that [`Self::encode`] reports for one step.
+    fn work_per_step(&self) -> usize {
+        0
+    }
+
+    /// The key and the bytes of one of a unit's objects. It runs on the threads that compute.
+    fn encode(
+        &self,
+        unit: &Self::Unit,
+        object: usize,
+        control: &Control,
+    ) -> Result<(String, Bytes)>;
+
+    /// Stores an object of the unit with these steps, and returns the bytes written.
+    fn write(&self, key: &str, bytes: Bytes, _steps: &[Finished]) -> Result<usize> {
+        let len = bytes.len();
+        self.store().write(key, bytes).map(|()| len)
+    }
+
+    /// Makes what was written of these steps durable, and then records them as done.
+    fn mark(&self, steps: &[Finished]) -> Result<()>;
+}

@@ -1,0 +1,25 @@
+//! What a job makes of the values that the engine streams past it.
+
+use super::tile::Tile;
+use crate::error::Result;
+use crate::output::Finished;
+
+/// Every method runs on the threads that compute, for many steps and tiles at once.
+pub(crate) trait Computation: Sync {
+    /// What is known of a step while its tiles come in.
+    type State: Send + Sync;
+    type Outcome: Send;
+
+    /// Whether a step needs its values. If not, it is finished without a tile.
+    fn reads(&self, _step: usize) -> bool {
+        true
+    }
+
+    /// Should be cheap: it runs on the one thread that admits tiles.
+    fn begin(&self, step: usize) -> Self::State;
+
+    /// `states` are those of the tile's steps. Dropping the tile frees its values.
+    fn add(&self, states: &[Self::State], tile: Tile) -> Result<()>;
+
+    fn finish(&self, state: Self::State) -> Result<(Finished, Self::Outcome)>;
+}

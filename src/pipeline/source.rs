@@ -1,0 +1,125 @@
+//! A field as one of the inputs of a job.
+
+use std::ops::Range;
+
+use crate::input::field::{Field, WrittenTimes};
+use crate::store::Array;
+
+/// To the engine a step is a stack of *rows* of cells. Fields that give the same rows are read side
+/// by side, and those that give later rows afterwards.
+pub(crate) struct Source<'a> {
+    pub(super) field: &'a Field,
+    pub(super) rows: Range<usize>,
+    /// The axis that the rows run along, and the first row's index on it in the files.
+    pub(super) levels: Option<(usize, usize)>,
+    /// Holds a chunk that was read to find how far the field is written.
+    pub(super) written: Option<&'a WrittenTimes>,
+    position: Box<dyn Fn(usize) -> Vec<usize> + Sync + 'a>,
+}
+
+/// A step's file, and the index there of its first element.
+pub(super) type Origin = (usize, Vec<usize>);
+
+impl<'a> Source<'a> {
+    /// A field whose steps are the job's, with a row for each of these levels.
+    pub fn stepping(field: &'a Field, levels: Range<usize>) -> Self {
+        let along = field.axes.level().map(|axis| (axis, levels.start));
+        Self::new(field, 0..levels.len(), along, |step| field.axes.position(step))
+    }
+
+    /// `levels` has the axis that the rows run along, and the first row's index on it. `position`
+    /// gives a step's indices along the other axes.
+    pub fn new(
+        field: &'a Field,
+        rows: Range<usize>,
+        levels: Option<(usize, usize)>,
+        position: impl Fn(usize) -> Vec<usize> + Sync + 'a,
+    ) -> Self {
+        let levels = levels.map(|(axis, first)| (axis, field.first_level + first));
+        Self { field, rows, levels, written: None, position: Box::new(position) }
+    }
+
+    pub(super) fn origin(&self, step: usize) -> Origin {
+        let (file, mut index) = self.field.locate((self.position)(step));
+        if let Some((axis, first)) = self.levels {
+            index[axis] = first;
+        }
+        (file, index)
+    }
+
+    pub(super) fn array(&self, file: usize) -> &'a Array {
+        &self.field.files[file].array
+    }
+
+    pub(super) fn cell_axis(&self) -> usize {
+        self.field.axes.cell
+    }
+
+    /// Of the file with the largest chunks, which is what memory must be planned for.
+    pub(super) fn coarsest(&self) -> &'a Array {
+        let files = 0..self.field.files.len();
+        self.array(files.max_by_key(|&file| self.array(file).chunk_bytes()).unwrap_or(0))
+    }
+
+    /// The index of the element at a row and a cell of a step.
+    pub(super) fn element(&self, origin: &[usize], row: usize, cell: usize) -> Vec<usize> {
+        let mut index = origin.to_vec();
+        index[self.cell_axis()] = cell;
+        if let Some((axis, _)) = self.levels {
+            index[axis] += row - self.rows.start;
+        }
+        index
+    }
+
+    /// The row after the last one that a chunk holds.
+    pub(super) fn row_end(&self, array: &Array, chunk: &[usize]) -> usize {
+        let end = |(axis, first): (usize, usize)| array.extent(axis, chunk[axis]).end - first;
+        self.rows.end.min(self.rows.start + self.levels.map_or(1, end))
+    }
+
+    /// The rows at which the array's chunks begin, and the end of the rows.
+    pub(super) fn row_cuts(&self, array: &Array) -> Vec<usize> {
+        let (len, first) = self.levels.map_or((1, 0), |(axis, first)| (array.chunks[axis], first));
+        let later = (self.rows.start + len - first % len..self.rows.end).step_by(len);
+        [self.rows.start].into_iter().chain(later).chain([self.rows.end]).collect()
+    }
+
+    /// The same for cells.
+    pub(super) fn cell_cuts(&self, array: &Array) -> Vec<usize> {
+        let (n_cells, len) = (self.field.axes.n_cells(), array.chunks[self.cell_axis()]);
+        (0..n_cells).step_by(len).chain([n_cells]).collect()
+    }
+
+    /// The decoded size of the chunks that hold one step.
+    pub(super) fn step_bytes(&self, array: &Array) -> usize {
+        let count = (self.row_cuts(array).len() - 1) * (self.cell_cuts(array).len() - 1);
+        array.chunk_bytes().saturating_mul(count)
+    }
+}
+
+/// The lines along which steps are cut into tiles: wherever a chunk of any of the arrays ends.
+pub(super) struct Cuts {
+    pub rows: Vec<usize>,
+    pub cells: Vec<usize>,
+}
+
+impl Cuts {
+    /// Cuts between cells move down to a multiple of `alignment`.
+    pub fn of<'a>(
+        arrays: impl Iterator<Item = (&'a Source<'a>, &'a Array)>,
+        alignment: usize,
+    ) -> Self {
+        let (mut rows, mut cells) = (Vec::new(), Vec::new());
+        for (source, array) in arrays {
+            let n_cells = source.field.axes.n_cells();
+            let aligned = |cut: usize| if cut == n_cells { cut } else { cut - cut % alignment };
+            rows.extend(source.row_cuts(array));
+            cells.extend(source.cell_cuts(array).into_iter().map(aligned));
+        }
+        for cuts in [&mut rows, &mut cells] {
+            cuts.sort_unstable();
+            cuts.dedup();
+        }
+        Self { rows, cells }
+    }
+}

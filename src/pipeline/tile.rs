@@ -1,0 +1,79 @@
+//! The values that a computation sees at one time.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
+
+use super::source::{Origin, Source};
+use crate::input::field::FieldFile;
+use crate::store::{Chunk, overlap};
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct ChunkName {
+    pub source: usize,
+    pub file: usize,
+    pub index: Vec<usize>,
+}
+
+/// Some rows and cells of a few steps, from every source that gives those rows.
+pub(crate) struct Tile<'a> {
+    pub rows: Range<usize>,
+    pub cells: Range<usize>,
+    pub(super) sources: &'a [Source<'a>],
+    /// For each source, and each of the steps.
+    pub(super) origins: &'a [Vec<Origin>],
+    pub(super) chunks: FxHashMap<ChunkName, Chunk>,
+}
+
+/// Cells of one row, as they are stored.
+pub(crate) struct Row<'a> {
+    pub stored: Cow<'a, [u8]>,
+    /// Each file may be packed in its own way.
+    pub file: &'a FieldFile,
+    pub file_number: usize,
+    /// The index of a chunk that was absent, if any was.
+    pub absent: Option<Vec<usize>>,
+}
+
+impl Tile<'_> {
+    /// Whether a source gives the rows of this tile. It gives all of them or none.
+    pub fn has(&self, source: usize) -> bool {
+        self.sources[source].rows.contains(&self.rows.start)
+    }
+
+    /// `step` counts the tile's own steps.
+    pub fn row(&self, source: usize, step: usize, row: usize, cells: &Range<usize>) -> Row<'_> {
+        let (from, (file, origin)) = (&self.sources[source], &self.origins[source][step]);
+        let (array, axis) = (from.array(*file), from.cell_axis());
+        let mut found = Row {
+            stored: Cow::Borrowed(&[]),
+            file: &from.field.files[*file],
+            file_number: *file,
+            absent: None,
+        };
+        for column in cells.start / array.chunks[axis]..cells.end.div_ceil(array.chunks[axis]) {
+            let shared = overlap(&array.extent(axis, column), cells);
+            let element = from.element(origin, row, shared.start);
+            let (index, start): (Vec<_>, Vec<_>) =
+                element.iter().zip(&array.chunks).map(|(at, len)| (at / len, at % len)).unzip();
+            let name = ChunkName { source, file: *file, index };
+            let chunk = &self.chunks[&name];
+            let piece = chunk.row(array.dtype, &start, axis, shared.len());
+            if found.stored.is_empty() {
+                found.stored = piece;
+            } else {
+                found.stored.to_mut().extend_from_slice(&piece);
+            }
+            found.absent = found.absent.or(chunk.is_absent.then_some(name.index));
+        }
+        found
+    }
+
+    /// The tile's cells, cut at every multiple of `len`, each with the number of its stretch.
+    pub fn strips(&self, len: usize) -> Vec<(usize, Range<usize>)> {
+        (self.cells.start / len..self.cells.end.div_ceil(len))
+            .map(|strip| (strip, overlap(&(strip * len..(strip + 1) * len), &self.cells)))
+            .collect()
+    }
+}

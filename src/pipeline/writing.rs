@@ -1,0 +1,122 @@
+//! Takes finished steps to a sink: gathers, encodes and writes them, and marks them as done.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use super::plan::Plan;
+use super::reading::Computed;
+use super::sync::{Failure, Gate, Permit, pass};
+use crate::control::Control;
+use crate::error::Result;
+use crate::output::{Finished, Sink};
+use crate::resources::Workers;
+
+struct Write {
+    key: String,
+    bytes: Bytes,
+    unit: Arc<UnitInWriting>,
+    _permit: Permit,
+}
+
+struct UnitInWriting {
+    steps: Vec<Finished>,
+    objects_left: AtomicUsize,
+}
+
+#[derive(Default)]
+pub(super) struct Written {
+    pub steps: AtomicU64,
+    pub components: AtomicU64,
+    pub bytes: AtomicU64,
+}
+
+pub(super) struct Writing<'a, S> {
+    pub sink: &'a S,
+    pub plan: &'a Plan,
+    pub workers: &'a Workers,
+    pub failure: &'a Failure<'a>,
+    pub control: &'a Control,
+    /// Must pass before any step is marked.
+    pub check_input: &'a (dyn Fn() -> Result<()> + Sync),
+    pub written: Written,
+}
+
+impl<S: Sink> Writing<'_, S> {
+    /// Returns when `results` has ended and all is marked, or the run has failed.
+    pub fn run(&self, n_steps: usize, results: Receiver<Computed<S::Outcome>>) {
+        let (to_write, writes) = bounded(self.plan.objects);
+        let (to_mark, finished) = bounded(4096);
+        let writers = self.plan.objects.min(n_steps * self.sink.n_objects());
+        self.failure.stages(|stages| {
+            stages.spawn(move || self.mark(&finished));
+            for (writes, to_mark) in std::iter::repeat_n((writes, to_mark), writers) {
+                stages.spawn(move || self.write(&writes, &to_mark));
+            }
+            let to_write = &{ to_write };
+            let encode = |pool: &_| self.failure.watch(|| self.encode(pool, results, to_write));
+            self.workers.0.in_place_scope(encode);
+        });
+    }
+
+    fn encode<'pool>(
+        &'pool self,
+        pool: &rayon::Scope<'pool>,
+        results: Receiver<Computed<S::Outcome>>,
+        to_write: &'pool Sender<Write>,
+    ) -> Result<()> {
+        let (objects, n_objects) = (Gate::new(self.plan.objects), self.sink.n_objects());
+        for (finished, outcome, permit) in results {
+            let Some((steps, unit)) = self.sink.gather(finished, outcome)? else { continue };
+            let writing = Arc::new(UnitInWriting { steps, objects_left: n_objects.into() });
+            let held = Arc::new((unit, permit));
+            for object in 0..n_objects {
+                let permit = objects.enter(self.control)?;
+                let (held, unit) = (held.clone(), writing.clone());
+                let encode = move || {
+                    let (key, bytes) = self.sink.encode(&held.0, object, self.control)?;
+                    drop(held);
+                    pass(to_write, Write { key, bytes, unit, _permit: permit })
+                };
+                pool.spawn(move |_| self.failure.watch(encode));
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<Vec<Finished>>) -> Result<()> {
+        for Write { key, bytes, unit, _permit } in writes {
+            self.control.check()?;
+            let stored = self.sink.write(&key, bytes, &unit.steps)?;
+            self.written.bytes.fetch_add(stored as u64, Relaxed);
+            if unit.objects_left.fetch_sub(1, AcqRel) == 1 {
+                pass(to_mark, unit.steps.clone())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets up the output while the first steps are computed, then marks finished steps in batches.
+    fn mark(&self, finished: &Receiver<Vec<Finished>>) -> Result<()> {
+        self.sink.prepare(self.workers, self.control)?;
+        // Some object stores allow one write a second to an object.
+        let pause = Duration::from_millis(if self.sink.store().is_remote() { 1000 } else { 100 });
+        let mut next = Instant::now();
+        while let Ok(mut steps) = finished.recv() {
+            while let Ok(more) = finished.recv_deadline(next) {
+                steps.extend(more);
+            }
+            (self.check_input)()?;
+            self.sink.mark(&steps)?;
+            next = Instant::now() + pause;
+            let components = steps.iter().map(|step| u64::from(step.n_components)).sum();
+            self.written.steps.fetch_add(steps.len() as u64, Relaxed);
+            self.written.components.fetch_add(components, Relaxed);
+        }
+        Ok(())
+    }
+}
