@@ -123,6 +123,9 @@ impl GridArgs {
 
 #[derive(Args)]
 pub(crate) struct RunArgs {
+    /// Work only on these steps of the output, as one of several jobs
+    #[arg(long, value_name = "START:STOP", value_parser = values::range)]
+    steps: Option<Range<usize>>,
     /// The memory budget, such as 4G [default: 3/4 of the machine or cgroup]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     memory: Option<u64>,
@@ -204,9 +207,6 @@ pub(crate) struct LabelArgs {
     /// Label only these levels
     #[arg(long, value_name = "START:STOP", value_parser = values::range)]
     levels: Option<Range<usize>>,
-    /// Work only on these steps of the output, as one of several jobs
-    #[arg(long, value_name = "START:STOP", value_parser = values::range)]
-    steps: Option<Range<usize>>,
     #[command(flatten)]
     pub run: RunArgs,
     /// The dimension that counts cells
@@ -246,7 +246,7 @@ impl LabelArgs {
                 time: self.time_dim,
             },
             levels: self.levels,
-            steps: self.steps,
+            steps: self.run.steps,
             input_complete: self.run.input_complete,
             ignore_uuid: self.run.ignore_uuid,
             output_options: OutputOptions {
@@ -313,6 +313,7 @@ impl MeasureArgs {
         Ok(MeasureJob {
             grid: self.grid.source(),
             variables,
+            steps: self.run.steps,
             input_complete: self.run.input_complete,
             ignore_uuid: self.run.ignore_uuid,
             overwrite: self.common.overwrite,

@@ -4,18 +4,18 @@ use noto_sans_mono_bitmap::{FontWeight, RasterHeight, get_raster, get_raster_wid
 
 use crate::error::{Error, Result};
 
-pub(crate) type Colour = [u8; 3];
+pub(super) type Colour = [u8; 3];
 
-pub(crate) const INK: Colour = [30, 30, 30];
-pub(crate) const PAPER: Colour = [255; 3];
+pub(super) const INK: Colour = [30, 30, 30];
+pub(super) const PAPER: Colour = [255; 3];
 
 /// Stands in every picture's metadata, and marks those that may be replaced.
 pub(crate) const SOFTWARE: &str = "Cubulus";
 
-pub(crate) const LINE: usize = RasterHeight::Size20.val();
-pub(crate) const LETTER: usize = get_raster_width(FontWeight::Regular, RasterHeight::Size20);
+pub(super) const LINE: usize = RasterHeight::Size20.val();
+pub(super) const LETTER: usize = get_raster_width(FontWeight::Regular, RasterHeight::Size20);
 
-pub(crate) struct Canvas {
+pub(super) struct Canvas {
     width: usize,
     height: usize,
     pixels: Vec<Colour>,
@@ -23,7 +23,7 @@ pub(crate) struct Canvas {
 
 /// A rectangle of pixels.
 #[derive(Clone, Copy)]
-pub(crate) struct Panel {
+pub(super) struct Panel {
     pub left: usize,
     pub top: usize,
     pub width: usize,
@@ -31,7 +31,7 @@ pub(crate) struct Panel {
 }
 
 /// An axis's title, and its marks with their place from 0 (left or bottom) to 1.
-pub(crate) struct Scale {
+pub(super) struct Scale {
     pub title: String,
     pub marks: Vec<(f64, String)>,
 }
@@ -128,7 +128,7 @@ impl Canvas {
 
 /// Round numbers from `low` to `high`, at most `most` of them. `steps` are the allowed spacings in
 /// one decade.
-pub(crate) fn round_numbers([low, high]: [f64; 2], most: usize, steps: &[f64]) -> Vec<f64> {
+pub(super) fn round_numbers([low, high]: [f64; 2], most: usize, steps: &[f64]) -> Vec<f64> {
     let least = (high - low) / most.max(1) as f64;
     let decade = 10f64.powf(least.log10().floor());
     let step =
@@ -138,7 +138,7 @@ pub(crate) fn round_numbers([low, high]: [f64; 2], most: usize, steps: &[f64]) -
 }
 
 /// A strong colour for each label, far from those of the labels just before it.
-pub(crate) fn colour_of(label: u32) -> Colour {
+pub(super) fn colour_of(label: u32) -> Colour {
     let turn = |ratio: f64| (f64::from(label - 1) * ratio).fract();
     let (hue, saturation, brightness) = (
         (0.58 + turn(0.618_033_988_75)) * 6.0,

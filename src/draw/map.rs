@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::canvas::{Panel, Scale, round_numbers};
 use crate::mesh::{Cover, Outline, Point, Span, Surface};
 
-pub(crate) struct Map<'a> {
+pub(super) struct Map<'a> {
     surface: Surface,
     corners: &'a [[u32; 3]],
     vertices: &'a [Point],

@@ -1,6 +1,10 @@
 //! Turns labels into pixels.
 
-pub(crate) mod canvas;
+mod canvas;
 mod map;
+mod picture;
+mod view;
 
-pub(crate) use map::Map;
+pub(crate) use canvas::SOFTWARE;
+pub(crate) use picture::Picture;
+pub(crate) use view::{STRIP, Sight, View};

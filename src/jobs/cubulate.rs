@@ -11,6 +11,7 @@ use crate::input::grid::{CubulateOptions, Grid};
 use crate::mesh::{Geometry, Mesh};
 use crate::output::OutputOptions;
 use crate::output::cubulation::{read_grid, save};
+use crate::output::labels::LabelStore;
 use crate::store::{Access, Group};
 
 /// A grid in cube space, ready for labelling. Cloning is cheap.
@@ -138,5 +139,23 @@ impl GridSource {
             Self::Location(location) => Some(Cubulation::open(location, options)?.0),
             Self::Loaded(cubulation) => Some(cubulation.0.clone()),
         })
+    }
+
+    /// The grid that labels were made on: this one, or else the one that their store names if that
+    /// is still there.
+    pub(super) fn open_for(
+        &self,
+        labels: &LabelStore,
+        options: &CubulateOptions,
+    ) -> Result<Option<Arc<Grid>>> {
+        let checked = |grid: Arc<Grid>| labels.check_grid(&grid).map(|()| grid);
+        if let Some(grid) = self.open(options)? {
+            return checked(grid).map(Some);
+        }
+        let open = |location| checked(Cubulation::open(location, options)?.0);
+        match labels.grid_location().map(open).transpose() {
+            Err(Error::NotFound(_) | Error::Invalid(_) | Error::Storage { .. }) => Ok(None),
+            other => other,
+        }
     }
 }

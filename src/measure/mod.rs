@@ -1,7 +1,14 @@
 //! Turns labels into the numbers that describe each component.
+//!
+//! The cells are cut into strips. Each strip keeps its own sums while the levels pass by, and the
+//! strips are added up in order, so results do not depend on the threads or on any chunking.
 
 mod shapes;
 mod step;
+mod strip;
+mod tally;
 
-pub(crate) use shapes::{Shape, Shapes};
-pub(crate) use step::{Measured, Measurer, Summary};
+pub(crate) use shapes::{GridCells, Shape, Shapes};
+pub(crate) use step::Measured;
+pub(crate) use strip::{StripSums, Summary};
+pub(crate) use tally::STRIP;

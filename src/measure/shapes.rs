@@ -2,15 +2,12 @@
 
 use std::borrow::Cow;
 use std::f64::consts::TAU;
+use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::step::{STRIP, Tally, total};
-use crate::control::{Control, WarningKind};
-use crate::error::Result;
-use crate::input::grid::Grid;
+use super::tally::{STRIP, Tally, total};
 use crate::mesh::{Cover, Footprints, NONE, Outline, Point, Span, Surface, direction};
-use crate::output::labels::LabelStore;
 
 /// What is unknown is NaN or `None`. Positions are in degrees on a sphere, else in metres.
 #[derive(Clone, Copy)]
@@ -23,10 +20,20 @@ pub(crate) struct Shape {
     pub touches_boundary: Option<bool>,
 }
 
-/// What the grid knows about its cells.
-pub(crate) struct Shapes<'a> {
-    pub surface: Surface,
+/// What a grid knows about its cells.
+#[derive(Default)]
+pub(crate) struct GridCells<'a> {
     pub areas: Option<&'a [f64]>,
+    pub neighbours: Option<Cow<'a, [[u32; 3]]>>,
+    pub centres: Option<Cow<'a, [Point]>>,
+    pub corners: Cow<'a, [[u32; 3]]>,
+    pub vertices: Option<Cow<'a, [Point]>>,
+}
+
+/// The same, in the form that is quickest to measure with.
+pub(crate) struct Shapes<'a> {
+    surface: Surface,
+    areas: Option<&'a [f64]>,
     neighbours: Option<Cow<'a, [[u32; 3]]>>,
     /// Embedded, like the vertices.
     centres: Option<Vec<[f64; 3]>>,
@@ -63,62 +70,25 @@ struct Unwrapped {
 const UNWRAPPED: Span = Span { start: 0.0, period: None };
 
 impl<'a> Shapes<'a> {
-    pub fn load(grid: Option<&'a Grid>, labels: &LabelStore, control: &Control) -> Result<Self> {
-        let surface = grid.map_or(crate::mesh::Geometry::UNKNOWN.surface, |grid| grid.surface);
-        let mut shapes = Self {
-            surface,
-            areas: None,
-            neighbours: None,
-            centres: None,
-            corners: None,
-            spans: Span::of(&surface, &[]),
-        };
-        let Some(grid) = grid else {
-            control.warn(WarningKind::Grid, format!(
-                "the grid of {} was not found, so areas, positions, means and integrals are null; \
-                 pass it with --grid, and --overwrite this table",
-                labels.group()
-            ));
-            return Ok(shapes);
-        };
-        let mut neighbours = grid.details.neighbours()?;
-        if grid.radius.is_some() {
-            let is_left_out =
-                |cell: &&mut u32| **cell != NONE && grid.layout.key(**cell as usize) == NONE;
-            neighbours
-                .to_mut()
-                .as_flattened_mut()
-                .iter_mut()
-                .filter(is_left_out)
-                .for_each(|cell| *cell = NONE);
-        }
-        (shapes.areas, shapes.neighbours) = (grid.details.areas()?, Some(neighbours));
-        let (of_cell, centres) =
-            (grid.details.corners()?, grid.details.centres()?.filter(|_| shapes.areas.is_some()));
-        shapes.centres = centres.as_ref().map(|centres| surface.embed(centres));
-        if let Some(points) = grid.details.vertices(&of_cell)? {
-            shapes.spans = Span::of(&surface, &points);
-            let is_special = |cell: &[u32; 3]| {
-                !shapes.is_sphere() || Outline::of(&surface, cell, &points).pole.is_some()
-            };
+    pub fn new(surface: Surface, cells: GridCells<'a>) -> Self {
+        let GridCells { areas, neighbours, centres, corners: of_cell, vertices } = cells;
+        let is_sphere = matches!(surface, Surface::Sphere { .. });
+        let has_centres = areas.is_some() && (is_sphere || vertices.is_some());
+        let centres = centres.filter(|_| has_centres).map(|centres| surface.embed(&centres));
+        let spans = Span::of(&surface, vertices.as_deref().unwrap_or_default());
+        let corners = vertices.map(|points| {
+            let is_special =
+                |cell: &[u32; 3]| !is_sphere || Outline::of(&surface, cell, &points).pole.is_some();
             let always_bounds = of_cell.par_iter().map(is_special).collect();
-            shapes.corners =
-                Some(Corners { of_cell, embedded: surface.embed(&points), points, always_bounds });
-        } else if !shapes.is_sphere() {
-            shapes.centres = None;
-        }
-        let unknown = shapes.unknown();
-        if !unknown.is_empty() {
-            control.warn(
-                WarningKind::Grid,
-                format!(
-                    "the grid lacks positions or areas, so these are null: {}; \
-                 pass the full grid file with --grid",
-                    unknown.join(", ")
-                ),
-            );
-        }
-        Ok(shapes)
+            Corners { of_cell, embedded: surface.embed(&points), points, always_bounds }
+        });
+        Self { surface, areas, neighbours, centres, corners, spans }
+    }
+
+    /// The areas of the cells of one strip; NaN if they are unknown.
+    pub fn areas(&self, cells: &Range<usize>) -> &[f64] {
+        static UNKNOWN: [f64; STRIP] = [f64::NAN; STRIP];
+        self.areas.map_or(&UNKNOWN[..cells.len()], |areas| &areas[cells.clone()])
     }
 
     pub fn is_sphere(&self) -> bool {
@@ -157,7 +127,7 @@ impl<'a> Shapes<'a> {
     }
 
     /// The shapes of the labels 1 to `count`.
-    pub fn of(&self, footprints: &[Footprints], count: usize) -> Vec<Shape> {
+    pub(super) fn of(&self, footprints: &[Footprints], count: usize) -> Vec<Shape> {
         let strips: Vec<_> = (0..footprints.len())
             .into_par_iter()
             .map(|strip| self.sum_strip(footprints, strip))

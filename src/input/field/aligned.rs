@@ -1,13 +1,22 @@
-//! Lines a variable up with the labels, dimension by dimension.
+//! Lines a variable up with the field whose steps a job follows, dimension by dimension.
 
-use super::{Field, FieldFile, WrittenTimes};
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use super::joined::{Field, FieldFile};
+use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Dimensions, Meaning, stem};
-use crate::input::grid::uuid_of;
-use crate::jobs::Variable;
-use crate::output::labels::LabelStore;
-use crate::store::Access;
+
+/// The field that a variable is lined up with. Messages call it the labels.
+pub(crate) struct Reference<'a> {
+    pub field: &'a Field,
+    /// The levels of the data that it was made from, before any were chosen.
+    pub input_levels: usize,
+    /// The first chosen level's index among those.
+    pub first_level: usize,
+}
 
 /// Which of a variable's values belong to a component.
 #[derive(Clone, Copy, PartialEq)]
@@ -22,27 +31,21 @@ pub(crate) struct Aligned {
     pub name: String,
     pub field: Field,
     pub reach: Reach,
-    /// The variable's axis that is walked level by level.
-    pub level: Option<usize>,
-    /// For axes shared with the labels: the variable's, the labels', and the variable's index for each of theirs.
+    /// The variable's axis that is walked level by level, and the indices along it.
+    pub levels: Option<(usize, Range<usize>)>,
+    /// For axes shared with the labels: the variable's, the labels', and the variable's index for
+    /// each of theirs.
     shared: Vec<(usize, usize, Vec<Option<usize>>)>,
     /// Its index along the other axes.
     origin: Vec<usize>,
-    written_times: usize,
+    /// One past the last time with data, once that has been looked for.
+    written_end: OnceLock<usize>,
 }
 
 impl Aligned {
-    pub fn open(
-        variable: &Variable,
-        access: &Access,
-        labels: &LabelStore,
-        ignore_uuid: bool,
-        control: &Control,
-    ) -> Result<Self> {
-        let (ours, files) = (
-            &labels.field.axes,
-            FieldFile::open_all(access, &variable.inputs, &variable.name, control)?,
-        );
+    /// The files must be on the grid with this `uuid`, if one is given.
+    pub fn new(files: Vec<FieldFile>, labels: &Reference, uuid: Option<&str>) -> Result<Self> {
+        let ours = &labels.field.axes;
         let same_name = |axis: Option<usize>| {
             axis.map(|axis| ours.dims[axis].clone())
                 .filter(|dim| files[0].array.axis(dim).is_some())
@@ -53,7 +56,7 @@ impl Aligned {
             time: same_name(ours.time),
         };
         let field = Field::new(files, &named, true, ours.n_cells())?;
-        field.check_uuid(uuid_of(&labels.group().attrs).as_deref().filter(|_| !ignore_uuid))?;
+        field.check_uuid(uuid)?;
         let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;
         let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
@@ -61,7 +64,7 @@ impl Aligned {
             let (dim, len) = (&theirs.dims[axis], theirs.shape[axis]);
             let is_vertical = Some(axis) == theirs.vertical;
             // One level beside many is a field near the surface, such as the temperature at 2 m.
-            if is_vertical && len == 1 && labels.input_levels() > 1 {
+            if is_vertical && len == 1 && labels.input_levels > 1 {
                 continue;
             }
             let partner = match ours.dims.iter().position(|other| other == dim) {
@@ -73,13 +76,13 @@ impl Aligned {
             };
             if let Some(other) = partner {
                 let fits = Some(other) != ours.vertical
-                    || [labels.input_levels(), ours.shape[other]].contains(&len);
+                    || [labels.input_levels, ours.shape[other]].contains(&len);
                 require!(
                     fits,
                     "`{}` has {len} levels, but the labels were made from {}; interpolate it to \
                      their levels first",
                     array.name,
-                    labels.input_levels()
+                    labels.input_levels
                 );
                 shared.push((axis, other, matching_indices(&field, axis, labels, other)?));
             } else if let Some((wanted, present)) = labels
@@ -109,10 +112,12 @@ impl Aligned {
                 );
             }
         }
-        let on_levels = shared
-            .iter()
-            .find(|(_, other, _)| Some(*other) == ours.level())
-            .map(|&(axis, ..)| axis);
+        let on_levels = shared.iter().find(|(_, other, _)| Some(*other) == ours.level()).map(
+            |(axis, _, indices)| {
+                let first = indices[0].unwrap_or(0);
+                (*axis, first..first + indices.len())
+            },
+        );
         let reach = if on_levels.is_some() || (ours.level().is_none() && level.is_none()) {
             Reach::Cells
         } else {
@@ -121,40 +126,45 @@ impl Aligned {
         Ok(Self {
             name: array.name.clone(),
             reach,
-            level: on_levels.or(level),
+            levels: on_levels.or(level.map(|axis| (axis, 0..theirs.shape[axis]))),
             shared,
             origin,
-            written_times: usize::MAX,
+            written_end: OnceLock::new(),
             field,
         })
     }
 
-    pub fn find_written(&mut self, control: &Control) -> Result<()> {
-        self.written_times = WrittenTimes::find(&self.field, &(0..usize::MAX), control)?.end;
+    pub fn find_written(&self, control: &Control) -> Result<()> {
+        let written = WrittenTimes::find(&self.field, &(0..usize::MAX), control)?;
+        self.written_end.get_or_init(|| written.end);
         Ok(())
     }
 
+    fn written_end(&self) -> usize {
+        self.written_end.get().copied().unwrap_or(usize::MAX)
+    }
+
     /// The index of the variable's first element for a step of the labels, if it is written.
-    pub fn position(&self, labels: &LabelStore, step: usize) -> Option<Vec<usize>> {
-        let (ours, mut position) = (labels.field.axes.position(step), self.origin.clone());
+    pub fn position(&self, labels: &Field, step: usize) -> Option<Vec<usize>> {
+        let (ours, mut position) = (labels.axes.position(step), self.origin.clone());
         for (axis, other, indices) in &self.shared {
             position[*axis] = indices[ours[*other]]?;
         }
         self.field
             .axes
             .time
-            .is_none_or(|axis| position[axis] < self.written_times)
+            .is_none_or(|axis| position[axis] < self.written_end())
             .then_some(position)
     }
 
     /// Whether absent chunks at this position may yet be written.
     pub fn is_last_written(&self, position: &[usize]) -> bool {
-        self.field.axes.time.is_some_and(|axis| position[axis] + 1 == self.written_times)
+        self.field.axes.time.is_some_and(|axis| position[axis] + 1 == self.written_end())
     }
 }
 
 /// Fails if the variable was selected at one time or member, and the labels have another.
-fn check_scalars(field: &Field, labels: &LabelStore) -> Result<()> {
+fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
     let ours = &labels.field.axes;
     let steps = ours
         .steps
@@ -182,7 +192,7 @@ fn check_scalars(field: &Field, labels: &LabelStore) -> Result<()> {
 fn matching_indices(
     field: &Field,
     axis: usize,
-    labels: &LabelStore,
+    labels: &Reference,
     other: usize,
 ) -> Result<Vec<Option<usize>>> {
     let (ours, theirs) = (&labels.field.axes, &field.axes);
@@ -222,7 +232,7 @@ fn matching_indices(
         wanted.meanings().iter().enumerate().map(find).collect()
     } else {
         let is_whole = Some(other) == ours.vertical && theirs.shape[axis] > ours.shape[other];
-        let first = if is_whole { labels.first_level() } else { 0 };
+        let first = if is_whole { labels.first_level } else { 0 };
         (first..first + ours.shape[other])
             .map(|at| (at < theirs.shape[axis]).then_some(at))
             .collect()

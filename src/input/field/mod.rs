@@ -4,12 +4,10 @@ mod aligned;
 mod joined;
 mod joining;
 pub(crate) mod plausibility;
-mod slab;
 mod threshold;
 mod written;
 
-pub(crate) use aligned::{Aligned, Reach};
+pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use joined::{Field, FieldFile};
-pub(crate) use slab::{Slab, SlabReader};
 pub(crate) use threshold::{Extremes, Threshold};
 pub(crate) use written::WrittenTimes;

@@ -1,27 +1,26 @@
-//! Turns a label store into a table with one row for each component.
+//! The job that turns a label store into a table with one row for each component.
 
+mod geometry;
+mod measuring;
+
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
-use rayon::prelude::*;
-
+use self::measuring::Measuring;
+use super::cubulate::GridSource;
+use super::report::Report;
+use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, require};
-use crate::input::field::Aligned;
-use crate::input::field::SlabReader;
-use crate::input::grid::{CubulateOptions, Grid, has_grid};
-use crate::jobs::GridSource;
-use crate::jobs::Report;
-use crate::measure::Shapes;
-use crate::measure::{Measured, Measurer};
+use crate::input::field::{Aligned, FieldFile};
+use crate::input::grid::{CubulateOptions, Grid, has_grid, uuid_of};
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
-use crate::output::table::Table;
-use crate::output::table::TableColumns;
-use crate::resources::{Workers, check_fits, memory_budget};
-use crate::store::{Access, StorageOptions, concurrently};
+use crate::output::table::{Table, TableColumns, TableSink};
+use crate::pipeline::{Engine, Work};
+use crate::store::{Access, StorageOptions};
 
 /// A variable to summarise inside each component.
 #[derive(Clone, Debug)]
@@ -66,6 +65,8 @@ pub struct MeasureJob {
     pub grid: GridSource,
     /// The variables to summarise.
     pub variables: Vec<Variable>,
+    /// The steps to work on, which may reach past the last.
+    pub steps: Option<Range<usize>>,
     /// Whether the variables' absent chunks are fill values, rather than not written yet.
     pub input_complete: bool,
     /// Accepts variables whose `uuidOfHGrid` is not the labels'.
@@ -88,13 +89,6 @@ pub struct MeasureJob {
     pub control: Control,
 }
 
-/// How much is in memory at a time.
-struct Shares {
-    steps: usize,
-    slab_levels: usize,
-    cache_bytes: usize,
-}
-
 impl MeasureJob {
     /// A job with the default for everything else.
     pub fn new(labels: impl Into<PathBuf>, output: impl Into<PathBuf>) -> Self {
@@ -107,104 +101,68 @@ impl MeasureJob {
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
     /// that were stored.
     pub fn run(&self) -> Result<Report> {
-        catching(Error::Internal, || self.execute())
+        self.run_to(Goal::AllSteps).map(|ran| ran.report)
     }
 
-    fn execute(&self) -> Result<Report> {
-        let started = Instant::now();
-        let (control, workers) = (self.control.for_run(), Workers::new(self.threads)?);
-        let output = Access::new(&self.output_storage, &control).open(&self.output)?;
-        let source = Access::new(&self.input_storage, &control).open(&self.labels)?;
+    pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
+        catching(Error::Internal, || {
+            let run = Run::begin(self.steps.as_ref(), self.overwrite, self.threads, &self.control)?;
+            self.execute(goal, &run)
+        })
+    }
+
+    fn execute(&self, goal: Goal, run: &Run) -> Result<Ran> {
+        let (control, workers) = (&run.control, &run.workers);
+        let output = Access::new(&self.output_storage, control).open(&self.output)?;
+        let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         output.keep_apart_from(&source)?;
-        let found = Table::inspect(&output)?;
+        let mut found = Table::inspect(&output)?;
+
         let labels = workers.run(|| LabelStore::open(&source))?;
-        let access =
-            Access::new(self.field_storage.as_ref().unwrap_or(&self.input_storage), &control);
-        let open = |variable| {
-            workers.run(|| Aligned::open(variable, &access, &labels, self.ignore_uuid, &control))
-        };
-        let mut variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
-        let grid = workers.run(|| self.find_grid(&labels, &variables, &control))?;
-        let inputs = variables
-            .iter()
-            .flat_map(|variable| &variable.field.files)
-            .map(|part| &part.group.store);
-        inputs
+        let variables = workers.run(|| self.open_variables(&labels, control))?;
+        let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
+        let files = variables.iter().flat_map(|variable| &variable.field.files);
+        files
+            .map(|file| &file.group.store)
             .chain(grid.iter().flat_map(|grid| &grid.source))
             .try_for_each(|input| output.keep_apart_from(input))?;
-        let shapes = workers.run(|| Shapes::load(grid.as_deref(), &labels, &control))?;
-        let layout = workers.run(|| TableColumns::new(&labels, &shapes, &variables, &control))?;
-        let is_remote = source.is_remote()
-            || variables.iter().any(|variable| variable.field.files[0].array.is_remote);
-        let shares = self.shares(&labels, &variables, workers.count(), is_remote)?;
-        let table = Table::join(&output, found, self.overwrite, &labels, &layout)?;
+        let shapes = workers.run(|| geometry::load(grid.as_deref(), &labels, control))?;
+        let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
+        let measuring = Measuring { labels: &labels, variables: &variables, shapes: &shapes };
+        let demands = measuring.demands(output.is_remote());
+        let engine = Engine::new(measuring.sources(), demands, self.memory, workers, control)?;
 
-        let axes = &labels.field.axes;
-        let open: Vec<usize> = (0..axes.n_steps()).filter(|step| !table.is_done(*step)).collect();
-        let mut steps: Vec<usize> =
-            open.iter().copied().filter(|&step| labels.counts[step] >= 0).collect();
-        if !self.input_complete && !steps.is_empty() {
-            variables.iter_mut().try_for_each(|variable| variable.find_written(&control))?;
+        if found.take_if(|old| self.overwrite || Table::is_being_removed(old)).is_some() {
+            check_may_remove(self.steps.as_ref(), &output)?;
+            Table::remove(&output)?;
         }
-        steps.retain(|&step| {
-            variables.iter().all(|variable| variable.position(&labels, step).is_some())
-        });
-        let mut report = Report {
-            steps_total: axes.n_steps() as u64,
-            steps_skipped: (axes.n_steps() - open.len()) as u64,
-            steps_pending: (open.len() - steps.len()) as u64,
-            dimensions: axes.to_string(),
-            ..Report::default()
-        };
-        if report.steps_pending > 0 {
-            control.warn(WarningKind::Pending, format!("{} steps are left for a later run, because their labels or variables are not written yet; \
-                 if a variable just ends in fill values, pass --input-complete", report.steps_pending));
+        let table = Table::join(&output, found, &labels, &columns)?;
+        let work = workers.run(|| self.find_work(&labels, &variables, &table, control))?;
+        let dimensions = labels.field.axes.to_string();
+        if goal == Goal::SetUp {
+            let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
+            let left = table.by_part(&work.steps).map(range).collect();
+            return Ok(run.leave(&work, left, dimensions));
         }
-        control.expect_work(steps.len() * axes.n_levels());
-        let reader = |field| {
-            SlabReader::new(field, shares.steps, shares.cache_bytes / (1 + variables.len()))
+        let totals = engine.run(&work.steps, &measuring, &TableSink::new(&table, &work.steps))?;
+        Ok(run.end(&work, &totals, dimensions))
+    }
+
+    fn open_variables(&self, labels: &LabelStore, control: &Control) -> Result<Vec<Aligned>> {
+        let storage = self.field_storage.as_ref().unwrap_or(&self.input_storage);
+        let access = Access::new(storage, control);
+        let uuid = uuid_of(&labels.group().attrs).filter(|_| !self.ignore_uuid);
+        let open = |variable: &Variable| {
+            let files = FieldFile::open_all(&access, &variable.inputs, &variable.name, control)?;
+            Aligned::new(files, &labels.reference(), uuid.as_deref())
         };
-        let measurer = Measurer {
-            labels: (&labels, reader(&labels.field)),
-            variables: variables
-                .iter()
-                .map(|variable| (variable, reader(&variable.field)))
-                .collect(),
-            shapes: &shapes,
-            slab_levels: shares.slab_levels,
-            workers: &workers,
-            control: &control,
-        };
-        for part in steps.chunk_by(|&a, &b| table.part_of(a) == table.part_of(b)) {
-            let mut rows = layout.empty();
-            let mut complete = Vec::new();
-            for window in part.chunks(shares.steps) {
-                let measure = |&step: &usize| measurer.measure(step);
-                let measured: Vec<Measured> = if is_remote {
-                    concurrently(window, measure)?
-                } else {
-                    workers.run(|| window.par_iter().map(measure).collect())?
-                };
-                for (&step, measured) in window.iter().zip(measured) {
-                    complete.extend(
-                        (!measured.lacks_input && !labels.provisional.contains(&step))
-                            .then_some(step),
-                    );
-                    report.components += measured.volumes.len() as u64;
-                    layout.append(&mut rows, step, &measured);
-                }
-            }
-            report.bytes_written += table.store_part(part, &rows, &complete)?;
-            report.steps_done += part.len() as u64;
-        }
-        let readers =
-            measurer.variables.iter().map(|(_, reader)| reader).chain([&measurer.labels.1]);
-        report.bytes_read = readers.map(|reader| reader.bytes_read.load(Relaxed)).sum();
-        Ok(Report {
-            seconds: started.elapsed().as_secs_f64(),
-            warnings: control.warnings(),
-            ..report
-        })
+        let variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();
+        require!(
+            names.len() == variables.len(),
+            "a variable is named twice, so its columns would be too; drop one --var"
+        );
+        Ok(variables)
     }
 
     fn find_grid(
@@ -213,58 +171,44 @@ impl MeasureJob {
         variables: &[Aligned],
         control: &Control,
     ) -> Result<Option<Arc<Grid>>> {
-        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage).clone();
-        let options =
-            CubulateOptions { storage, control: control.clone(), ..CubulateOptions::default() };
-        if let Some(grid) = labels.grid(&self.grid, &options)? {
+        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
+        let options = CubulateOptions::reaching(storage, control);
+        if let Some(grid) = self.grid.open_for(labels, &options)? {
             return Ok(Some(grid));
         }
         for group in variables.iter().map(|variable| &variable.field.files[0].group) {
             if has_grid(group)? {
-                let found = crate::Cubulation(Arc::new(read_grid(group, &options)?));
-                return labels.grid(&GridSource::Loaded(found), &options);
+                let grid = read_grid(group, &options)?;
+                return labels.check_grid(&grid).map(|()| Some(Arc::new(grid)));
             }
         }
         Ok(None)
     }
 
-    fn shares(
+    fn find_work(
         &self,
         labels: &LabelStore,
         variables: &[Aligned],
-        threads: usize,
-        is_remote: bool,
-    ) -> Result<Shares> {
-        let (axes, budget) = (&labels.field.axes, memory_budget(self.memory));
-        let names: std::collections::BTreeSet<_> =
-            variables.iter().map(|variable| &variable.name).collect();
-        require!(
-            names.len() == variables.len(),
-            "a variable is named twice, so its columns would be too; drop one --var"
-        );
-        let most_rows = labels.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
-        let step = 40 * axes.n_cells() + (600 + 100 * variables.len()) * most_rows;
-        let arrays = || {
-            variables
-                .iter()
-                .map(|variable| &variable.field)
-                .chain([&labels.field])
-                .map(|field| (&field.files[0].array, field.axes.cell))
-        };
-        let level: usize = arrays().map(|(array, _)| array.dtype.size() * axes.n_cells()).sum();
-        let one_row_of_chunks: usize = arrays()
-            .map(|(array, cell)| array.chunk_bytes() * axes.n_cells().div_ceil(array.chunks[cell]))
-            .sum();
-        let least = 90 * axes.n_cells() + step + one_row_of_chunks;
-        check_fits(least, budget)?;
-        let spare = budget - least;
-        let busy = if is_remote { 32 << 20 } else { threads << 20 };
-        let slab_levels = (busy / axes.n_cells()).min(spare / 4 / level).clamp(1, axes.n_levels());
-        let wanted =
-            (2 * busy).div_ceil(axes.n_levels() * axes.n_cells()).max(1 + usize::from(is_remote));
-        let steps = wanted
-            .min(1 + spare / 4 / (step + one_row_of_chunks + slab_levels * level))
-            .min(16 * threads);
-        Ok(Shares { steps, slab_levels, cache_bytes: spare / 2 + one_row_of_chunks })
+        table: &Table,
+        control: &Control,
+    ) -> Result<Work> {
+        let n_steps = labels.field.axes.n_steps();
+        let mut work = Work::select(self.steps.as_ref(), n_steps, |at| table.is_done(at), control);
+        work.postpone_unless(|step| labels.counts[step] >= 0);
+        for variable in variables {
+            if !self.input_complete && !work.steps.is_empty() {
+                variable.find_written(control)?;
+            }
+            work.postpone_unless(|step| variable.position(&labels.field, step).is_some());
+        }
+        if work.pending > 0 {
+            let warning = format!(
+                "{} steps are left for a later run, because their labels or variables are not \
+                 written yet; if a variable just ends in fill values, pass --input-complete",
+                work.pending
+            );
+            control.warn(WarningKind::Pending, warning);
+        }
+        Ok(work)
     }
 }

@@ -1,29 +1,18 @@
-//! Turns one step of a label store into a picture.
+//! The job that turns one step of a label store into a picture.
+
+mod viewing;
 
 use std::path::PathBuf;
 
-use rayon::prelude::*;
-use roaring::RoaringBitmap;
-
+use super::cubulate::GridSource;
 use crate::control::Control;
-use crate::draw::Map;
-use crate::draw::canvas::{
-    self, Canvas, LETTER, LINE, PAPER, Panel, SOFTWARE, Scale, colour_of, round_numbers,
-};
+use crate::draw::{Picture, SOFTWARE, Sight};
 use crate::error::{Error, Result, catching, invalid, require};
-use crate::input::field::SlabReader;
 use crate::input::grid::CubulateOptions;
-use crate::jobs::GridSource;
 use crate::output;
 use crate::output::labels::LabelStore;
-use crate::resources::{Workers, memory_budget};
-use crate::store::{Access, StorageOptions, Store, view};
-
-const CLEAR_SKY: canvas::Colour = [228, 231, 235];
-const MAP_WIDTH: usize = 1440;
-const MARGIN: usize = 120;
-const SIDE_HEIGHT: usize = 320;
-const STRIP: usize = 1 << 16;
+use crate::resources::Workers;
+use crate::store::{Access, StorageOptions, Store};
 
 /// Draws the components of one step on a map, each in its own colour, as a PNG file.
 ///
@@ -66,14 +55,6 @@ pub struct PlotJob {
     pub control: Control,
 }
 
-/// What there is to see of a step.
-struct View {
-    /// The highest label over each cell.
-    from_above: Vec<u32>,
-    /// The chosen component's cells on each level, if there is one and it has levels.
-    by_level: Vec<RoaringBitmap>,
-}
-
 impl PlotJob {
     /// A job that draws the first step from above.
     pub fn new(labels: impl Into<PathBuf>, output: impl Into<PathBuf>) -> Self {
@@ -85,72 +66,45 @@ impl PlotJob {
     /// # Errors
     /// If the step, level or component does not exist, the grid has no positions, or storage fails.
     pub fn run(&self) -> Result<()> {
-        let workers = Workers::new(self.threads)?;
-        catching(Error::Internal, || workers.run(|| self.execute(&workers)))
+        catching(Error::Internal, || {
+            self.execute(&Workers::new(self.threads)?, &self.control.for_run())
+        })
     }
 
-    fn execute(&self, workers: &Workers) -> Result<()> {
-        let control = &self.control;
+    fn execute(&self, workers: &Workers, control: &Control) -> Result<()> {
         let output = Access::new(&self.output_storage, control).open(&self.output)?;
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         output.keep_apart_from(&source)?;
         self.check_output(&output)?;
-        let labels = LabelStore::open(&source)?;
+        let labels = workers.run(|| LabelStore::open(&source))?;
         let step = self.choose_step(&labels)?;
-        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage).clone();
-        let grid = labels.grid(
-            &self.grid,
-            &CubulateOptions { storage, control: control.clone(), ..CubulateOptions::default() },
-        )?;
-        let grid = grid
+        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
+        let options = CubulateOptions::reaching(storage, control);
+        let grid = workers
+            .run(|| self.grid.open_for(&labels, &options))?
             .ok_or_else(|| invalid!("the grid of {source} was not found; pass it with --grid"))?;
-        let corners = grid.details.corners()?;
-        let vertices = grid.details.vertices(&corners)?.ok_or_else(|| {
+        let corners = workers.run(|| grid.details.corners())?;
+        let vertices = workers.run(|| grid.details.vertices(&corners))?.ok_or_else(|| {
             invalid!(
                 "the grid has no vertex positions to draw; pass the full grid file with --grid"
             )
         })?;
 
-        let top_is_first = top_is_first(&labels)?;
-        let view = self.look(&labels, step, top_is_first, workers)?;
-        let map = match self.component {
-            Some(_) => {
-                let footprint = roaring::MultiOps::union(&view.by_level);
-                Map::new(
-                    grid.surface,
-                    &corners,
-                    &vertices,
-                    |cell| footprint.contains(cell as u32),
-                    0.15,
-                )
-            }
-            None => Map::new(grid.surface, &corners, &vertices, |_| true, 0.0),
+        let has_levels = labels.field.axes.level().is_some();
+        let sight = Sight {
+            level: self.level.filter(|_| has_levels),
+            component: self.component,
+            top_is_first: workers.run(|| top_is_first(&labels))?,
         };
-        let has_side = self.component.is_some() && labels.field.axes.level().is_some();
-        let titles = self.titles(&labels, step, has_side)?;
-        let (width, height) = map.size(MAP_WIDTH, if has_side { 640 } else { 960 });
-        let longest = titles.iter().map(|title| title.chars().count() * LETTER).max().unwrap_or(0);
-        let full_width = (width + MARGIN + 50).max(longest + 2 * LINE).min(4 * MAP_WIDTH);
-        let above =
-            Panel { left: (full_width - width + MARGIN - 50) / 2, top: 4 * LINE, width, height };
-        let side = Panel { top: above.top + height + 4 * LINE, height: SIDE_HEIGHT, ..above };
-        let last = if has_side { side } else { above };
-        let mut canvas = Canvas::new(full_width, last.top + last.height + 7 * LINE / 2);
-        for (line, title) in titles.iter().enumerate() {
-            canvas.text(title, [full_width / 2, LINE + line * 3 * LINE / 2], false);
-        }
-        let pixels = map.render(above, &view.from_above);
-        canvas.fill(above, |x, y| match pixels[y * width + x] {
-            0 => PAPER,
-            1 => CLEAR_SKY,
-            above_label => colour_of(above_label - 1),
-        });
-        canvas.frame(above, &map.scale(0, width), &map.scale(1, height));
-        if let Some(component) = self.component.filter(|_| has_side) {
-            draw_side(&mut canvas, side, &map, &view.by_level, top_is_first, colour_of(component));
-        }
+        let view = viewing::view_of(&labels, step, sight, workers, control)?;
+        let has_side = self.component.is_some() && has_levels;
+        let png = workers.run(|| {
+            let (surface, titles) = (grid.surface, self.titles(&labels, step, has_side)?);
+            Picture { surface, corners: &corners, vertices: &vertices, sight, has_side, titles }
+                .to_png(&view)
+        })?;
         control.check()?;
-        output.write("", canvas.to_png()?.into())?;
+        output.write("", png.into())?;
         output.flush()
     }
 
@@ -208,62 +162,6 @@ impl PlotJob {
         Ok(step)
     }
 
-    fn look(
-        &self,
-        labels: &LabelStore,
-        step: usize,
-        top_is_first: bool,
-        workers: &Workers,
-    ) -> Result<View> {
-        let axes = &labels.field.axes;
-        let shown = |level: usize| {
-            axes.level().is_none() || self.level.is_none_or(|chosen| chosen == level)
-        };
-        let mut levels: Vec<usize> = (0..axes.n_levels())
-            .filter(|&level| shown(level) || self.component.is_some())
-            .collect();
-        if !top_is_first {
-            levels.reverse();
-        }
-        self.control.expect_work(levels.len());
-        let reader = SlabReader::new(&labels.field, 1, memory_budget(None) / 2);
-        let mut seen = View {
-            from_above: vec![0; axes.n_cells()],
-            by_level: vec![RoaringBitmap::new(); axes.n_levels()],
-        };
-        for level in levels {
-            self.control.check()?;
-            let slab = labels.read(&reader, step, level..level + 1, workers)?;
-            let of_strip = |(strip, from_above): (usize, &mut [u32])| {
-                let cells = strip * STRIP..strip * STRIP + from_above.len();
-                let row = slab.row(level, &cells);
-                let row = view::<u32>(&row);
-                if shown(level) {
-                    for (top, &label) in from_above.iter_mut().zip(&*row) {
-                        *top = if *top == 0 && self.component.is_none_or(|chosen| chosen == label) {
-                            label
-                        } else {
-                            *top
-                        };
-                    }
-                }
-                let mut chosen = [0; STRIP / 64];
-                self.component
-                    .into_iter()
-                    .for_each(|label| crate::simd::between(&row, label, label, &mut chosen));
-                RoaringBitmap::from_lsb0_bytes(cells.start as u32, bytemuck::cast_slice(&chosen))
-            };
-            seen.by_level[level] = seen
-                .from_above
-                .par_chunks_mut(STRIP)
-                .enumerate()
-                .map(of_strip)
-                .reduce(RoaringBitmap::new, |a, b| a | b);
-            self.control.advance(1);
-        }
-        Ok(seen)
-    }
-
     fn titles(&self, labels: &LabelStore, step: usize, has_side: bool) -> Result<[String; 2]> {
         let attrs = &labels.group().attrs;
         let text = |name| attrs.text(name).unwrap_or_default();
@@ -314,37 +212,4 @@ fn top_is_first(labels: &LabelStore) -> Result<bool> {
             positive.eq_ignore_ascii_case("up")
         });
     Ok(rises == (values.first() > values.last()))
-}
-
-fn draw_side(
-    canvas: &mut Canvas,
-    panel: Panel,
-    map: &Map,
-    by_level: &[RoaringBitmap],
-    top_is_first: bool,
-    colour: canvas::Colour,
-) {
-    let n_levels = by_level.len();
-    let rows: Vec<_> = by_level
-        .par_iter()
-        .map(|cells| map.silhouette(panel, cells.iter().map(|cell| cell as usize)))
-        .collect();
-    let from_top = |level: usize| if top_is_first { level } else { n_levels - 1 - level };
-    canvas.fill(panel, |x, y| {
-        if rows[from_top(y * n_levels / panel.height)][x] { colour } else { CLEAR_SKY }
-    });
-    let levels =
-        round_numbers([0.0, (n_levels - 1).max(1) as f64], 8.min(n_levels - 1), &[1.0, 2.0, 5.0])
-            .into_iter()
-            .map(|level| level as usize);
-    let mark =
-        |level: usize| (1.0 - (from_top(level) as f64 + 0.5) / n_levels as f64, level.to_string());
-    canvas.frame(
-        panel,
-        &map.scale(0, panel.width),
-        &Scale {
-            title: "level index".to_owned(),
-            marks: levels.filter(|&level| level < n_levels).map(mark).collect(),
-        },
-    );
 }

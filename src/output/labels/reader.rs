@@ -1,20 +1,16 @@
 //! Reads a label store.
 
 use std::collections::BTreeSet;
-use std::ops::Range;
-use std::sync::Arc;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::Control;
-use crate::error::{Error, Result, invalid, require};
+use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::field::{Field, FieldFile, Slab, SlabReader};
-use crate::input::grid::{CubulateOptions, Grid};
-use crate::jobs::{Cubulation, GridSource};
+use crate::input::field::{Field, FieldFile, Reference};
+use crate::input::grid::Grid;
 use crate::output;
-use crate::resources::Workers;
 use crate::store::{Array, Attributes, DType, Group, Header, Store, Values, c_strides};
 
 /// The attribute that lists steps labelled from incomplete input, to be labelled again.
@@ -96,72 +92,45 @@ impl LabelStore {
         &self.field.files[0].group
     }
 
-    /// The grid that the labels were made on: the one given, or else the one that the store names
-    /// if that is still there.
-    pub fn grid(
-        &self,
-        source: &GridSource,
-        options: &CubulateOptions,
-    ) -> Result<Option<Arc<Grid>>> {
-        let attrs = &self.group().attrs;
-        let checked = |grid: Arc<Grid>| {
-            let shown = grid.source.as_ref().map_or("the grid".to_owned(), Store::to_string);
-            let same_uuid = grid
-                .uuid
-                .as_deref()
-                .zip(attrs.text("uuidOfHGrid"))
-                .is_none_or(|(ours, theirs)| ours == theirs);
-            require!(
-                grid.n_cells() == self.field.axes.n_cells()
-                    && attrs.text("grid_fingerprint") == Some(&grid.fingerprint)
-                    && same_uuid,
-                "{shown} ({} cells) is not the grid that {} ({} cells) was labelled on: its cells \
-                 or its uuidOfHGrid differ; pass that grid with --grid",
-                grid.n_cells(),
-                self.group(),
-                self.field.axes.n_cells()
-            );
-            Ok(grid)
-        };
-        if let Some(grid) = source.open(options)? {
-            return checked(grid).map(Some);
+    /// Fails if a chunk of a finished step was `absent`, and should not have been.
+    pub fn check_absent(&self, step: usize, absent: Option<&[usize]>) -> Result<()> {
+        let array = &self.field.files[0].array;
+        // Cubulus writes every chunk. A copy with other chunks came from xarray, which skips empty
+        // ones.
+        let is_original =
+            || self.group().attrs.map.get("label_chunks") == Some(&json!(array.chunks));
+        match absent.filter(|_| self.counts[step] > 0 && is_original()) {
+            Some(index) => Err(array.damaged(index, "it is missing")),
+            None => Ok(()),
         }
-        // A store may come from anyone, so it cannot send us, with our credentials, to a server of its choice.
+    }
+
+    /// Fails unless the labels were made on this grid.
+    pub fn check_grid(&self, grid: &Grid) -> Result<()> {
+        let (attrs, n_cells) = (&self.group().attrs, self.field.axes.n_cells());
+        let uuids = grid.uuid.as_deref().zip(attrs.text("uuidOfHGrid"));
+        require!(
+            grid.n_cells() == n_cells
+                && attrs.text("grid_fingerprint") == Some(&grid.fingerprint)
+                && uuids.is_none_or(|(ours, theirs)| ours == theirs),
+            "{} ({} cells) is not the grid that {} ({n_cells} cells) was labelled on: its cells \
+             or its uuidOfHGrid differ; pass that grid with --grid",
+            grid.source.as_ref().map_or("the grid".to_owned(), Store::to_string),
+            grid.n_cells(),
+            self.group()
+        );
+        Ok(())
+    }
+
+    /// Where the store says that its grid was. A store may come from anyone, so it cannot send us,
+    /// with our credentials, to a server of its choice.
+    pub fn grid_location(&self) -> Option<&str> {
         let server = |location: &str| {
             location.contains("://").then(|| location.split('/').take(3).collect::<String>())
         };
         let own_server = server(&self.group().to_string());
-        let named = attrs
-            .text("grid_source")
-            .filter(|named| server(named).is_none_or(|server| Some(server) == own_server));
-        match named.map(|named| checked(Cubulation::open(named, options)?.0)).transpose() {
-            Err(Error::NotFound(_) | Error::Invalid(_) | Error::Storage { .. }) => Ok(None),
-            other => other,
-        }
-    }
-
-    /// The labels of some levels of a finished step.
-    pub fn read(
-        &self,
-        reader: &SlabReader,
-        step: usize,
-        levels: Range<usize>,
-        workers: &Workers,
-    ) -> Result<Slab> {
-        let slab = reader.read(
-            self.field.axes.position(step),
-            self.field.axes.level(),
-            levels,
-            workers,
-        )?;
-        // Cubulus writes every chunk. A copy with other chunks came from xarray, which skips empty ones.
-        let array = &self.field.files[0].array;
-        let is_original =
-            self.group().attrs.map.get("label_chunks") == Some(&serde_json::json!(array.chunks));
-        match slab.absent.as_ref().filter(|_| is_original && self.counts[step] > 0) {
-            Some(index) => Err(array.damaged(index, "it is missing")),
-            None => Ok(slab),
-        }
+        let named = self.group().attrs.text("grid_source");
+        named.filter(|named| server(named).is_none_or(|server| Some(server) == own_server))
     }
 
     /// The coordinates that have one value for each step, and the index of step dimensions that have none.
@@ -204,13 +173,13 @@ impl LabelStore {
             .sum()
     }
 
-    /// The levels of the input, before any were chosen.
-    pub fn input_levels(&self) -> usize {
-        self.group().attrs.map.get("input_levels").and_then(Value::as_u64).unwrap_or(0) as usize
-    }
-
-    /// The first chosen level's index in the input.
-    pub fn first_level(&self) -> usize {
-        self.group().attrs.map.get("first_level").and_then(Value::as_u64).unwrap_or(0) as usize
+    /// What variables are lined up with.
+    pub fn reference(&self) -> Reference<'_> {
+        let count = |name| self.group().attrs.map.get(name).and_then(Value::as_u64).unwrap_or(0);
+        Reference {
+            field: &self.field,
+            input_levels: count("input_levels") as usize,
+            first_level: count("first_level") as usize,
+        }
     }
 }

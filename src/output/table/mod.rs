@@ -2,7 +2,9 @@
 
 mod columns;
 mod parquet;
+mod sink;
 mod writer;
 
 pub(crate) use columns::TableColumns;
+pub(crate) use sink::TableSink;
 pub(crate) use writer::{Table, describe};

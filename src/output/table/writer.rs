@@ -23,8 +23,8 @@ const KIND: &str = "table";
 const PART_VALUES: usize = 1 << 28;
 
 pub(crate) struct Table<'a> {
-    store: &'a Store,
-    columns: &'a TableColumns<'a>,
+    pub(super) store: &'a Store,
+    pub(super) columns: &'a TableColumns<'a>,
     settings: Value,
     steps_per_part: usize,
     done: BTreeSet<usize>,
@@ -57,10 +57,20 @@ impl<'a> Table<'a> {
         }
     }
 
+    pub fn is_being_removed(record: &Value) -> bool {
+        record[output::KIND] == output::REMOVED
+    }
+
+    pub fn remove(store: &Store) -> Result<()> {
+        store.write(RECORD, to_bytes(&output::mark(output::REMOVED).into()))?;
+        output::remove_all_then(store, RECORD)
+    }
+
+    /// Claims a vacant location, or checks an existing table against the job. `found` is the record
+    /// from before the labels were opened, so it has no steps that were labelled since.
     pub fn join(
         store: &'a Store,
-        mut found: Option<Value>,
-        overwrite: bool,
+        found: Option<Value>,
         labels: &LabelStore,
         columns: &'a TableColumns,
     ) -> Result<Self> {
@@ -74,16 +84,14 @@ impl<'a> Table<'a> {
         );
         settings.insert("null_columns".to_owned(), json!(columns.unknown));
         let settings = Value::from(settings);
-        if found.take_if(|old| overwrite || old[output::KIND] == output::REMOVED).is_some() {
-            store.write(RECORD, to_bytes(&output::mark(output::REMOVED).into()))?;
-            output::remove_all_then(store, RECORD)?;
-        }
         let axes = &labels.field.axes;
         let mut record = settings.clone();
         record["steps_per_part"] =
             (PART_VALUES / (axes.n_levels() * axes.n_cells())).clamp(1, 1024).into();
         (record["done"], record["signature"]) = (json!([]), format!("{:016x}", 0).into());
-        if found.is_some() || !store.replace(RECORD, None, to_bytes(&record))? {
+        if let Some(found) = found {
+            record = found;
+        } else if !store.replace(RECORD, None, to_bytes(&record))? {
             record = describe(store)?.unwrap_or_default();
         }
         output::check_kind(record.as_object().unwrap_or(&Map::new()), KIND, store)?;
@@ -125,15 +133,20 @@ impl<'a> Table<'a> {
         self.done.contains(&step)
     }
 
-    pub fn part_of(&self, step: usize) -> usize {
+    pub(super) fn part_of(&self, step: usize) -> usize {
         step / self.steps_per_part
     }
 
-    fn part_name(part: usize) -> String {
+    /// Cuts rising steps where they move on to another part.
+    pub fn by_part<'s>(&self, steps: &'s [usize]) -> impl Iterator<Item = &'s [usize]> {
+        steps.chunk_by(|&a, &b| self.part_of(a) == self.part_of(b))
+    }
+
+    pub(super) fn part_name(part: usize) -> String {
         format!("part-{part:08}.parquet")
     }
 
-    fn encode(&self, rows: &[Column]) -> Result<Bytes> {
+    pub(super) fn encode(&self, rows: &[Column]) -> Result<Bytes> {
         let units: Map<_, _> = rows
             .iter()
             .filter_map(|column| Some((column.name.clone(), column.units.clone()?.into())))
@@ -143,24 +156,29 @@ impl<'a> Table<'a> {
         parquet::write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
     }
 
-    /// Stores the rows of some steps of one part, and records those that are `complete` as done.
+    /// Stores the `encoded` rows of some rising steps in their part, beside those of other steps.
     /// Returns the bytes written.
-    pub fn store_part(&self, steps: &[usize], rows: &[Column], complete: &[usize]) -> Result<u64> {
-        let (name, mut written) = (Self::part_name(self.part_of(steps[0])), 0);
-        self.store.update(&name, |old| {
-            let damaged = |cause: String| Error::damaged(self.store.describe(&name), cause);
-            let old = old
-                .map(|old| {
-                    catching(damaged, || {
-                        parquet::read(old.clone(), rows).map_err(|error| damaged(error.to_string()))
-                    })
-                })
-                .transpose()?;
-            let merged = old.and_then(|old| merge(old, rows, steps));
-            let bytes = self.encode(merged.as_deref().unwrap_or(rows))?;
-            written = bytes.len() as u64;
+    pub(super) fn store_rows(&self, name: &str, encoded: &Bytes, steps: &[usize]) -> Result<usize> {
+        let damaged = |cause: String| Error::damaged(self.store.describe(name), cause);
+        let decode = |bytes: &Bytes| {
+            let read = || parquet::read(bytes.clone(), &self.columns.empty());
+            catching(damaged, || read().map_err(|error| damaged(error.to_string())))
+        };
+        let mut written = 0;
+        self.store.update(name, |old| {
+            let others = old.map(decode).transpose()?.and_then(|old| without_steps(&old, steps));
+            let bytes = match others {
+                Some(others) => self.encode(&merge(others, decode(encoded)?))?,
+                None => encoded.clone(),
+            };
+            written = bytes.len();
             Ok(Some(bytes))
         })?;
+        Ok(written)
+    }
+
+    /// Makes the stored rows durable, and then records these steps as done.
+    pub(super) fn mark(&self, complete: &[usize]) -> Result<()> {
         self.store.flush()?;
         self.store.update(RECORD, |old| {
             let mut record = parse_json(old.map_or(&[], |old| old), &self.store.describe(RECORD))?;
@@ -184,25 +202,32 @@ impl<'a> Table<'a> {
                 (json!(joined), format!("{signature:016x}").into());
             Ok(Some(to_bytes(&record)))
         })?;
-        self.store.flush().map(|()| written)
+        self.store.flush()
     }
 }
 
-/// The old rows of other steps together with the new rows, in step order; `None` if there are no such old rows.
-fn merge(mut old: Vec<Column>, new: &[Column], new_steps: &[usize]) -> Option<Vec<Column>> {
-    let n_old = old[0].cells.integers().len();
-    let mut order: Vec<usize> = (0..n_old)
-        .filter(|&row| new_steps.binary_search(&(old[0].cells.integers()[row] as usize)).is_err())
-        .collect();
-    if order.is_empty() {
-        return None;
-    }
-    old.iter_mut().zip(new).for_each(|(old, new)| old.cells.extend(new.cells.clone()));
-    order.extend(n_old..old[0].cells.integers().len());
-    order.sort_by_key(|&row| old[0].cells.integers()[row]);
-    Some(
-        old.into_iter()
-            .map(|column| Column { cells: column.cells.pick(order.iter().copied()), ..column })
-            .collect(),
-    )
+fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
+    let pick = |column: &Column| Column {
+        name: column.name.clone(),
+        units: column.units.clone(),
+        cells: column.cells.pick(rows.iter().copied()),
+    };
+    columns.iter().map(pick).collect()
+}
+
+/// The rows of all but these rising steps; `None` if there are none.
+fn without_steps(columns: &[Column], steps: &[usize]) -> Option<Vec<Column>> {
+    let step_of = columns[0].cells.integers();
+    let is_other = |&row: &usize| steps.binary_search(&(step_of[row] as usize)).is_err();
+    let rows: Vec<usize> = (0..step_of.len()).filter(is_other).collect();
+    (!rows.is_empty()).then(|| picked(columns, &rows))
+}
+
+/// The rows of both, in step order.
+fn merge(mut all: Vec<Column>, more: Vec<Column>) -> Vec<Column> {
+    all.iter_mut().zip(more).for_each(|(all, more)| all.cells.extend(more.cells));
+    let step_of = all[0].cells.integers();
+    let mut order: Vec<usize> = (0..step_of.len()).collect();
+    order.sort_by_key(|&row| step_of[row]);
+    picked(&all, &order)
 }

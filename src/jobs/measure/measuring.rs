@@ -1,0 +1,157 @@
+//! Feeds tiles of labels and variables to the sums of their strips.
+//!
+//! The labels are the first source, and the variables follow. Those that count in the components'
+//! own cells come beside the labels; those that count in footprints come after all levels.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::error::{Error, Result};
+use crate::input::field::{Aligned, Reach};
+use crate::measure::{Measured, STRIP, Shapes, StripSums};
+use crate::number::Number;
+use crate::output::Finished;
+use crate::output::labels::LabelStore;
+use crate::pipeline::{Computation, Demands, Source, Tile};
+use crate::store::{Values, view, with_number};
+
+pub(super) struct Measuring<'a> {
+    pub labels: &'a LabelStore,
+    pub variables: &'a [Aligned],
+    pub shapes: &'a Shapes<'a>,
+}
+
+pub(super) struct OpenStep {
+    step: usize,
+    /// Each is made when its first tile comes.
+    strips: Vec<Mutex<Option<StripSums>>>,
+    /// For each variable, whether its absent chunks may yet be written.
+    may_grow: Vec<bool>,
+    lacks_input: AtomicBool,
+}
+
+impl<'a> Measuring<'a> {
+    pub fn sources(&self) -> Vec<Source<'a>> {
+        let labels = &self.labels.field;
+        let mut next_row = labels.axes.n_levels();
+        let mut sources = vec![Source::stepping(labels, 0..next_row)];
+        for variable in self.variables {
+            let n_rows = variable.levels.as_ref().map_or(1, |(_, levels)| levels.len());
+            let first_row = if variable.reach == Reach::Cells { 0 } else { next_row };
+            next_row = next_row.max(first_row + n_rows);
+            sources.push(Source::new(
+                &variable.field,
+                first_row..first_row + n_rows,
+                variable.levels.as_ref().map(|(axis, levels)| (*axis, levels.start)),
+                move |step| variable.position(labels, step).unwrap_or_default(),
+            ));
+        }
+        sources
+    }
+
+    pub fn demands(&self, output_is_remote: bool) -> Demands {
+        let n_cells = self.labels.field.axes.n_cells();
+        let most_rows = self.labels.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
+        let rows = most_rows.saturating_mul(600 + 100 * self.variables.len());
+        Demands {
+            fixed: 90 * n_cells,
+            step: rows.saturating_add(40 * n_cells),
+            output_is_remote,
+            ordered_strips: Some(STRIP),
+            ..Demands::default()
+        }
+    }
+
+    fn add_row(
+        &self,
+        (number, open): (usize, &OpenStep),
+        tile: &Tile,
+        row: usize,
+        cells: &Range<usize>,
+        sums: &mut StripSums,
+    ) -> Result<()> {
+        let mut groups = None;
+        if tile.has(0) {
+            let labels = tile.row(0, number, row, cells);
+            self.labels.check_absent(open.step, labels.absent.as_deref())?;
+            groups = sums.add_labels(row, &view(&labels.stored));
+        }
+        for at in (0..self.variables.len()).filter(|at| tile.has(at + 1)) {
+            let (values, areas) = (tile.row(at + 1, number, row, cells), self.shapes.areas(cells));
+            if values.absent.is_some() && open.may_grow[at] {
+                open.lacks_input.store(true, Relaxed);
+            }
+            let decoding = &values.file.decoding;
+            if self.variables[at].reach == Reach::Footprint {
+                let values = decoding.values(&Values::of(values.stored.into_owned()));
+                sums.add_to_footprints(at, areas, &values);
+            } else if let Some(groups) = &groups {
+                with_number!(decoding.dtype, T => {
+                    let stored = view::<T>(&values.stored);
+                    let value = |cell: usize| Number::to_f64(stored[cell]);
+                    if decoding.is_identity() {
+                        sums.add_to_cells(at, groups, areas, value);
+                    } else {
+                        sums.add_to_cells(at, groups, areas, |cell| decoding.value(value(cell)));
+                    }
+                });
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Computation for Measuring<'_> {
+    type State = OpenStep;
+    type Outcome = Measured;
+
+    fn reads(&self, step: usize) -> bool {
+        self.labels.counts[step] > 0
+    }
+
+    fn begin(&self, step: usize) -> OpenStep {
+        let labels = &self.labels.field;
+        let may_grow = |variable: &Aligned| {
+            variable.position(labels, step).is_some_and(|at| variable.is_last_written(&at))
+        };
+        OpenStep {
+            step,
+            strips: (0..labels.axes.n_cells().div_ceil(STRIP)).map(|_| Mutex::default()).collect(),
+            may_grow: self.variables.iter().map(may_grow).collect(),
+            lacks_input: false.into(),
+        }
+    }
+
+    fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
+        let strips = tile.strips(STRIP);
+        steps.par_iter().enumerate().try_for_each(|step| {
+            strips.par_iter().try_for_each(|(strip, cells)| {
+                let mut sums = step.1.strips[*strip].lock();
+                let sums =
+                    sums.get_or_insert_with(|| StripSums::new(cells.len(), self.variables.len()));
+                tile.rows.clone().try_for_each(|row| self.add_row(step, &tile, row, cells, sums))
+            })
+        })
+    }
+
+    fn finish(&self, open: OpenStep) -> Result<(Finished, Measured)> {
+        let (step, count) = (open.step, self.labels.counts[open.step] as usize);
+        let strips: Vec<_> = open.strips.into_iter().filter_map(Mutex::into_inner).collect();
+        let measured = match count {
+            0 => Some(Measured::default()),
+            _ => Measured::of(strips, count, self.shapes),
+        };
+        let measured = measured.ok_or_else(|| {
+            Error::damaged(
+                format_args!("step {step} of {}", self.labels.group()),
+                format!("its labels are not 1 to {count}, as in a store that was cut with xarray"),
+            )
+        })?;
+        let is_provisional =
+            open.lacks_input.into_inner() || self.labels.provisional.contains(&step);
+        Ok((Finished { step, n_components: count as u32, is_provisional }, measured))
+    }
+}

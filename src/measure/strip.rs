@@ -1,0 +1,183 @@
+//! The sizes of components and the statistics of variables, within one strip of cells.
+
+use super::tally::{STRIP, Tally};
+use crate::mesh::{Columns, Footprints};
+use crate::simd::{accelerated, between, ones, pack};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Volume {
+    pub cells: u64,
+    pub levels: [u32; 2],
+}
+
+impl Default for Volume {
+    fn default() -> Self {
+        Self { cells: 0, levels: [u32::MAX, 0] }
+    }
+}
+
+impl Volume {
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.cells += other.cells;
+        self.levels = [self.levels[0].min(other.levels[0]), self.levels[1].max(other.levels[1])];
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Summary {
+    pub least: f64,
+    pub most: f64,
+    pub integral: f64,
+    pub area: f64,
+}
+
+impl Default for Summary {
+    fn default() -> Self {
+        Self { least: f64::INFINITY, most: f64::NEG_INFINITY, integral: 0.0, area: 0.0 }
+    }
+}
+
+impl Summary {
+    #[inline(always)]
+    pub(super) fn add(&mut self, value: f64, area: f64) {
+        if !value.is_nan() {
+            self.merge(&Self { least: value, most: value, integral: value * area, area });
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn merge(&mut self, other: &Self) {
+        self.least = if other.least < self.least { other.least } else { self.least };
+        self.most = if other.most > self.most { other.most } else { self.most };
+        self.integral += other.integral;
+        self.area += other.area;
+    }
+}
+
+/// What a strip has seen of the levels that have passed it.
+pub(crate) struct StripSums {
+    /// Emptied into `footprints` when those are first needed.
+    columns: Columns,
+    footprints: Option<Footprints>,
+    pub(super) volumes: Tally<Volume>,
+    /// For each variable.
+    pub(super) summaries: Vec<Tally<Summary>>,
+}
+
+/// The foreground of one level of a strip, by label.
+pub(crate) struct Groups(Vec<Group>);
+
+impl StripSums {
+    pub fn new(n_cells: usize, n_variables: usize) -> Self {
+        Self {
+            columns: Columns::new(n_cells),
+            footprints: None,
+            volumes: Tally::default(),
+            summaries: vec![Tally::default(); n_variables],
+        }
+    }
+
+    /// Returns `None` for a level without foreground.
+    pub fn add_labels(&mut self, level: usize, labels: &[u32]) -> Option<Groups> {
+        let groups = Some(group_by_label(labels)).filter(|groups| !groups.is_empty())?;
+        self.columns.add_level(labels);
+        for same in groups.chunk_by(|a, b| a.label == b.label) {
+            let cells = same.iter().map(|group| u64::from(group.count)).sum();
+            let volume = Volume { cells, levels: [level as u32; 2] };
+            self.volumes.entry(same[0].label).or_default().merge(&volume);
+        }
+        Some(Groups(groups))
+    }
+
+    /// Counts a variable in the components' own cells on one level.
+    #[inline(always)]
+    pub fn add_to_cells(
+        &mut self,
+        variable: usize,
+        groups: &Groups,
+        areas: &[f64],
+        value: impl Fn(usize) -> f64,
+    ) {
+        summarise(&groups.0, areas, value, &mut self.summaries[variable]);
+    }
+
+    /// Counts one level of a variable in the footprints. No labels may be added after this.
+    pub fn add_to_footprints(&mut self, variable: usize, areas: &[f64], values: &[f64]) {
+        let footprints = self.take_footprints();
+        for (cell, (&value, &area)) in values.iter().zip(areas).enumerate() {
+            for &label in footprints.at(cell) {
+                self.summaries[variable].entry(label).or_default().add(value, area);
+            }
+        }
+        self.footprints = Some(footprints);
+    }
+
+    pub(super) fn take_footprints(&mut self) -> Footprints {
+        let finish = || std::mem::replace(&mut self.columns, Columns::new(0)).finish();
+        self.footprints.take().unwrap_or_else(finish)
+    }
+}
+
+/// The cells with one label among 64 in a row.
+struct Group {
+    label: u32,
+    count: u32,
+    first_cell: usize,
+    bits: u64,
+}
+
+fn group_by_label(labels: &[u32]) -> Vec<Group> {
+    let (mut foreground, mut groups) = ([0; STRIP / 64], Vec::with_capacity(STRIP / 32));
+    between(labels, 1, u32::MAX, &mut foreground);
+    accelerated(
+        #[inline(always)]
+        || {
+            for (word, (labels, mut left)) in labels.chunks(64).zip(foreground).enumerate() {
+                while left != 0 {
+                    let (label, mut is_same) = (labels[left.trailing_zeros() as usize], [0; 64]);
+                    match <&[u32; 64]>::try_from(labels) {
+                        Ok(whole) => {
+                            (0..64).for_each(|at| is_same[at] = u8::from(whole[at] == label));
+                        }
+                        Err(_) => is_same
+                            .iter_mut()
+                            .zip(labels)
+                            .for_each(|(flag, &other)| *flag = u8::from(other == label)),
+                    }
+                    let bits = pack(&is_same);
+                    groups.push(Group {
+                        label,
+                        count: bits.count_ones(),
+                        first_cell: 64 * word,
+                        bits,
+                    });
+                    left &= !bits;
+                }
+            }
+        },
+    );
+    groups
+}
+
+#[inline(always)]
+fn summarise(
+    groups: &[Group],
+    areas: &[f64],
+    value: impl Fn(usize) -> f64,
+    summaries: &mut Tally<Summary>,
+) {
+    accelerated(
+        #[inline(always)]
+        || {
+            for same in groups.chunk_by(|a, b| a.label == b.label) {
+                let mut summary = Summary::default();
+                for group in same {
+                    for bit in ones(group.bits) {
+                        summary.add(value(group.first_cell + bit), areas[group.first_cell + bit]);
+                    }
+                }
+                summaries.entry(same[0].label).or_default().merge(&summary);
+            }
+        },
+    );
+}

@@ -1,0 +1,73 @@
+//! Takes measured steps into a table. The steps that a run adds to one part are a unit.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::writer::Table;
+use crate::control::Control;
+use crate::error::Result;
+use crate::measure::Measured;
+use crate::output::{Finished, Sink};
+use crate::store::Store;
+
+type Steps = Vec<(Finished, Measured)>;
+
+pub(crate) struct TableSink<'a> {
+    table: &'a Table<'a>,
+    /// For each part that is still to be written: how many steps it gets, and those that it has.
+    parts: Mutex<BTreeMap<usize, (usize, Steps)>>,
+}
+
+impl<'a> TableSink<'a> {
+    /// A sink for these rising steps.
+    pub fn new(table: &'a Table<'a>, steps: &[usize]) -> Self {
+        let expect = |steps: &[usize]| (table.part_of(steps[0]), (steps.len(), Vec::new()));
+        Self { table, parts: Mutex::new(table.by_part(steps).map(expect).collect()) }
+    }
+}
+
+impl Sink for TableSink<'_> {
+    type Outcome = Measured;
+    /// The part's number, and its steps. Each is let go as soon as it has become rows.
+    type Unit = (usize, Mutex<Steps>);
+
+    fn store(&self) -> &Store {
+        self.table.store
+    }
+
+    fn gather(
+        &self,
+        finished: Finished,
+        measured: Measured,
+    ) -> Result<Option<(Vec<Finished>, Self::Unit)>> {
+        let (part, mut parts) = (self.table.part_of(finished.step), self.parts.lock());
+        let (expected, steps) = parts.entry(part).or_default();
+        steps.push((finished, measured));
+        if steps.len() < *expected {
+            return Ok(None);
+        }
+        let mut steps = std::mem::take(steps);
+        steps.sort_unstable_by_key(|(finished, _)| finished.step);
+        Ok(Some((steps.iter().map(|step| step.0).collect(), (part, steps.into()))))
+    }
+
+    fn encode(&self, (part, steps): &Self::Unit, _: usize, _: &Control) -> Result<(String, Bytes)> {
+        let mut rows = self.table.columns.empty();
+        for (finished, measured) in std::mem::take(&mut *steps.lock()) {
+            self.table.columns.append(&mut rows, finished.step, &measured);
+        }
+        Ok((Table::part_name(*part), self.table.encode(&rows)?))
+    }
+
+    fn write(&self, key: &str, bytes: Bytes, steps: &[Finished]) -> Result<usize> {
+        let steps: Vec<usize> = steps.iter().map(|finished| finished.step).collect();
+        self.table.store_rows(key, &bytes, &steps)
+    }
+
+    fn mark(&self, steps: &[Finished]) -> Result<()> {
+        let complete = steps.iter().filter(|finished| !finished.is_provisional);
+        self.table.mark(&complete.map(|finished| finished.step).collect::<Vec<_>>())
+    }
+}
