@@ -38,13 +38,15 @@ pub(crate) enum WarningKind {
     Memory,
     /// Steps wait for their input.
     Pending,
+    /// Steps were done from input that is partly unwritten.
+    Provisional,
     /// The storage cannot keep simultaneous jobs apart.
     Storage,
     /// No value that this run has seen is near the threshold.
     Threshold,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Warning {
     pub kind: WarningKind,
     pub text: String,
@@ -93,8 +95,8 @@ impl Control {
     }
 
     #[cfg(feature = "python")]
-    pub(crate) fn forget_warnings(&self) {
-        self.state.warnings.lock().clear();
+    pub(crate) fn typed_warnings(&self) -> Vec<Warning> {
+        self.state.warnings.lock().clone()
     }
 
     pub(crate) fn warn(&self, kind: WarningKind, text: impl Into<String>) {

@@ -42,6 +42,24 @@ pub(crate) fn memory_budget(asked: Option<u64>) -> usize {
     asked.map_or_else(|| machine_memory() / 4 * 3, |bytes| bytes as usize)
 }
 
+/// Bytes. A lone `G`, as SLURM writes it, and `GiB` are binary; `GB` is decimal.
+pub(crate) fn parse_size(text: &str) -> Option<u64> {
+    let text = text.trim().to_lowercase();
+    let (amount, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
+    let factor = |(power, prefix): (i32, char)| match unit.strip_prefix(prefix)? {
+        "" | "i" | "ib" => Some(1024f64.powi(power)),
+        "b" => Some(1000f64.powi(power)),
+        _ => None,
+    };
+    let factor = if matches!(unit, "" | "b") {
+        Some(1.0)
+    } else {
+        (1..).zip("kmgt".chars()).find_map(factor)
+    };
+    let bytes = factor? * amount.trim().parse::<f64>().ok()?;
+    (bytes.is_finite() && bytes >= 1.0).then_some(bytes as u64)
+}
+
 pub(crate) fn check_fits(needed: usize, allowed: usize) -> Result<()> {
     if needed > allowed {
         Err(Error::Memory { needed: needed as u64, allowed: allowed as u64 })

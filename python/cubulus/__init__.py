@@ -6,11 +6,13 @@
 
 from ._arrays import components, label
 from ._cubulation import Cubulation, cubulate, open_cubulation
-from ._engine import __version__
-from ._stores import Report, label_store, measure
+from ._engine import CubulusWarning, __version__
+from ._jobs import Report
+from ._stores import label_store, measure
 
 __all__ = [
     "Cubulation",
+    "CubulusWarning",
     "Report",
     "__version__",
     "components",

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._cubulation import Cubulation, as_cubulation
-from ._options import Compare, Connectivity, Location, Span, attrs_json, bounds, describe, flags
+from ._jobs import Criteria
+from ._options import Compare, Connectivity, Location, Span, attrs_json, bounds, describe
 
 if TYPE_CHECKING:
     from typing import TypedDict, Unpack
@@ -109,7 +110,7 @@ def label(
         field = _select_levels(field, level, levels)
 
     core = [cell] if per_level or level is None else [level, cell]
-    words = flags(
+    criteria = Criteria(
         threshold=1 if threshold is None else float(threshold),
         compare=compare,
         connectivity=connectivity,
@@ -119,9 +120,9 @@ def label(
     )
     values = _decoded(field) if is_labelled else field
     if _is_instance(values, "dask.array", "Array"):
-        labels = _label_lazily(values, cubulation, core, words, 1 if threads is None else threads)
+        labels = _label_lazily(values, cubulation, core, criteria, 1 if threads is None else threads)
     else:
-        labels = _label_block(values, cubulation, core, words, threads)
+        labels = _label_block(values, cubulation, core, criteria, threads)
     if not is_labelled:
         return labels
     attrs = {"long_name": "number of the connected component, largest first; 0 is background"}
@@ -176,7 +177,7 @@ def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
 
 
 def _label_block(
-    values: Any, cubulation: Cubulation, core: list[int], words: list[str], threads: int | None
+    values: Any, cubulation: Cubulation, core: list[int], criteria: Criteria, threads: int | None
 ) -> NDArray[np.uint32]:
     last = list(range(-len(core), 0))
     mask = np.ma.getmask(values)
@@ -187,18 +188,18 @@ def _label_block(
     elif not (values.dtype.isnative and values.flags.aligned):
         values = values.astype(values.dtype.newbyteorder("="))
     labels = np.empty(values.shape, np.uint32)
-    cubulation._grid.label(values, masked, labels, ["label", *words], threads)
+    cubulation._grid.label(values, masked, labels, criteria, threads)
     return np.moveaxis(labels, last, core)
 
 
 def _label_lazily(
-    values: Any, cubulation: Cubulation, core: list[int], words: list[str], threads: int
+    values: Any, cubulation: Cubulation, core: list[int], criteria: Criteria, threads: int
 ) -> Any:
     import dask
     from dask.delayed import delayed
 
     # Mistakes in the options show now, not when the graph is computed.
-    _label_block(np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], words, threads)
+    _label_block(np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], criteria, threads)
     # A block must hold whole steps, so blocks that span many steps are cut to make up for that.
     step_size = np.prod([values.shape[axis] for axis in core]) * max(4, values.dtype.itemsize)
     steps_in_block = int(
@@ -213,7 +214,7 @@ def _label_lazily(
     # As a node of the graph, the cubulation travels to each worker once.
     shared = delayed(cubulation, name=f"cubulation-{cubulation._token}", traverse=False)
     meta = np.empty((0,) * values.ndim, np.uint32)
-    return values.rechunk(chunks).map_blocks(_label_block, shared, core, words, threads, meta=meta)
+    return values.rechunk(chunks).map_blocks(_label_block, shared, core, criteria, threads, meta=meta)
 
 
 def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[Any]]:

@@ -1,4 +1,4 @@
-"""Spreads a labelling job over the workers of a Dask cluster.
+"""Spreads a job over the workers of a Dask cluster.
 
 Each task is an ordinary job on a range of steps of the one shared output. Tasks may be repeated
 and may overlap, which is what lets the scheduler recover from a lost worker.
@@ -6,6 +6,8 @@ and may overlap, which is what lets the scheduler recover from a lost worker.
 
 from __future__ import annotations
 
+import os
+import tempfile
 import time
 import uuid
 import warnings
@@ -18,62 +20,70 @@ from distributed import Client, get_worker
 
 from . import _engine
 from ._cubulation import Cubulation, once_per_process
-from ._options import flags, span_text
-from ._stores import Report, run
+from ._jobs import Job, LabelJob, Outcome, Report, run
 
 # More tasks balance the load better, and each costs one opening of the stores.
 TASKS_PER_THREAD = 4
 
 
 def spread(
-    client: Client,
-    words: list[str],
-    once: list[str],
-    grid: Cubulation | str | None,
-    grid_storage: list[tuple[str, str]],
-    threads: int | None,
-    memory: int | str | None,
-) -> Report:
-    """Runs the job that `words` describe. The flags in `once` apply to its set-up alone."""
+    client: Client, job: Job, grid: Cubulation | str | None, returns_rows: bool = False
+) -> tuple[Report, list[bytes]]:
+    """Runs a job on the workers.
+
+    With `returns_rows`, they need not reach the output: each task makes a table of its own, and the
+    Parquet files of all are returned in order.
+    """
     started, token = time.perf_counter(), uuid.uuid4().hex
     # Overwriting is not safe to repeat, so the set-up runs here and never in a task.
-    report, left = run(words + once + flags(threads=1, memory=memory), grid, survey=True)
-    if not left:
-        return report
-    # Without a grid, it is in the first input.
-    shared: Any = words[1] if grid is None else grid
+    set_up = run(replace(job, threads=1), grid, set_up_only=True)
+    if not set_up.left:
+        return set_up.report, []
+    shared: Any = job.inputs[0] if grid is None and isinstance(job, LabelJob) else grid
     if isinstance(grid, Cubulation):
         # A task's result, unlike scattered data, can be made again if its workers are lost.
         shared = client.submit(_same, grid, key=f"cubulation-{token}")
-    task = partial(_label_steps, words, token, grid_storage, threads, memory)
+    task = partial(_run_steps, replace(job, overwrite=False), token, returns_rows)
     n_tasks = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
     futures = [
-        client.submit(task, shared, steps, key=f"cubulus-label-{token}-{steps[0]}")
-        for steps in _gather_ranges(left, n_tasks)
+        client.submit(task, shared, steps, key=f"cubulus-{token}-{steps[0]}")
+        for steps in _gather_ranges(set_up.left, n_tasks)
     ]
     try:
-        parts: list[Report] = client.gather(futures)
+        results: list[tuple[Outcome, list[bytes]]] = client.gather(futures)
     except BaseException:
         client.cancel(futures)
         raise
-    news = list(
-        dict.fromkeys(text for part in parts for text in part.warnings if text not in report.warnings)
-    )
-    # A threshold outside the values of a few steps says little about the whole run.
-    if not all(any("outside all values" in text for text in part.warnings) for part in parts):
-        news = [text for text in news if "outside all values" not in text]
-    for text in news:
-        warnings.warn(text, stacklevel=3)
-    return replace(
-        report,
+    news = _new_warnings(set_up, [outcome for outcome, _ in results])
+    for warning in news:
+        warnings.warn(warning, stacklevel=3)
+    reports = [outcome.report for outcome, _ in results]
+    report = replace(
+        set_up.report,
         # Not from the tasks' reports, which leave out what a lost worker had finished.
-        steps_done=sum(stop - start for start, stop in left),
-        components=sum(part.components for part in parts),
-        bytes_read=sum(part.bytes_read for part in parts),
-        bytes_written=sum(part.bytes_written for part in parts),
+        steps_done=sum(stop - start for start, stop in set_up.left),
+        components=sum(part.components for part in reports),
+        bytes_read=sum(part.bytes_read for part in reports),
+        bytes_written=sum(part.bytes_written for part in reports),
         seconds=time.perf_counter() - started,
-        warnings=report.warnings + news,
+        warnings=set_up.report.warnings + list(map(str, news)),
     )
+    return report, [part for _, parts in results for part in parts]
+
+
+def _new_warnings(set_up: Outcome, tasks: list[Outcome]) -> list[_engine.CubulusWarning]:
+    """What the tasks have to say about the whole run, beyond what its set-up said."""
+    # The set-up has counted the pending steps of all tasks.
+    void = {"pending"}
+    # A threshold outside the values of a few steps says little about the whole run.
+    if not all(any(warning.kind == "threshold" for warning in task.warnings) for task in tasks):
+        void.add("threshold")
+    by_text = {str(warning): warning for task in tasks for warning in task.warnings}
+    return [
+        warning
+        for text, warning in by_text.items()
+        if warning.kind not in void and text not in set_up.report.warnings
+    ]
 
 
 def _gather_ranges(ranges: list[tuple[int, int]], most: int) -> list[tuple[int, int]]:
@@ -87,21 +97,20 @@ def _same(grid: Cubulation) -> Cubulation:
     return grid
 
 
-def _label_steps(
-    words: list[str],
-    token: str,
-    grid_storage: list[tuple[str, str]],
-    threads: int | None,
-    memory: int | str | None,
-    grid: Cubulation | str,
-    steps: tuple[int, int],
-) -> Report:
+def _run_steps(
+    job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, steps: tuple[int, int]
+) -> tuple[Outcome, list[bytes]]:
     if isinstance(grid, str):
-        grid = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, grid_storage))
-    worker = get_worker()
+        storage = job.grid_storage or job.input_storage
+        grid = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, storage))
+    worker, memory = get_worker(), job.memory
     if memory is None and worker.memory_manager.memory_limit:
         # Dask pauses a worker at 80% of its limit.
         memory = int(0.7 * worker.memory_manager.memory_limit / worker.state.nthreads)
     # A worker runs one task for each of its threads, so one thread a task fills it exactly.
-    own = flags(steps=span_text(steps), threads=1 if threads is None else threads, memory=memory)
-    return run(words + own, grid, quiet=True)[0]
+    job = replace(job, steps=steps, threads=1 if job.threads is None else job.threads, memory=memory)
+    if not returns_rows:
+        return run(job, grid, quiet=True), []
+    with tempfile.TemporaryDirectory() as scratch:
+        table = os.path.join(scratch, "table")
+        return run(replace(job, output=table), grid, quiet=True), _engine.table_parts(table, ())

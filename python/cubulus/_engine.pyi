@@ -9,6 +9,9 @@ __version__: str
 _Pairs = Sequence[tuple[str, str]]
 _Described = tuple[str, list[str], list[int], str]
 
+class CubulusWarning(UserWarning):
+    kind: str
+
 class Grid:
     @staticmethod
     def open(location: str, start_cell: int, radius: int | None, options: _Pairs) -> Grid: ...
@@ -40,12 +43,13 @@ class Grid:
         values: NDArray[Any],
         masked: NDArray[np.bool_] | None,
         out: NDArray[np.uint32],
-        words: Sequence[str],
+        criteria: object,
         threads: int | None,
     ) -> None: ...
 
-def run(
-    words: Sequence[str], grid: Grid | None, survey: bool, quiet: bool
-) -> tuple[str, list[tuple[int, int]]]: ...
+_Outcome = tuple[str, list[CubulusWarning], list[tuple[int, int]]]
+
+def label(options: object, grid: Grid | str | None, set_up_only: bool, quiet: bool) -> _Outcome: ...
+def measure(options: object, grid: Grid | str | None, set_up_only: bool, quiet: bool) -> _Outcome: ...
 def table_parts(location: str, options: _Pairs) -> list[bytes]: ...
 def main(words: Sequence[str]) -> int: ...

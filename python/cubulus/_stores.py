@@ -7,11 +7,11 @@ import json
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from . import _engine
 from ._cubulation import Cubulation, cubulate
+from ._jobs import Criteria, LabelJob, MeasureJob, Report, run
 from ._options import (
     Compare,
     Connectivity,
@@ -19,10 +19,9 @@ from ._options import (
     Span,
     StorageOptions,
     absolute,
-    flags,
+    bounds,
     locations,
     pairs,
-    span_text,
 )
 
 if TYPE_CHECKING:
@@ -31,36 +30,10 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-@dataclass(frozen=True, kw_only=True)
-class Report:
-    """What a run did, as `--json` reports it."""
-
-    steps_total: int
-    steps_done: int
-    steps_skipped: int
-    steps_pending: int
-    components: int
-    bytes_read: int
-    bytes_written: int
-    seconds: float
-    dimensions: str
-    warnings: list[str]
-
-
 def _resolve(grid: Cubulation | Location | xr.Dataset | None) -> Cubulation | str | None:
     if grid is None or isinstance(grid, Cubulation):
         return grid
     return absolute(grid) if isinstance(grid, str | os.PathLike) else cubulate(grid)
-
-
-def run(
-    words: list[str], grid: Cubulation | str | None, survey: bool = False, quiet: bool = False
-) -> tuple[Report, list[tuple[int, int]]]:
-    loaded = grid._grid if isinstance(grid, Cubulation) else None
-    report, left = _engine.run(
-        ["cubulus", *words, *flags(grid=None if loaded else grid)], loaded, survey, quiet
-    )
-    return Report(**json.loads(report)), left
 
 
 def label_store(
@@ -109,21 +82,42 @@ def label_store(
         levels, steps: A start and a stop, as a tuple, slice or range.
         memory: The budget in bytes, or as text such as "4G".
     """
-    words = ["label", *map(absolute, locations(inputs))]
-    words += flags(output=absolute(output), var=var, threshold=float(threshold), compare=compare)
-    words += flags(connectivity=connectivity, min_cells=min_cells, min_area=min_area, per_level=per_level)
-    words += flags(levels=span_text(levels), cell_dim=cell_dim, level_dim=level_dim, time_dim=time_dim)
-    words += flags(input_complete=input_complete, ignore_uuid=ignore_uuid)
-    words += flags(zarr_format=zarr_format, codec=codec, chunks=chunks, shards=shards)
-    words += flags(input_storage=input_storage, grid_storage=grid_storage, output_storage=output_storage)
-    once = flags(overwrite=overwrite, steps=span_text(steps))
+    job = LabelJob(
+        inputs=locations(inputs),
+        output=absolute(output),
+        var=var,
+        criteria=Criteria(
+            threshold=float(threshold),
+            compare=compare,
+            connectivity=connectivity,
+            min_cells=min_cells,
+            min_area=min_area,
+            per_level=per_level,
+        ),
+        levels=None if levels is None else bounds(levels),
+        steps=None if steps is None else bounds(steps),
+        cell_dim=cell_dim,
+        level_dim=level_dim,
+        time_dim=time_dim,
+        input_complete=input_complete,
+        ignore_uuid=ignore_uuid,
+        overwrite=overwrite,
+        zarr_format=zarr_format,
+        codec=codec,
+        chunks=tuple((chunks or {}).items()),
+        shards=tuple((shards or {}).items()),
+        threads=threads,
+        memory=memory,
+        input_storage=pairs(input_storage),
+        grid_storage=pairs(grid_storage),
+        output_storage=pairs(output_storage),
+    )
     if client is None:
-        return run(words + once + flags(threads=threads, memory=memory), _resolve(grid))[0]
+        return run(job, _resolve(grid)).report
 
     from ._cluster import spread
 
-    storage = pairs(input_storage if grid_storage is None else grid_storage)
-    return spread(client, words, once, _resolve(grid), storage, threads, memory)
+    return spread(client, job, _resolve(grid))[0]
 
 
 def measure(
@@ -132,6 +126,8 @@ def measure(
     *,
     grid: Cubulation | Location | xr.Dataset | None = None,
     fields: Mapping[str, Location | Sequence[Location]] | None = None,
+    client: Client | None = None,
+    steps: Span | None = None,
     input_complete: bool = False,
     ignore_uuid: bool = False,
     overwrite: bool = False,
@@ -152,6 +148,8 @@ def measure(
         grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
         fields: The variables to summarise inside each component, each with the stores or files
             that hold it: `{"pr": "run.zarr"}`.
+        client: A `dask.distributed` client whose workers share the steps, as in `label_store`.
+        steps: A start and a stop, as a tuple, slice or range.
 
     Returns:
         The whole table, with the columns' units in `attrs["units"]`.
@@ -160,17 +158,30 @@ def measure(
     import pyarrow.parquet as pq  # type: ignore[import-untyped]
 
     with tempfile.TemporaryDirectory() as scratch:
-        table = os.path.join(scratch, "table") if output is None else absolute(output)
-        words = ["measure", absolute(labels), *flags(output=table, overwrite=overwrite)]
-        for name, inputs in (fields or {}).items():
-            words += ["--field", *locations(inputs), *flags(var=name)]
-        words += flags(input_complete=input_complete, ignore_uuid=ignore_uuid, threads=threads, memory=memory)
-        words += flags(input_storage=input_storage, field_storage=field_storage)
-        words += flags(grid_storage=grid_storage, output_storage=output_storage)
-        run(words, _resolve(grid))
-        parts = [
-            pq.read_table(io.BytesIO(part)) for part in _engine.table_parts(table, pairs(output_storage))
-        ]
+        job = MeasureJob(
+            labels=absolute(labels),
+            output=os.path.join(scratch, "table") if output is None else absolute(output),
+            fields=tuple((name, locations(inputs)) for name, inputs in (fields or {}).items()),
+            steps=None if steps is None else bounds(steps),
+            input_complete=input_complete,
+            ignore_uuid=ignore_uuid,
+            overwrite=overwrite,
+            threads=threads,
+            memory=memory,
+            input_storage=pairs(input_storage),
+            field_storage=pairs(field_storage),
+            grid_storage=pairs(grid_storage),
+            output_storage=pairs(output_storage),
+        )
+        if client is None:
+            run(job, _resolve(grid))
+            returned: list[bytes] = []
+        else:
+            from ._cluster import spread
+
+            returned = spread(client, job, _resolve(grid), returns_rows=output is None)[1]
+        stored = _engine.table_parts(job.output, job.output_storage)
+    parts = [pq.read_table(io.BytesIO(part)) for part in stored + returned]
     frames = [part.to_pandas() for part in parts if part.num_rows] or [parts[0].to_pandas()]
     frame = pd.concat(frames, ignore_index=True)
     frame.attrs["units"] = json.loads(parts[0].schema.metadata[b"units"])

@@ -32,13 +32,13 @@ Examples:
 
 Exit status: 0 for success, 2 for wrong use or input, 1 for a failed run."
 )]
-pub(crate) struct Cli {
+pub(super) struct Cli {
     #[command(subcommand)]
     pub command: Command,
 }
 
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(super) enum Command {
     /// Prepare a grid once, for any number of runs
     #[command(after_help = "\
 Examples:
@@ -71,7 +71,7 @@ Examples:
 }
 
 #[derive(Args)]
-pub(crate) struct InfoArgs {
+pub(super) struct InfoArgs {
     /// A NetCDF file, a Zarr store or a table
     pub path: PathBuf,
     /// How to reach the bucket, such as endpoint=URL, profile=NAME or anonymous=true
@@ -80,7 +80,7 @@ pub(crate) struct InfoArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct CommonArgs {
+pub(super) struct CommonArgs {
     /// Replace an output that Cubulus wrote, or for `plot` any PNG file
     #[arg(long)]
     pub overwrite: bool,
@@ -122,7 +122,7 @@ impl GridArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct RunArgs {
+pub(super) struct RunArgs {
     /// Work only on these steps of the output, as one of several jobs
     #[arg(long, value_name = "START:STOP", value_parser = values::range)]
     steps: Option<Range<usize>>,
@@ -141,7 +141,7 @@ pub(crate) struct RunArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct CubulateArgs {
+pub(super) struct CubulateArgs {
     /// The grid, as NetCDF or Zarr
     pub grid: PathBuf,
     /// The cubulation store to write
@@ -160,8 +160,8 @@ pub(crate) struct CubulateArgs {
     pub common: CommonArgs,
 }
 
-#[derive(Parser)]
-pub(crate) struct CriteriaArgs {
+#[derive(Args)]
+struct CriteriaArgs {
     /// The value that foreground cells must reach
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = values::number)]
     threshold: f64,
@@ -183,14 +183,14 @@ pub(crate) struct CriteriaArgs {
 }
 
 impl CriteriaArgs {
-    pub fn criteria(&self) -> Criteria {
+    fn criteria(&self) -> Criteria {
         let &Self { threshold, compare, connectivity, min_cells, min_area, per_level } = self;
         Criteria { threshold, compare, connectivity, min_cells, min_area, per_level }
     }
 }
 
 #[derive(Args)]
-pub(crate) struct LabelArgs {
+pub(super) struct LabelArgs {
     /// Zarr stores or NetCDF files; several are joined in time order
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
@@ -267,7 +267,7 @@ impl LabelArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct MeasureArgs {
+pub(super) struct MeasureArgs {
     /// The label store
     #[arg(value_name = "LABELS.zarr")]
     labels: PathBuf,
@@ -329,7 +329,7 @@ impl MeasureArgs {
 }
 
 #[derive(Args)]
-pub(crate) struct PlotArgs {
+pub(super) struct PlotArgs {
     /// The label store
     #[arg(value_name = "LABELS.zarr")]
     labels: PathBuf,

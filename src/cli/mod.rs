@@ -1,6 +1,6 @@
 //! The command line. It is public only for the binary, and no part of the library's interface.
 
-pub(crate) mod args;
+mod args;
 mod monitor;
 mod values;
 
@@ -27,9 +27,7 @@ fn print(line: impl std::fmt::Display) {
 }
 
 /// A command, and the matches of its own flags.
-pub(crate) fn parse(
-    words: impl IntoIterator<Item = OsString>,
-) -> Result<(Command, ArgMatches), clap::Error> {
+fn parse(words: impl IntoIterator<Item = OsString>) -> Result<(Command, ArgMatches), clap::Error> {
     let matches = Cli::command().try_get_matches_from(words)?;
     Ok((
         Cli::from_arg_matches(&matches)?.command,

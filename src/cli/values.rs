@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::StorageOptions;
 use crate::error::{Result, invalid};
+use crate::resources::parse_size;
 
 /// Text pasted from a document may carry spaces and a typographic minus.
 fn tidy(text: &str) -> String {
@@ -28,27 +29,8 @@ pub(super) fn range(text: &str) -> Result<Range<usize>, String> {
     range.filter(|range| !range.is_empty()).ok_or_else(|| advice.to_owned())
 }
 
-/// Bytes. A lone `G`, as SLURM writes it, and `GiB` are binary; `GB` is decimal.
 pub(super) fn size(text: &str) -> Result<u64, String> {
-    let text = text.trim().to_lowercase();
-    let (amount, unit) = text.split_at(text.trim_end_matches(char::is_alphabetic).len());
-    let factor = |(power, prefix): (i32, char)| match unit.strip_prefix(prefix)? {
-        "" | "i" | "ib" => Some(1024f64.powi(power)),
-        "b" => Some(1000f64.powi(power)),
-        _ => None,
-    };
-    let factor = if matches!(unit, "" | "b") {
-        Some(1.0)
-    } else {
-        (1..).zip("kmgt".chars()).find_map(factor)
-    };
-    let bytes = factor
-        .zip(number(amount).ok())
-        .map(|(factor, amount)| factor * amount)
-        .filter(|&bytes| bytes >= 1.0);
-    bytes
-        .map(|bytes| bytes as u64)
-        .ok_or_else(|| "give a size such as 512MiB, 1.5G or 2GB".to_owned())
+    parse_size(text).ok_or_else(|| "give a size such as 512MiB, 1.5G or 2GB".to_owned())
 }
 
 /// `DIM=LENGTH`, where -1 means the whole dimension, as in xarray.

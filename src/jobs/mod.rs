@@ -17,4 +17,4 @@ pub use measure::{MeasureJob, Variable};
 pub use plot::PlotJob;
 pub use report::Report;
 #[cfg(feature = "python")]
-pub(crate) use run::Goal;
+pub(crate) use run::{Goal, Ran};

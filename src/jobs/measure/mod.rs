@@ -160,7 +160,7 @@ impl MeasureJob {
         let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();
         require!(
             names.len() == variables.len(),
-            "a variable is named twice, so its columns would be too; drop one --var"
+            "a variable is named twice, so its columns would be too; leave one out"
         );
         Ok(variables)
     }

@@ -51,7 +51,7 @@ impl Sink for LabelSink<'_> {
                 return Ok(None);
             }
             self.control.warn(
-                WarningKind::Pending,
+                WarningKind::Provisional,
                 "the last time with data is partly unwritten, which was read as fill values; the \
                  next run labels it again, unless you pass --input-complete",
             );

@@ -1,0 +1,94 @@
+"""The options of each job as plain data, which can travel to a Dask worker, and what a job reports."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, field
+from typing import Literal
+
+from . import _engine
+from ._cubulation import Cubulation
+from ._options import Bounds, Compare, Connectivity, Pairs
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """What a run did, as `--json` reports it."""
+
+    steps_total: int
+    steps_done: int
+    steps_skipped: int
+    steps_pending: int
+    components: int
+    bytes_read: int
+    bytes_written: int
+    seconds: float
+    dimensions: str
+    warnings: list[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Criteria:
+    threshold: float
+    compare: Compare
+    connectivity: Connectivity
+    min_cells: int
+    min_area: float | None
+    per_level: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What all jobs from store to store take."""
+
+    output: str
+    steps: Bounds | None
+    input_complete: bool
+    ignore_uuid: bool
+    overwrite: bool
+    threads: int | None
+    memory: int | str | None
+    # Dask logs the arguments of a task that fails, and these may be secret.
+    input_storage: Pairs = field(repr=False)
+    grid_storage: Pairs = field(repr=False)
+    output_storage: Pairs = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabelJob(Job):
+    inputs: tuple[str, ...] = field(repr=False)
+    var: str
+    criteria: Criteria
+    levels: Bounds | None
+    cell_dim: str | None
+    level_dim: str | None
+    time_dim: str | None
+    zarr_format: Literal[2, 3] | None
+    codec: str | None
+    chunks: tuple[tuple[str, int], ...]
+    shards: tuple[tuple[str, int], ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureJob(Job):
+    labels: str = field(repr=False)
+    fields: tuple[tuple[str, tuple[str, ...]], ...] = field(repr=False)
+    field_storage: Pairs = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    report: Report
+    warnings: list[_engine.CubulusWarning]
+    # After a set-up, the steps to do, in ranges that are cheap to do apart.
+    left: list[tuple[int, int]]
+
+
+def run(
+    job: Job, grid: Cubulation | str | None, *, set_up_only: bool = False, quiet: bool = False
+) -> Outcome:
+    """Runs a job here. With `quiet`, its warnings are only returned."""
+    start = _engine.label if isinstance(job, LabelJob) else _engine.measure
+    given = grid._grid if isinstance(grid, Cubulation) else grid
+    report, warnings, left = start(job, given, set_up_only, quiet)
+    return Outcome(Report(**json.loads(report) | {"warnings": list(map(str, warnings))}), warnings, left)
