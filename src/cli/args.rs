@@ -49,7 +49,8 @@ Examples:
     #[command(after_help = "\
 Examples:
   cubulus label run.zarr -o labels.zarr --var clc --threshold 85 --grid grid.zarr
-  cubulus label out_*.nc -o cold.zarr --var ta --threshold 235 --compare lt --per-level --grid grid.nc
+  cubulus label out_*.nc -o cold.zarr --var ta --threshold 235 --compare lt --per-level \\
+      --grid grid.nc
   cubulus label s3://archive/run.zarr -o s3://mine/labels.zarr --var clc --threshold 85 \\
       --grid grid.zarr --input-storage anonymous=true --steps 0:100 --json")]
     Label(Box<LabelArgs>),
@@ -57,7 +58,8 @@ Examples:
     #[command(after_help = "\
 Examples:
   cubulus measure labels.zarr -o objects --grid grid.zarr
-  cubulus measure labels.zarr -o objects --field run.zarr --var clc --var qc --field surface_*.nc --var pr")]
+  cubulus measure labels.zarr -o objects --field run.zarr --var clc --var qc \\
+      --field surface_*.nc --var pr")]
     Measure(Box<MeasureArgs>),
     /// Draw one step's objects on a map
     #[command(after_help = "\

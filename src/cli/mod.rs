@@ -115,8 +115,9 @@ impl Outcome {
                     ..
                 } = report;
                 say(format_args!(
-                    "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, {steps_pending} pending): \
-                     {components} components in {seconds:.2} s [{dimensions}]"
+                    "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, \
+                     {steps_pending} pending): {components} components in {seconds:.2} s \
+                     [{dimensions}]"
                 ));
                 if wants_json {
                     print(serde_json::json!(report));

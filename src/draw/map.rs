@@ -126,7 +126,8 @@ impl<'a> Map<'a> {
                     });
                 };
                 let Some(pole) = outline.pole else { return draw(outline.corners) };
-                // The pole is a line on this map, so each edge that faces it reaches up as a quadrangle.
+                // The pole is a line on this map, so each edge that faces it reaches up as a
+                // quadrangle.
                 for edge in 0..if outline.encircles { 3 } else { 1 } {
                     let from = outline.corners[edge];
                     let to = self.surface.nearest_copy(outline.corners[(edge + 1) % 3], from);

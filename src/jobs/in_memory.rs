@@ -54,7 +54,8 @@ elements!(
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Labels<D: Dimension> {
-    /// In the shape of the values: 0 for background, 1 for each step's largest component, and so on.
+    /// In the shape of the values: 0 for background, 1 for each step's largest component, and so
+    /// on.
     pub labels: Array<u32, D>,
     /// The number of components in each step, in the shape of the leading axes.
     pub n_components: ArrayD<u32>,
@@ -109,7 +110,8 @@ pub(crate) fn label_into<T: Element>(
     let (shape, n_cells) = (values.shape(), grid.n_cells());
     require!(
         shape.last() == Some(&n_cells),
-        "the values have the shape {shape:?}, but the grid has {n_cells} cells, which must be the last axis"
+        "the values have the shape {shape:?}, but the grid has {n_cells} cells, which must be the \
+         last axis"
     );
     let (steps, core) =
         shape.split_at(shape.len().saturating_sub(if criteria.per_level { 1 } else { 2 }));

@@ -30,8 +30,8 @@ pub(super) struct Spans {
     foreground: Vec<u64>,
     /// The first cell of each span.
     heads: Vec<u64>,
-    /// For each strip: a blank, one value for each span, and padding, or else nothing. The values are pieces
-    /// until the step is numbered, and labels after.
+    /// For each strip: a blank, one value for each span, and padding, or else nothing. The values
+    /// are pieces until the step is numbered, and labels after.
     strips: Vec<Vec<u32>>,
 }
 
@@ -120,10 +120,12 @@ fn joins(blocks: &Blocks, entries: &[SeamEntry], foreground: &[u64]) -> Vec<[u32
 }
 
 thread_local! {
-    static SCRATCH: RefCell<[Vec<u32>; 2]> = RefCell::new([(); 2].map(|()| vec![0; STRIP_CELLS + COMPACT_PADDING]));
+    static SCRATCH: RefCell<[Vec<u32>; 2]> =
+        RefCell::new([(); 2].map(|()| vec![0; STRIP_CELLS + COMPACT_PADDING]));
 }
 
-/// Finds the heads of one strip's spans, returns the spans' pieces, and lowers those pieces' first cells.
+/// Finds the heads of one strip's spans, returns the spans' pieces, and lowers those pieces' first
+/// cells.
 fn spans(
     blocks: &Blocks,
     (number, strip, links): (usize, &Strip, &[Links]),

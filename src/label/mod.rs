@@ -1,7 +1,8 @@
 //! Turns masks into numbered components.
 //!
 //! 1. `mask` moves a level's foreground from cell order into a roaring bitmap in cube space.
-//! 2. `block` labels each block of that bitmap alone, by runs of set bits. The results are *pieces*.
+//! 2. `block` labels each block of that bitmap alone, by runs of set bits. The results are
+//!    *pieces*.
 //! 3. `level` notes which pieces meet at seams, and which piece each foreground cell is in. It
 //!    keeps that as *spans*: stretches of the cell order whose foreground is all in one piece.
 //! 4. `step` unites pieces across seams and between levels, and numbers the components.

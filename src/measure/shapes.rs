@@ -45,7 +45,8 @@ struct Corners<'a> {
     of_cell: Cow<'a, [[u32; 3]]>,
     points: Cow<'a, [Point]>,
     embedded: Vec<[f64; 3]>,
-    /// Bounds come from a footprint's rim, and from these cells: those at a pole, or all on a plane.
+    /// Bounds come from a footprint's rim, and from these cells: those at a pole, or all on a
+    /// plane.
     always_bounds: Vec<bool>,
 }
 

@@ -1,4 +1,5 @@
-//! Rules that all stores written by Cubulus share: their mark, their version, and what may be replaced.
+//! Rules that all stores written by Cubulus share: their mark, their version, and what may be
+//! replaced.
 
 use rayon::prelude::*;
 use serde_json::{Map, Value};
@@ -38,7 +39,8 @@ pub(crate) fn check_kind(
     let version = attrs.get(VERSION).unwrap_or(&Value::Null);
     require!(
         version.as_u64().is_some_and(|version| (1..=CURRENT_VERSION).contains(&version)),
-        "{place} has format version {version}, and this release reads up to {CURRENT_VERSION}; upgrade Cubulus"
+        "{place} has format version {version}, and this release reads up to {CURRENT_VERSION}; \
+         upgrade Cubulus"
     );
     Ok(())
 }

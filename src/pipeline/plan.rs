@@ -114,7 +114,8 @@ impl Plan {
         let least = sum([fixed, between(order), demands.step, task, demands.object].into_iter());
         check_fits(least, budget)?;
 
-        // Each stage takes what it wants of a share of the spare bytes, beyond the one it must have.
+        // Each stage takes what it wants of a share of the spare bytes, beyond the one it must
+        // have.
         let kept_bytes = if sources.len() > 1 { (budget - least) / 2 } else { 0 };
         let mut spare = budget - least - kept_bytes;
         let sharing = steps_in_chunk(&sources[0]);

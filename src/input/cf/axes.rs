@@ -134,7 +134,8 @@ fn is_independent(name: &str, attrs: &Attributes) -> bool {
 }
 
 impl Axes {
-    /// `coordinates` has the attributes of each dimension's coordinate, and `n_cells` is the grid's.
+    /// `coordinates` has the attributes of each dimension's coordinate, and `n_cells` is the
+    /// grid's.
     pub fn resolve(
         field: &Header,
         coordinates: &[Attributes],
@@ -214,8 +215,8 @@ impl Axes {
             vertical.is_some_and(|axis| given[1].is_some() || field.shape[axis] > 1)
                 || per_level
                 || unsure.is_empty(),
-            "cannot tell whether {} of {shown} is the vertical; pass --level-dim NAME if so, --time-dim NAME if it is time, \
-             or --per-level to label each slice on its own",
+            "cannot tell whether {} of {shown} is the vertical; pass --level-dim NAME if so, \
+             --time-dim NAME if it is time, or --per-level to label each slice on its own",
             names(&unsure)
         );
         Self::new(field.dims.clone(), field.shape.clone(), cell, vertical, time, per_level)
@@ -379,7 +380,8 @@ fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
             )
         }
         (None, Some(_)) => invalid!(
-            "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was computed on"
+            "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was \
+             computed on"
         ),
         (None, None) => invalid!(
             "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \

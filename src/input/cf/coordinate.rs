@@ -151,7 +151,9 @@ impl Coordinate {
                     (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
                         T::from_i128((at - epoch) / unit)
                     }
-                    (Meaning::Time(at), Some((unit, epoch))) => <T as Number>::from_f64((at - epoch) as f64 / unit as f64),
+                    (Meaning::Time(at), Some((unit, epoch))) => {
+                        <T as Number>::from_f64((at - epoch) as f64 / unit as f64)
+                    }
                     (Meaning::Integer(value), _) => T::from_i128(value),
                     (Meaning::Float(value), _) => <T as Number>::from_f64(value),
                     (Meaning::Missing, _) if T::IS_FLOAT => <T as Number>::from_f64(f64::NAN),
@@ -198,7 +200,8 @@ impl Coordinate {
         (!is_provisional).then(|| self.clone()).into_iter().chain(finer).collect()
     }
 
-    /// Joins one coordinate of several files along `axis`, taking the (file, index) pairs in `order`.
+    /// Joins one coordinate of several files along `axis`, taking the (file, index) pairs in
+    /// `order`.
     pub fn join(parts: &[Self], axis: usize, order: &[(usize, usize)]) -> Result<Self> {
         let Some(&(first, _)) = order.first() else { return Ok(parts[0].clone()) };
         let all_like = |model: &Self| {

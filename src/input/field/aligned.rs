@@ -105,8 +105,8 @@ impl Aligned {
             } else {
                 require!(
                     len == 1,
-                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select from \
-                     it or interpolate it first",
+                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select \
+                     from it or interpolate it first",
                     array.name,
                     array.sizes()
                 );
@@ -178,8 +178,8 @@ fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
             let value = &theirs.meanings()[0];
             require!(
                 wanted.meanings().iter().all(|wanted| wanted.matches(value)),
-                "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or drop \
-                 that coordinate if it holds for all",
+                "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or \
+                 drop that coordinate if it holds for all",
                 field.files[0].array.name,
                 theirs.show(value)
             );
@@ -203,7 +203,8 @@ fn matching_indices(
     {
         require!(
             wanted.compares_with(&present),
-            "`{name}` has `{dim}` in another calendar or other units than the labels; convert it first"
+            "`{name}` has `{dim}` in another calendar or other units than the labels; convert it \
+             first"
         );
         let written =
             if Some(other) == ours.time { present.written_len().max(1) } else { usize::MAX };
@@ -241,8 +242,8 @@ fn matching_indices(
     let found = if Some(other) == ours.time { reached } else { indices.len() };
     if let Some(at) = indices[..found].iter().position(Option::is_none) {
         return Err(invalid!(
-            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with the \
-             same times and levels"
+            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with \
+             the same times and levels"
         ));
     }
     let in_order = Some(other) != ours.level()

@@ -199,8 +199,8 @@ impl Field {
         let end = if levels.end == usize::MAX { len } else { levels.end };
         require!(
             levels.start < end && end <= len,
-            "--levels {}:{end} is empty or out of range: {shown} has levels 0:{len}, counted from 0 \
-             and without the end",
+            "--levels {}:{end} is empty or out of range: {shown} has levels 0:{len}, counted from \
+             0 and without the end",
             levels.start
         );
         (self.first_level, self.axes.shape[axis]) = (levels.start, end - levels.start);

@@ -127,7 +127,8 @@ pub(crate) fn order_in_time(files: &[FieldFile], dim: &str) -> Result<Vec<(usize
     for (file, coordinate) in coordinates.iter().enumerate() {
         require!(
             coordinate.compares_with(&coordinates[0]),
-            "{} and {} count time in calendars or units that cannot be compared; convert them to one",
+            "{} and {} count time in calendars or units that cannot be compared; convert them to \
+             one",
             files[0].group,
             files[file].group
         );

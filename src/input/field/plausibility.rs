@@ -75,8 +75,11 @@ pub(crate) fn check_cell_order(
             .any(|(expected, found)| (expected - found * to_radians).abs() > spacing)
     };
     if differs(1.0) && differs(1f64.to_radians()) {
-        control.warn(WarningKind::Coordinates, "the input's clat does not match the grid's; if its cells were sorted or are from another \
-             grid, the labels are wrong");
+        control.warn(
+            WarningKind::Coordinates,
+            "the input's clat does not match the grid's; if its cells were sorted or are from \
+             another grid, the labels are wrong",
+        );
     }
     Ok(())
 }

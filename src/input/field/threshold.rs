@@ -142,7 +142,8 @@ impl Extremes {
             "every value read was missing or NaN, so all is background".to_owned()
         } else {
             format!(
-                "the threshold {} lies outside all values seen, which run from {} to {}; check the units",
+                "the threshold {} lies outside all values seen, which run from {} to {}; check the \
+                 units",
                 self.threshold, least as f32, most as f32
             )
         })

@@ -30,7 +30,8 @@ impl FieldFile {
         with_number!(self.decoding.dtype, T => {
             let fill = self.array.fill.view::<T>()[0];
             let is_missing = |value: T| self.decoding.value(Number::to_f64(value)).is_nan();
-            view::<T>(stored).iter().all(|&value| (fill_is_blank && value == fill) || is_missing(value))
+            let is_blank = |&value: &T| (fill_is_blank && value == fill) || is_missing(value);
+            view::<T>(stored).iter().all(is_blank)
         })
     }
 }

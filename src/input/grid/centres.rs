@@ -10,7 +10,10 @@ use crate::store::{Attributes, DType, Header, Values};
 /// The cell centres as xarray coordinates, in single precision like ICON's own.
 pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -> Vec<Coordinate> {
     let coordinate = |(axis, name): (usize, &str)| {
-        let angle = |what: &str| json!({"standard_name": what, "long_name": format!("center {what}"), "units": "radian"});
+        let angle = |what: &str| {
+            let long_name = format!("center {what}");
+            json!({"standard_name": what, "long_name": long_name, "units": "radian"})
+        };
         let attrs = match name {
             "clon" => angle("longitude"),
             "clat" => angle("latitude"),

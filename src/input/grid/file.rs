@@ -73,7 +73,8 @@ fn all_finite(values: &[f64]) -> bool {
         .all(|values| values.iter().fold(true, |all, value| all & value.is_finite()))
 }
 
-/// Whether a mesh is a ring that passes all longitudes, as a torus is in ICON's made-up coordinates.
+/// Whether a mesh is a ring that passes all longitudes, as a torus is in ICON's made-up
+/// coordinates.
 fn is_closed_band(mesh: &Mesh, vertices: &[Point]) -> bool {
     let open_sides =
         mesh.neighbours.as_flattened().par_iter().filter(|&&cell| cell == NONE).count();
@@ -88,8 +89,9 @@ pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
     let mut positions = Positions::new(group, ugrid.as_ref())?;
     let source = source(group, ugrid.as_ref(), &positions)?.ok_or_else(|| {
         invalid!(
-            "{group} holds no grid: it needs vertex_of_cell, or edge_of_cell with edge_vertices, or UGRID's \
-             face_node_connectivity, or (on a sphere) clon_bnds with clat_bnds; pass the ICON grid file"
+            "{group} holds no grid: it needs vertex_of_cell, or edge_of_cell with edge_vertices, \
+             or UGRID's face_node_connectivity, or (on a sphere) clon_bnds with clat_bnds; pass \
+             the ICON grid file"
         )
     })?;
     let are_points = |points: &[Point]| all_finite(points.as_flattened());
@@ -125,8 +127,11 @@ pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
     let mesh = mesh.map_err(|error| error.within(group))?;
     control.check()?;
     if is_welded && vertices.as_ref().is_some_and(|vertices| is_closed_band(&mesh, vertices)) {
-        control.warn(WarningKind::Grid, "the corners form a band around the globe; if this is a torus, pass its grid file with --grid, \
-             since corners do not show that it wraps from top to bottom");
+        control.warn(
+            WarningKind::Grid,
+            "the corners form a band around the globe; if this is a torus, pass its grid file with \
+             --grid, since corners do not show that it wraps from top to bottom",
+        );
     }
     if vertices.is_none() {
         vertices = if_usable(

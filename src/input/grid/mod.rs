@@ -64,7 +64,8 @@ impl Grid {
     pub fn minimum(&self, criteria: &Criteria) -> Result<Minimum<'_>> {
         let no_areas = || {
             invalid!(
-                "--min-area needs cell areas, but the grid has neither cell_area nor positions; use --min-cells"
+                "--min-area needs cell areas, but the grid has neither cell_area nor positions; \
+                 use --min-cells"
             )
         };
         let area = |km2: f64| Ok((km2 * 1e6, self.details.areas()?.ok_or_else(no_areas)?));

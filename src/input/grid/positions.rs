@@ -190,7 +190,8 @@ impl<'a> Positions<'a> {
             let is_padding = |point: Point| point[0].is_nan() || three.contains(&point);
             require!(
                 (3..lon_rows.width).map(corner).all(is_padding),
-                "cell {cell} is no triangle: it has {} corners, and Cubulus needs a triangular grid",
+                "cell {cell} is no triangle: it has {} corners, and Cubulus needs a triangular \
+                 grid",
                 lon_rows.width
             );
             Ok(three)

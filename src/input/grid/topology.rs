@@ -83,13 +83,15 @@ impl<const WIDTH: usize> Table<WIDTH> {
                         || stated_base.is_some_and(|base| value < base);
                     require!(
                         is_padding,
-                        "{row_name} {row} is no {whole}: it has more than {WIDTH} corners; use a triangular grid"
+                        "{row_name} {row} is no {whole}: it has more than {WIDTH} corners; use a \
+                         triangular grid"
                     );
                     continue;
                 }
                 require!(
                     is_present,
-                    "{row_name} {row} is no {whole}: entry {entry} is missing ({value}); use the original grid"
+                    "{row_name} {row} is no {whole}: entry {entry} is missing ({value}); use the \
+                     original grid"
                 );
                 indices[entry] = value as u32;
                 require!(
@@ -102,7 +104,8 @@ impl<const WIDTH: usize> Table<WIDTH> {
         let numbered = rows.par_iter_mut().enumerate().with_min_len(1 << 14);
         with_number!(array.dtype, T => {
             let values = stored.values.view::<T>();
-            numbered.try_for_each(|(row, indices)| fill_row(row, indices, &|at| Number::to_f64(values[at])))
+            let value_at = |at: usize| Number::to_f64(values[at]);
+            numbered.try_for_each(|(row, indices)| fill_row(row, indices, &value_at))
         })?;
         require!(
             stated_base.is_none_or(|base| base == 0.0 || base == 1.0),
@@ -185,7 +188,8 @@ impl Table<3> {
                     (joins(second, a) && joins(third, b)) || (joins(second, b) && joins(third, a));
                 require!(
                     closes,
-                    "cell {cell} is no triangle: its three edges do not close; use the original grid file"
+                    "cell {cell} is no triangle: its three edges do not close; use the original \
+                     grid file"
                 );
                 Ok([a, b, c])
             };

@@ -47,7 +47,8 @@ impl Variable {
 ///
 /// let folder = tempfile::tempdir()?;
 /// let labels = folder.path().join("labels.zarr");
-/// let labelled = LabelJob::new(["fixtures/clouds.zarr"], &labels, "clc", Criteria::new(85.0)).run()?;
+/// let labelling = LabelJob::new(["fixtures/clouds.zarr"], &labels, "clc", Criteria::new(85.0));
+/// let labelled = labelling.run()?;
 ///
 /// let mut job = MeasureJob::new(&labels, folder.path().join("table"));
 /// job.variables.push(Variable::new(["fixtures/clouds.zarr"], "rain"));

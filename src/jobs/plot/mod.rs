@@ -156,7 +156,8 @@ impl PlotJob {
         if let Some(component) = self.component {
             require!(
                 (1..=count).contains(&component.into()),
-                "--component {component} is out of range: step {step} has {count} components, labelled from 1"
+                "--component {component} is out of range: step {step} has {count} components, \
+                 labelled from 1"
             );
         }
         Ok(step)

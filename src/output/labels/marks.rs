@@ -80,7 +80,8 @@ impl LabelWriter<'_> {
             .filter(|now| !self.schema.differences(now.attrs()).is_empty()))
     }
 
-    /// After a failure: if the store was replaced, takes back the steps that this job may have written over.
+    /// After a failure: if the store was replaced, takes back the steps that this job may have
+    /// written over.
     pub fn withdraw_if_replaced(&self, steps: &[usize]) -> Result<()> {
         let counts_alike = |now: &Catalog| {
             ["dimensions", "per_level"]

@@ -133,7 +133,8 @@ impl LabelStore {
         named.filter(|named| server(named).is_none_or(|server| Some(server) == own_server))
     }
 
-    /// The coordinates that have one value for each step, and the index of step dimensions that have none.
+    /// The coordinates that have one value for each step, and the index of step dimensions that
+    /// have none.
     pub fn step_coordinates(&self, control: &Control) -> Result<Vec<Coordinate>> {
         let axes = &self.field.axes;
         let is_step = |dim: &String| axes.steps.iter().any(|&axis| axes.dims[axis] == *dim);

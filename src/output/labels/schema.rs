@@ -159,7 +159,8 @@ impl<'a> Schema<'a> {
         if self.adds_map()? {
             names.extend(self.grid.surface.map_names());
         }
-        let mut attrs = json!({"long_name": "number of the connected component, largest first; 0 is background"});
+        let long_name = "number of the connected component, largest first; 0 is background";
+        let mut attrs = json!({"long_name": long_name});
         if !names.is_empty() {
             attrs["coordinates"] = names.join(" ").into();
         }
@@ -188,13 +189,12 @@ impl<'a> Schema<'a> {
             .max(1)
         };
         let steps = axes.sorted_steps();
+        let long_name = "number of components, or -1 until the step's labels are stored";
         let header = Header {
             name: COUNTS.to_owned(),
             dims: steps.iter().map(|&axis| axes.dims[axis].clone()).collect(),
             shape: steps.iter().map(|&axis| axes.shape[axis]).collect(),
-            attrs: Attributes::of(
-                &json!({"long_name": "number of components, or -1 until the step's labels are stored"}),
-            ),
+            attrs: Attributes::of(&json!({"long_name": long_name})),
         };
         Ok(NewArray {
             unwritten: Some((-1).into()),

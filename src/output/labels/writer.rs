@@ -50,8 +50,11 @@ impl<'a> LabelWriter<'a> {
             let writer = Self::plan(store, schema, found, true)?;
             let (stored, source) = (&writer.found.attrs()["source"], &schema.attrs["source"]);
             if stored != source {
-                control.warn(WarningKind::Input, format!("{store} was begun from {stored}, which is taken to be the same dataset as {source}; \
-                     if it is not, pass --overwrite"));
+                let warning = format!(
+                    "{store} was begun from {stored}, which is taken to be the same dataset as \
+                     {source}; if it is not, pass --overwrite"
+                );
+                control.warn(WarningKind::Input, warning);
             }
             return Ok(writer);
         }

@@ -1,4 +1,5 @@
-//! The table's folder: Parquet parts that each own a fixed range of steps, and a record of progress.
+//! The table's folder: Parquet parts that each own a fixed range of steps, and a record of
+//! progress.
 //!
 //! A step's rows only ever replace its earlier rows in the same part, so neither a kill nor a
 //! second job can leave a row twice.
