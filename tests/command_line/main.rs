@@ -3,6 +3,7 @@
 mod damage;
 mod frozen;
 mod real_data;
+mod rooms;
 mod usage;
 
 use std::path::Path;

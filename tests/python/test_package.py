@@ -1,7 +1,9 @@
 """The Python package."""
 
+import graphlib
 import os
 import pickle
+import re
 import runpy
 import signal
 import subprocess
@@ -119,6 +121,55 @@ def test_errors_are_ordinary_exceptions(data, cub, out):
         cubulus.label_store(FIXTURE, out, var="clc", threshold=850)
 
 
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"memory": 10}, 'pass memory="1MiB" or more'),
+        ({"memory": "a lot"}, "memory must be a number of bytes"),
+        ({"min_cells": -1}, "min_cells must be a whole number"),
+        ({"min_area": -1}, "min_area must be"),
+        ({"compare": ">="}, "compare must be one of ge, gt, le, lt, not '>='"),
+        ({"levels": (2, 9)}, "levels=(2, 9) is empty or out of range"),
+        ({"steps": (3, 1)}, "steps must be a start and a greater stop"),
+        ({"steps": (0, 1), "overwrite": True}, "overwrite=True with steps would"),
+        ({"chunks": {"cell": 0}}, 'chunks["cell"] must be'),
+        ({"shards": {"level": -1}, "zarr_format": 2}, "drop shards or zarr_format=2"),
+        ({"threads": 0}, "threads must be from 1"),
+        ({"level_dim": "depth"}, "level_dim depth is no dimension"),
+    ],
+)
+def test_errors_name_keywords_and_no_flags(out, options, words):
+    with pytest.raises((ValueError, MemoryError)) as caught:
+        cubulus.label_store(FIXTURE, out, var="clc", threshold=85, **options)
+    assert words in str(caught.value) and "--" not in str(caught.value)
+    assert not out.exists()
+
+
+def test_numpy_scalars_and_open_ranges_are_options(out):
+    options = {"min_cells": np.int64(2), "min_area": np.float32(1), "per_level": np.True_, "memory": 4e9}
+    done = cubulus.label_store(FIXTURE, out, var="clc", threshold=85, steps=slice(9, None), **options)
+    assert (done.steps_done, xr.open_zarr(out).attrs["min_cells"]) == (3, 2)
+
+
+def test_warnings_have_a_kind(data, out, tmp_path):
+    data.clc[4:] = np.nan
+    data.to_zarr(tmp_path / "in.zarr")
+    with pytest.warns(cubulus.CubulusWarning) as caught:
+        done = cubulus.label_store(tmp_path / "in.zarr", out, var="clc", threshold=850, grid=FIXTURE)
+    assert [pickle.loads(pickle.dumps(one.message)).kind for one in caught] == ["pending", "threshold"]
+    assert {one.filename for one in caught} == {__file__}
+    assert done.warnings[0].endswith("pass input_complete=True")
+
+
+def test_the_modules_import_each_other_in_no_circle():
+    imports = {
+        path.stem: set(re.findall(r"^ *from \.(\w+) import", path.read_text(), re.MULTILINE))
+        for path in (ROOT / "python/cubulus").glob("*.py")
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("_cluster") < order.index("_stores")
+
+
 def test_ctrl_c_stops_a_call_that_has_released_the_gil(server, out):
     """The server and the timer are Python threads, so neither would run if the GIL were held."""
     server.upload(FIXTURE, "in/run.zarr")
@@ -178,6 +229,31 @@ def test_a_cluster_gives_what_one_run_gives(data, grid, cub, client, out):
         got = assert_labels(out, xr.open_zarr(FIXTURE).clc >= 85, grid)
         assert (done.steps_done, done.components) == (3, got.n_components.sum())
     assert cubulus.label_store(FIXTURE, out, var="clc", threshold=85, client=client).steps_skipped == 3
+
+
+def test_a_cluster_measures_what_one_run_measures(client, out, tmp_path):
+    """A part of a table holds at most 1,024 steps, and is the least that a task takes."""
+    values = np.random.default_rng(0).uniform(0, 100, (2100, 20))
+    make.sphere(0).assign(clc=(("time", "cell"), values)).to_zarr(tmp_path / "in.zarr")
+    cubulus.label_store(tmp_path / "in.zarr", out, var="clc", threshold=85)
+    fields = {"clc": tmp_path / "in.zarr"}
+    want = cubulus.measure(out, fields=fields)
+    assert want.n_cells.sum() == (values >= 85).sum()
+    pd.testing.assert_frame_equal(cubulus.measure(out, fields=fields, client=client), want)
+    some = cubulus.measure(out, tmp_path / "table", fields=fields, client=client, steps=(1000, 1100))
+    pd.testing.assert_frame_equal(some, want[want.step.between(1000, 1099)].reset_index(drop=True))
+    for grid in [tmp_path / "in.zarr", cubulus.cubulate(tmp_path / "in.zarr")]:
+        got = cubulus.measure(out, tmp_path / "table", fields=fields, grid=grid, client=client)
+        pd.testing.assert_frame_equal(got, want)
+
+
+def test_a_cluster_warns_of_a_threshold_only_if_all_its_tasks_do(data, client, out, tmp_path):
+    data.clc[:3] = 1
+    data.to_zarr(tmp_path / "in.zarr", encoding={"clc": {"chunks": (1, 4, 5120)}})
+    options = {"var": "clc", "grid": FIXTURE, "client": client, "overwrite": True}
+    assert cubulus.label_store(tmp_path / "in.zarr", out, threshold=85, **options).warnings == []
+    with pytest.warns(cubulus.CubulusWarning, match="outside all values"):
+        cubulus.label_store(tmp_path / "in.zarr", out, threshold=850, **options)
 
 
 def test_a_worker_is_killed_midway(grid, client, server, out, tmp_path):
