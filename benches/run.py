@@ -57,11 +57,11 @@ def engine(*words: object) -> str:
     return subprocess.check_output([bench_binary(), *map(str, words)], text=True)
 
 
-def seconds(*words: object) -> float:
+def seconds(*words: object, binary: Path = BINARY) -> float:
     """The wall time of one whole process."""
     subprocess.run(["sync"], check=True)
     started = time.perf_counter()
-    subprocess.run([BINARY, *map(str, words)], check=True, capture_output=True)
+    subprocess.run([binary, *map(str, words)], check=True, capture_output=True)
     return time.perf_counter() - started
 
 
@@ -299,15 +299,37 @@ def cluster() -> None:
         )
 
 
+def against(other: Path) -> None:
+    """Every kind of job, against another build of the command."""
+    small, kept = FOLDER / "small.zarr", FOLDER / "kept.zarr"
+    make.clouds(xr.open_dataset(case("8k") / "grid.nc"), 1, 1)[["clc"]].to_zarr(small, mode="w")
+
+    def both(title: str, words: Callable[[], list[object]]) -> None:
+        ratio(f"{title}: this / other", lambda: seconds(*words()), lambda: seconds(*words(), binary=other), 7)
+
+    both("R2B8, cubulate", lambda: ["cubulate", case("R2B8") / "grid.nc", "-o", fresh("cubulation.zarr")])
+    for name, first, times in [("500k", None, 2), ("R2B8", None, 1), ("R2B7", None, 48), ("8k", small, 2000)]:
+        field = cases.repeated(first or case(name) / "field.zarr", times)
+        title, table = f"{name}, {times} steps", lambda: ["measure", kept, "-o", fresh("table")]
+        both(f"{title}, label", lambda: labelling(name, field=field))
+        seconds(*labelling(name, field=field, output=fresh(kept.name)), binary=other)
+        both(f"{title}, measure", table)
+        both(f"{title}, measure a variable", lambda: [*table(), "--field", field, "--var", "clc"])
+        both(f"{title}, plot", lambda: ["plot", kept, "-o", FOLDER / "map.png"])
+
+
 SECTIONS = [kernel, floor, peers, threads, cores, cubulate, memory, steps, layouts, latency, measure, cluster]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS))
+    parser.add_argument("--against", type=Path, metavar="BINARY", help="compare with another build instead")
     arguments = parser.parse_args()
     FOLDER, by_name = arguments.folder.resolve(), {section.__name__: section for section in SECTIONS}
     warnings.simplefilter("ignore")
     bench_binary()
-    for name in arguments.sections or by_name:
+    if arguments.against:
+        against(arguments.against.resolve())
+    for name in arguments.sections or ([] if arguments.against else by_name):
         by_name[name]()

@@ -3,7 +3,8 @@
 //!     cargo bench                      everything, on the small dataset in fixtures/
 //!     cargo bench -- kernel CASE       CASE is a folder that `benches/run.py` made
 //!
-//! `run.py` calls the other commands: `floor`, `cubulation-floor` and `decode`. Each prints seconds.
+//! `run.py` calls the other commands: `floor`, `cubulation-floor` and `decode`. Each prints
+//! seconds.
 
 mod baseline;
 

@@ -164,7 +164,7 @@ impl PyGrid {
     }
 
     fn chart<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, numpy::PyArray1<i32>>> {
-        Ok(attend(py, None, |_| self.0.details.chart())?.into_pyarray(py))
+        Ok(attend(py, None, |_| self.0.chart())?.into_pyarray(py))
     }
 
     /// A field's cell axis and its vertical axis. `named` has the cell, level and time dimension.
