@@ -2,7 +2,9 @@
 
 use serde_json::{Map, Value};
 
+use super::values::{DType, Values, with_number};
 use crate::error::{Result, invalid, require};
+use crate::number::Number;
 
 /// The largest metadata document that is parsed.
 const MAX_DOCUMENT: usize = 256 << 20;
@@ -71,6 +73,27 @@ pub(super) fn json_float(value: &Value) -> Option<f64> {
         Value::String(text) => text.trim().parse().ok(),
         other => other.as_f64(),
     }
+}
+
+/// The one element that a fill value in JSON stands for.
+pub(super) fn fill_from_json(fill: &Value, dtype: DType) -> Result<Values> {
+    if fill.is_null() || !dtype.is_numeric() {
+        let text = fill.as_str().filter(|_| dtype == DType::Text);
+        return Ok(text.map_or(Values::blank(dtype), |text| Values::Text(vec![text.to_owned()])));
+    }
+    let whole = fill
+        .as_i64()
+        .map(i128::from)
+        .or(fill.as_u64().map(i128::from))
+        .or((fill == "NaT").then_some(i64::MIN.into()));
+    let bits =
+        fill.as_str().and_then(|text| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok());
+    with_number!(dtype, T => match (bits, whole, json_float(fill)) {
+        (Some(bits), ..) => Ok(Values::of(bits.to_le_bytes()[..dtype.size()].to_vec())),
+        (_, Some(whole), _) => Ok(Values::of(vec![T::from_i128(whole)])),
+        (.., Some(float)) => Ok(Values::of(vec![<T as Number>::from_f64(float)])),
+        _ => Err(invalid!("its fill value {fill} is no {}; the metadata is damaged", dtype.name())),
+    })
 }
 
 /// Parses JSON as Python writes it.

@@ -1,5 +1,6 @@
 """The same field gives the same labels however it was stored. xarray's own decoding is the judge."""
 
+import json
 import resource
 import subprocess
 
@@ -32,6 +33,9 @@ V2 = {
     "fortran": {"order": "F", "chunks": (2, 3, 999)},
     "big-endian": {"dtype": ">f8"},
     "slash": {"chunk_key_encoding": {"name": "v2", "separator": "/"}, "chunks": (1, 1, 3000)},
+    "big-endian-delta": {"dtype": ">i2", "filters": [numcodecs.Delta(">i2")]},
+    "crc32c": {"filters": [numcodecs.CRC32C()]},
+    "astype": {"filters": [numcodecs.AsType(">f2", "f4")]},
     "oversized": {"chunks": (10, 10, 10000)},
 }
 V3 = {
@@ -51,6 +55,19 @@ V3 = {
     "dots": {"chunk_key_encoding": {"name": "default", "separator": "."}, "chunks": (1, 1, 3000)},
     "v2-keys": {"chunk_key_encoding": {"name": "v2", "separator": "."}},
     "sharded": {"chunks": (1, 3, 1000), "shards": (4, 3, 4000)},
+    "filtered-shards": {
+        "chunks": (2, 3, 1000),
+        "shards": (2, 3, 4000),
+        "filters": [codecs.TransposeCodec(order=(1, 2, 0)), codecs.numcodecs.Delta(dtype="f4")],
+        "compressors": [codecs.numcodecs.LZ4()],
+    },
+    "compressed-shards": {
+        "chunks": (2, 4, 2000),
+        "serializer": codecs.ShardingCodec(
+            chunk_shape=(1, 2, 1000), codecs=[codecs.BytesCodec(), codecs.ZstdCodec()]
+        ),
+        "compressors": [codecs.GzipCodec()],
+    },
     "index-first": {"chunks": (2, 2, 1000), "shards": {"shape": (2, 4, 2000), "index_location": "start"}},
 }
 
@@ -66,6 +83,23 @@ def test_codecs_and_layouts(data, grid, tmp_path, out, version, name):
     zarr.open_group(field).create_array("clc", shape=data.clc.shape, **options)[:] = data.clc.values * 0.997
     label(field, out, "--input-complete")
     assert_labels(out, xr.open_zarr(field, consolidated=False).clc >= 85, grid)
+
+
+@pytest.mark.parametrize("consolidated", [False, True])
+@pytest.mark.parametrize("node", ["", "run", "run/clc"])
+def test_an_unknown_member_is_refused_unless_it_may_be_ignored(data, grid, tmp_path, out, node, consolidated):
+    field = tmp_path / "in.zarr"
+    data.to_zarr(field, group="run", consolidated=consolidated)
+    path = field / ("" if consolidated else node) / "zarr.json"
+    document = json.loads(path.read_text())
+    metadata = document["consolidated_metadata"]["metadata"][node] if consolidated and node else document
+    metadata["offsets"] = {"name": "shifted"}
+    path.write_text(json.dumps(document))
+    assert "`offsets`" in label(field, out, var="run/clc", status=2).stderr and not out.exists()
+    metadata["offsets"]["must_understand"] = False
+    path.write_text(json.dumps(document))
+    label(field, out, var="run/clc")
+    assert_labels(out, data.clc >= 85, grid)
 
 
 def save(data, path, kind, **encoding):
@@ -188,6 +222,18 @@ def test_filtered_and_numpy_typed_coordinates_beside_an_odd_array(data, grid, tm
     zarr.open_group(field).create_array("odd", data=np.ones(6, "c8"), **named)
     label(field, out)
     assert_labels(out, data.clc >= 85, grid)
+
+
+@pytest.mark.parametrize(("version", "dtype"), [(2, "<U3"), (2, ">U3"), (2, "S3"), (3, "<U3"), (3, "S3")])
+def test_coordinates_of_fixed_length_text(data, grid, tmp_path, out, version, dtype):
+    field, names = tmp_path / "in.zarr", np.array(["a", "bb", "", "ddd"], dtype)
+    data.clc.attrs["coordinates"] = "name"
+    data.to_zarr(field, zarr_format=version, consolidated=False)
+    dims = ["height"]
+    named = {"dimension_names": dims} if version == 3 else {"attributes": {"_ARRAY_DIMENSIONS": dims}}
+    zarr.open_group(field).create_array("name", data=names, fill_value=None, **named)
+    label(field, out)
+    assert assert_labels(out, data.clc >= 85, grid).name.values.tolist() == names.tolist()
 
 
 def test_a_field_inside_a_group(data, grid, tmp_path, out):

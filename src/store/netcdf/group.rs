@@ -10,11 +10,10 @@ use super::metadata::{attributes, element_type, header};
 use super::variable::{Variable, pieces};
 use crate::error::Result;
 use crate::store::array::{Array, Header, check_limits};
-use crate::store::attributes::Attributes;
+use crate::store::attributes::{Attributes, fill_from_json};
 use crate::store::backend::Store;
 use crate::store::container::{Container, join};
 use crate::store::values::Values;
-use crate::store::zarr::fill_from_json;
 
 pub(in crate::store) struct NetCdf {
     file: Arc<File>,

@@ -65,6 +65,7 @@ impl Catalog {
                 .map(|(path, node)| (path, Documents::V3(node)))
                 .collect();
             catalog.root = Documents::V3(document);
+            catalog.root.check_members().map_err(|error| error.within(place))?;
             return Ok(catalog);
         }
         let files = document["metadata"].as_object();

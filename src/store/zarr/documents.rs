@@ -1,12 +1,19 @@
 //! The metadata documents of one array or group.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::error::{Result, invalid};
-use crate::store::attributes::parse_json;
+use super::element::Element;
+use crate::error::{Result, invalid, require};
+use crate::store::array::Header;
+use crate::store::attributes::{Attributes, float_json, parse_json};
 use crate::store::backend::Store;
 use crate::store::container::join;
+
+const V3_MEMBERS: &str = "zarr_format node_type attributes consolidated_metadata shape data_type \
+    chunk_grid chunk_key_encoding fill_value codecs storage_transformers dimension_names";
 
 /// The version of Zarr to write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -55,6 +62,59 @@ impl Documents {
         }
     }
 
+    /// Refuses a v3 document with a member that is unknown and not marked as safe to ignore.
+    pub(super) fn check_members(&self) -> Result<()> {
+        let Self::V3(Value::Object(members)) = self else { return Ok(()) };
+        for (name, value) in members {
+            require!(
+                V3_MEMBERS.split(' ').any(|known| known == name)
+                    || value["must_understand"] == false,
+                "its metadata has the member `{name}`, which Cubulus must understand but does not; \
+                 save it again with xarray"
+            );
+        }
+        Ok(())
+    }
+
+    /// The array as xarray presents it: dimensions named, and the missing value in `_FillValue`.
+    pub fn header(&self, path: &str) -> Result<Header> {
+        let array = self.main();
+        let shape = shape(array)?;
+        let mut attrs = Attributes::of(self.attrs());
+        let in_attrs = attrs.map.shift_remove("_ARRAY_DIMENSIONS").unwrap_or_default();
+        let names = array["dimension_names"].as_array().or(in_attrs.as_array());
+        require!(
+            names.is_none_or(|names| names.len() == shape.len()),
+            "its dimension names do not fit its shape {shape:?}; the metadata is damaged"
+        );
+        let name_of = |axis: usize| {
+            names
+                .and_then(|names| names[axis].as_str())
+                .map_or(format!("dim_{axis}"), str::to_owned)
+        };
+        let dims = (0..shape.len()).map(name_of).collect();
+
+        let element = Element::of(array).ok();
+        if let Some((is_date, unit)) = element.and_then(|element| element.time) {
+            let (units, mark) = if is_date {
+                (format!("{unit} since 1970-01-01"), ("calendar", "proleptic_gregorian"))
+            } else {
+                (unit.to_owned(), ("dtype", "timedelta64[ns]"))
+            };
+            attrs
+                .map
+                .extend([("units".to_owned(), units.into()), (mark.0.to_owned(), mark.1.into())]);
+        } else if matches!(self, Self::V2 { .. }) && !array["fill_value"].is_null() {
+            attrs.map.insert("_FillValue".to_owned(), array["fill_value"].clone());
+        } else if let Some(Value::String(text)) = attrs.map.get("_FillValue")
+            && let Some(packed) =
+                BASE64_STANDARD.decode(text).ok().and_then(|bytes| bytes.try_into().ok())
+        {
+            attrs.map.insert("_FillValue".to_owned(), float_json(f64::from_le_bytes(packed)));
+        }
+        Ok(Header { name: path.rsplit('/').next().unwrap_or(path).to_owned(), dims, shape, attrs })
+    }
+
     /// Lengthens an array to `shape` along every axis where it is shorter.
     pub fn grow(&mut self, shape: &[usize]) {
         if let Self::V2 { array: Some(document), .. } | Self::V3(document) = self {
@@ -79,7 +139,7 @@ impl Documents {
             store.create_or_update(&key, |old| {
                 let mut document = document.clone();
                 let old = old.and_then(|old| parse_json(old, &key).ok());
-                if let Some(shape) = old.and_then(|old| sizes(&old["shape"], "shape").ok()) {
+                if let Some(shape) = old.and_then(|old| shape(&old).ok()) {
                     grow(&mut document, &shape);
                 }
                 Ok(Some(to_bytes(&document)))
@@ -96,11 +156,9 @@ fn grow(document: &mut Value, shape: &[usize]) {
     }
 }
 
-pub(super) fn sizes(list: &Value, what: &str) -> Result<Vec<usize>> {
-    let sizes = list
-        .as_array()
-        .and_then(|list| list.iter().map(|len| Some(len.as_u64()? as usize)).collect());
-    sizes.ok_or_else(|| {
-        invalid!("its {what} is {list}, not a list of sizes; the metadata is damaged")
+fn shape(array: &Value) -> Result<Vec<usize>> {
+    let stated = &array["shape"];
+    Vec::deserialize(stated).map_err(|_| {
+        invalid!("its shape is {stated}, not a list of sizes; the metadata is damaged")
     })
 }

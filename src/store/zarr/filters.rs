@@ -1,110 +1,95 @@
 //! The numcodecs filters that change values, undone with the arithmetic that `NumPy` uses.
 
+use std::borrow::Cow;
+
+use bytemuck::Pod;
 use serde_json::Value;
 
-use super::metadata::Element;
-use crate::error::{Result, invalid};
+use super::element::Element;
 use crate::number::Number;
-use crate::store::values::{DType, Values, with_number};
+use crate::store::values::{DType, view, with_number};
 
+#[derive(Debug)]
 pub(super) struct Filter {
     undo: Undo,
     decoded: Element,
     stored: Element,
 }
 
+#[derive(Debug)]
 enum Undo {
     Cast,
     RunningSum,
     Unscale { scale: f64, offset: f64 },
 }
 
-/// Reverses each element's bytes.
-pub(super) fn swap_bytes(bytes: &[u8], size: usize) -> Vec<u8> {
-    let mut swapped = bytes.to_vec();
-    match size {
-        2 => swapped
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .for_each(|two| *two = u16::from_be_bytes(*two).to_le_bytes()),
-        4 => swapped
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .for_each(|four| *four = u32::from_be_bytes(*four).to_le_bytes()),
-        _ => swapped.chunks_exact_mut(size).for_each(<[u8]>::reverse),
+/// Turns elements in the machine's byte order to the stated one, or back.
+fn reorder(mut bytes: Cow<[u8]>, element: Element) -> Cow<[u8]> {
+    if element.big_endian {
+        with_number!(element.dtype, T => {
+            let elements = bytes.to_mut().as_chunks_mut::<{ size_of::<T>() }>().0;
+            for element in elements {
+                element.reverse();
+            }
+        });
     }
-    swapped
+    bytes
+}
+
+fn to_bytes<T: Pod>(values: impl ExactSizeIterator<Item = T>) -> Vec<u8> {
+    let mut bytes = vec![0; values.len() * size_of::<T>()];
+    for (slot, value) in bytes.chunks_exact_mut(size_of::<T>()).zip(values) {
+        slot.copy_from_slice(bytemuck::bytes_of(&value));
+    }
+    bytes
 }
 
 impl Filter {
-    /// `None` if `name` is no such filter.
-    pub fn parse(name: &str, settings: &Value, array: DType) -> Result<Option<Self>> {
-        let damaged = || {
-            invalid!(
-                "its {name} filter has the unusable settings {settings}; the metadata is damaged"
-            )
+    pub fn parse(name: &str, settings: &Value) -> Result<Self, String> {
+        let unusable = || format!("its {name} filter has the settings {settings}");
+        let number = |key: &str| settings[key].as_f64().ok_or_else(unusable);
+        let element = |key: &str| {
+            let element = settings[key].as_str().and_then(Element::from_code);
+            element.filter(|element| element.dtype.is_numeric()).ok_or_else(unusable)
         };
         let undo = match name {
             "astype" | "quantize" => Undo::Cast,
             "delta" => Undo::RunningSum,
-            "fixedscaleoffset" => Undo::Unscale {
-                scale: settings["scale"]
-                    .as_f64()
-                    .filter(|&scale| scale != 0.0)
-                    .ok_or_else(damaged)?,
-                offset: settings["offset"].as_f64().ok_or_else(damaged)?,
-            },
-            _ => return Ok(None),
+            _ if number("scale")? == 0.0 => return Err(unusable()),
+            _ => Undo::Unscale { scale: number("scale")?, offset: number("offset")? },
         };
-        let element = |keys: [&str; 2]| {
-            let code = keys.iter().find_map(|&key| settings[key].as_str())?;
-            Some(Element::from_code(code).filter(|element| element.dtype.is_numeric()))
-        };
-        let decoded = element(["dtype", "decode_dtype"])
-            .unwrap_or(Element::from_code(array.code()))
-            .ok_or_else(damaged)?;
-        let stored =
-            element(["astype", "encode_dtype"]).unwrap_or(Some(decoded)).ok_or_else(damaged)?;
-        Ok(Some(Self { undo, decoded, stored }))
+        Ok(Self { undo, decoded: element("dtype")?, stored: element("astype")? })
     }
 
-    pub fn decode(&self, bytes: bytes::Bytes) -> Result<bytes::Bytes, String> {
+    pub fn stored_size(&self, decoded: u64) -> u64 {
+        (decoded / self.decoded.dtype.size() as u64).saturating_mul(self.stored.dtype.size() as u64)
+    }
+
+    pub fn decode(&self, bytes: &[u8]) -> Result<Vec<u8>, String> {
         let (from, to) = (self.stored.dtype, self.decoded.dtype);
         if !bytes.len().is_multiple_of(from.size()) {
-            return Err(format!(
-                "{} bytes are no whole number of {} values",
-                bytes.len(),
-                from.name()
-            ));
+            return Err(format!("{} bytes are no whole number of {}s", bytes.len(), from.name()));
         }
-        let stored = Values::Raw(if self.stored.big_endian {
-            swap_bytes(&bytes, from.size()).into()
-        } else {
-            bytes
-        });
-        let decoded = if from.is_float()
-            || to.is_float()
-            || matches!(self.undo, Undo::Unscale { .. })
-        {
-            let values = self.undo_on_floats(stored.to_f64(from));
-            with_number!(to, T => Values::of(values.into_iter().map(<T as Number>::from_f64).collect::<Vec<T>>()))
+        let stored = reorder(bytes.into(), self.stored);
+        let is_float =
+            from.is_float() || to.is_float() || matches!(self.undo, Undo::Unscale { .. });
+        let decoded = if is_float {
+            let values = self.undo_on_floats(with_number!(from, T => {
+                view::<T>(&stored).iter().map(|&value| Number::to_f64(value)).collect()
+            }));
+            with_number!(to, T => to_bytes(values.into_iter().map(<T as Number>::from_f64)))
         } else {
             // Wrapping in 64 bits and cutting at the end equals wrapping in the narrower type.
             let mut values: Vec<i64> = with_number!(from, T => {
-                stored.view::<T>().iter().map(|&value| value.to_i128() as i64).collect()
+                view::<T>(&stored).iter().map(|&value| value.to_i128() as i64).collect()
             });
             if matches!(self.undo, Undo::RunningSum) {
                 (1..values.len())
                     .for_each(|at| values[at] = values[at].wrapping_add(values[at - 1]));
             }
-            with_number!(to, T => Values::of(values.into_iter().map(|value| T::from_i128(value.into())).collect::<Vec<T>>()))
+            with_number!(to, T => to_bytes(values.iter().map(|&value| T::from_i128(value.into()))))
         };
-        Ok(match decoded {
-            Values::Raw(bytes) if !self.decoded.big_endian => bytes,
-            _ => swap_bytes(decoded.bytes(), to.size()).into(),
-        })
+        Ok(reorder(decoded.into(), self.decoded).into_owned())
     }
 
     fn undo_on_floats(&self, mut values: Vec<f64>) -> Vec<f64> {

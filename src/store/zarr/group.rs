@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::array::ZarrArray;
 use super::catalog::Catalog;
-use super::chunks::ZarrArray;
 use super::documents::{Documents, ZarrFormat};
 use crate::error::{Error, Result, require};
 use crate::store::array::{Array, Header};
@@ -112,7 +112,9 @@ impl ZarrGroup {
 
 impl Container for ZarrGroup {
     fn attrs(&self, group: &str) -> Result<Option<Attributes>> {
-        Ok(self.node(group)?.map(|node| Attributes::of(node.attrs())))
+        let Some(node) = self.node(group)? else { return Ok(None) };
+        node.check_members().map_err(|error| error.within(self.store.describe(group)))?;
+        Ok(Some(Attributes::of(node.attrs())))
     }
 
     fn paths(&self, group: &str) -> Result<Option<Vec<String>>> {

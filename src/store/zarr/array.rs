@@ -1,0 +1,179 @@
+//! A Zarr array, opened through `zarrs`.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use zarrs::array::codec::ShardingCodecConfigurationV1;
+use zarrs::array::{ArrayMetadata, ArrayShardedExt, CodecChain};
+
+use super::adapter::{Adapter, backend_error};
+use super::codecs::{Codecs, lens};
+use super::documents::Documents;
+use super::element::Element;
+use super::restate::{restate, unusable};
+use super::shards::Sharding;
+use crate::error::{Error, Result};
+use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits};
+use crate::store::attributes::fill_from_json;
+use crate::store::backend::Store;
+use crate::store::container::join;
+use crate::store::values::{DType, Values};
+
+pub(crate) struct ZarrArray {
+    store: Store,
+    path: String,
+    array: zarrs::array::Array<Adapter>,
+    pub header: Header,
+    pub dtype: DType,
+    /// The unit of decoding; in a sharded array, the inner chunk.
+    pub chunks: Vec<usize>,
+    pub fill: Values,
+    object_shape: Vec<usize>,
+    codecs: Codecs,
+    sharding: Option<Sharding>,
+}
+
+fn wide(index: &[usize]) -> Vec<u64> {
+    index.iter().map(|&at| at as u64).collect()
+}
+
+impl ZarrArray {
+    pub fn open(store: &Store, path: &str, documents: &Documents) -> Result<Self> {
+        documents.check_members()?;
+        let (header, element) = (documents.header(path)?, Element::of(documents.main())?);
+        let (store, path, dtype) = (store.clone(), path.to_owned(), element.dtype);
+        let fill = fill_from_json(&documents.main()["fill_value"], dtype)?;
+        let adapter = Arc::new(Adapter { store: store.clone(), path: path.clone() });
+        let metadata = restate(documents, element, &fill)?;
+        let array =
+            zarrs::array::Array::new_with_metadata(adapter, "/", metadata).map_err(unusable)?;
+        let mut shape = array.chunk_shape(&vec![0; header.shape.len()]).map_err(unusable)?;
+        let (object_shape, mut chain, mut sharding) = (lens(&shape), array.codecs(), None);
+        if let (ArrayMetadata::V3(v3), true) = (array.metadata(), array.is_exclusively_sharded()) {
+            let inner: ShardingCodecConfigurationV1 =
+                v3.codecs[0].to_typed_configuration().map_err(unusable)?;
+            sharding = Some(Sharding::new(&inner, &object_shape)?);
+            chain = CodecChain::from_metadata(&inner.codecs).map_err(unusable)?.into();
+            shape = inner.chunk_shape;
+        }
+        let chunks = lens(&shape);
+        check_limits(&header.shape, &chunks, element.stored_size())?;
+        let codecs =
+            Codecs::new(&chain, &shape, array.data_type().clone(), array.fill_value().clone())?;
+        Ok(Self { store, path, array, header, dtype, chunks, fill, object_shape, codecs, sharding })
+    }
+
+    pub fn into_array(self) -> Array {
+        Array {
+            header: self.header.clone(),
+            dtype: self.dtype,
+            chunks: self.chunks.clone(),
+            fill: self.fill.clone(),
+            place: self.store.describe(&self.path),
+            is_remote: self.store.is_remote(),
+            shows_absence: true,
+            source: Arc::new(self),
+        }
+    }
+
+    /// The shape of what one object holds: a shard, or else a chunk.
+    pub fn object_shape(&self) -> &[usize] {
+        &self.object_shape
+    }
+
+    pub fn object_key(&self, index: &[usize]) -> String {
+        join(&self.path, self.array.chunk_key(&wide(index)).as_str())
+    }
+
+    /// Whether Cubulus can write this array, as it can all that it creates.
+    pub fn is_writable(&self) -> bool {
+        let is_utf32 = self.dtype == DType::Text && self.array.data_type().is_fixed();
+        !is_utf32 && self.codecs.is_writable() && self.sharding.iter().all(Sharding::is_writable)
+    }
+
+    pub fn encode(&self, values: &Values) -> Result<Vec<u8>> {
+        self.codecs.encode(values.bytes(), values.texts())
+    }
+
+    pub fn encode_bytes(&self, bytes: &[u8]) -> Result<Vec<u8>> {
+        self.codecs.encode(bytes, &[])
+    }
+
+    pub fn decode_values(&self, index: &[usize], encoded: Bytes) -> Result<Values> {
+        let decoded = self.decode(encoded).map(|chunk| chunk.values);
+        decoded.map_err(|cause| {
+            Error::damaged(format_args!("the chunk {}", self.describe(index)), cause)
+        })
+    }
+
+    /// One object from its encoded chunks in C order. Those beyond the array's end are `None`.
+    pub fn pack(&self, chunks: Vec<Option<Vec<u8>>>) -> Result<Bytes> {
+        match &self.sharding {
+            Some(sharding) => sharding.pack(chunks),
+            None => Ok(chunks.into_iter().flatten().next().unwrap_or_default().into()),
+        }
+    }
+}
+
+impl ChunkSource for ZarrArray {
+    fn describe(&self, index: &[usize]) -> String {
+        match &self.sharding {
+            Some(sharding) => format!(
+                "{index:?} in the shard {}",
+                self.store.describe(&self.object_key(&sharding.locate(index).0))
+            ),
+            None => self.store.describe(&self.object_key(index)),
+        }
+    }
+
+    fn fetch(&self, index: &[usize]) -> Result<Fetched> {
+        let bytes = if let Some(sharding) = &self.sharding {
+            let (shard, number) = sharding.locate(index);
+            sharding.fetch(&self.store, &self.object_key(&shard), number)?
+        } else {
+            let encoded = self.array.retrieve_encoded_chunk(&wide(index));
+            encoded.map_err(|error| backend_error(&error))?.map(Bytes::from)
+        };
+        Ok(bytes.map_or(Fetched::Absent, Fetched::Encoded))
+    }
+
+    fn decode(&self, encoded: Bytes) -> Result<Chunk, String> {
+        self.codecs.decode(&encoded, self.dtype)
+    }
+
+    fn exists(&self, index: &[usize]) -> Result<bool> {
+        let Some(sharding) = &self.sharding else {
+            return Ok(self.store.size(&self.object_key(index))?.is_some());
+        };
+        let (shard, number) = sharding.locate(index);
+        sharding.holds(&self.store, &self.object_key(&shard), number)
+    }
+
+    fn is_present(&self) -> Result<bool> {
+        let is_v3 = matches!(self.array.metadata(), ArrayMetadata::V3(_));
+        let own = join(&self.path, if is_v3 { "zarr.json" } else { ".zarray" });
+        // A web server may hold consolidated metadata alone.
+        let keys = [&own, "zarr.json", ".zmetadata"];
+        for key in &keys[..if self.store.is_remote() { 3 } else { 1 }] {
+            if self.store.size(key)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn stored_extent(&self, axis: usize) -> Result<Option<usize>> {
+        let first = self.array.chunk_key(&vec![0; self.chunks.len()]);
+        if axis > 0 && first.as_str().contains('/') {
+            return Ok(None);
+        }
+        let folder = join(&self.path, if first.as_str().starts_with("c/") { "c" } else { "" });
+        let Some(names) = self.store.list(&folder)? else { return Ok(None) };
+        let position = |name: &String| {
+            name.trim_start_matches("c.").split('.').nth(axis)?.parse::<usize>().ok()
+        };
+        let objects =
+            names.iter().filter_map(position).max().map_or(0, |last| last.saturating_add(1));
+        Ok(Some(objects.saturating_mul(self.object_shape[axis])))
+    }
+}

@@ -1,0 +1,145 @@
+//! The codecs of our own that `zarrs` runs in its chains: those that it lacks or gets wrong, and a
+//! guard for those that allocate whatever size a chunk claims.
+
+use std::borrow::Cow;
+use std::sync::{Arc, Once};
+
+use serde_json::{Value, json};
+use zarrs::array::codec::api::{
+    self, BytesRepresentation as Size, BytesToBytesCodecTraits, Codec, CodecError,
+    CodecMetadataOptions, CodecOptions, CodecTraits, PartialDecoderCapability,
+    PartialEncoderCapability, RecommendedConcurrency,
+};
+use zarrs::metadata::{Configuration, v2::MetadataV2, v3::MetadataV3};
+use zarrs::plugin::{ExtensionName, PluginCreateError, RuntimePlugin, ZarrVersion};
+
+use super::filters::Filter;
+
+/// The registry serves the whole process, so a name of our own leaves other users of it alone.
+const NAME: &str = "cubulus.codec";
+/// What a chunk of text, which has no fixed size, may claim to hold.
+const MAX_TEXT_BYTES: u64 = 1 << 28;
+
+#[derive(Debug)]
+pub(super) struct Plugin(Configuration, Kind);
+
+#[derive(Debug)]
+enum Kind {
+    Library(Arc<dyn BytesToBytesCodecTraits>),
+    Lz4,
+    Filter(Filter),
+}
+
+/// The name and settings under which `zarrs` finds our version of a codec.
+pub(super) fn plugged(name: &str, settings: &Value) -> (&'static str, Value) {
+    static REGISTER: Once = Once::new();
+    REGISTER.call_once(|| {
+        let is_ours = |name: &str| name == NAME;
+        let v2 = |codec: &MetadataV2| create(codec.configuration().clone());
+        let v3 = |codec: &MetadataV3| create(codec.configuration().cloned().unwrap_or_default());
+        api::register_codec_v2(RuntimePlugin::new(is_ours, v2));
+        api::register_codec_v3(RuntimePlugin::new(is_ours, v3));
+    });
+    (NAME, json!({"name": name, "configuration": settings}))
+}
+
+fn create(configuration: Configuration) -> Result<Codec, PluginCreateError> {
+    let codec: MetadataV3 = configuration.to_typed()?;
+    let kind = match codec.name() {
+        "lz4" => Kind::Lz4,
+        "blosc" | "crc32c" | "zstd" => match Codec::from_metadata(&codec)? {
+            Codec::BytesToBytes(codec) => Kind::Library(codec),
+            _ => return Err("it does not work on bytes".into()),
+        },
+        name => Kind::Filter(Filter::parse(name, &configuration["configuration"])?),
+    };
+    Ok(Codec::BytesToBytes(Arc::new(Plugin(configuration, kind))))
+}
+
+impl Plugin {
+    pub fn is_read_only(&self) -> bool {
+        !matches!(self.1, Kind::Library(_))
+    }
+
+    fn claimed_size(&self, bytes: &[u8]) -> Option<u64> {
+        let word_at = |at| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?).into());
+        match self.0["name"].as_str()? {
+            "lz4" => word_at(0),
+            "blosc" => word_at(4),
+            "zstd" => zstd::bulk::Decompressor::upper_bound(bytes).map(|size| size as u64),
+            _ => None,
+        }
+    }
+}
+
+impl BytesToBytesCodecTraits for Plugin {
+    fn decode<'a>(
+        &self,
+        bytes: Cow<'a, [u8]>,
+        size: &Size,
+        options: &CodecOptions,
+    ) -> Result<Cow<'a, [u8]>, CodecError> {
+        // For a zstd stream that states no size, the claim is a loose bound.
+        let limit = size.size().map_or(MAX_TEXT_BYTES, |size| size.saturating_mul(8));
+        let claimed = self.claimed_size(&bytes).unwrap_or(0);
+        if claimed.saturating_sub(1 << 24) > limit {
+            return Err(format!("it claims to hold {claimed} bytes").into());
+        }
+        match &self.1 {
+            Kind::Library(codec) => codec.decode(bytes, size, options),
+            Kind::Filter(filter) => Ok(filter.decode(&bytes)?.into()),
+            Kind::Lz4 => lz4_flex::decompress_size_prepended(&bytes)
+                .map(Cow::Owned)
+                .map_err(|error| format!("lz4: {error}").into()),
+        }
+    }
+
+    fn encode<'a>(
+        &self,
+        bytes: Cow<'a, [u8]>,
+        options: &CodecOptions,
+    ) -> Result<Cow<'a, [u8]>, CodecError> {
+        let Kind::Library(codec) = &self.1 else { return Err("the codec is read-only".into()) };
+        codec.encode(bytes, options)
+    }
+
+    fn encoded_representation(&self, decoded: &Size) -> Size {
+        let bound = |size: u64| match &self.1 {
+            Kind::Filter(filter) => filter.stored_size(size),
+            _ => size.saturating_add(size / 64 + 1024),
+        };
+        decoded.size().map(bound).map_or(Size::UnboundedSize, Size::BoundedSize)
+    }
+
+    fn recommended_concurrency(&self, _: &Size) -> Result<RecommendedConcurrency, CodecError> {
+        Ok(RecommendedConcurrency::new_maximum(1))
+    }
+
+    fn into_dyn(self: Arc<Self>) -> Arc<dyn BytesToBytesCodecTraits> {
+        self
+    }
+}
+
+impl CodecTraits for Plugin {
+    fn as_any(&self) -> &dyn std::any::Any {
+        self
+    }
+
+    fn configuration(&self, _: ZarrVersion, _: &CodecMetadataOptions) -> Option<Configuration> {
+        Some(self.0.clone())
+    }
+
+    fn partial_decoder_capability(&self) -> PartialDecoderCapability {
+        PartialDecoderCapability { partial_read: false, partial_decode: false }
+    }
+
+    fn partial_encoder_capability(&self) -> PartialEncoderCapability {
+        PartialEncoderCapability { partial_encode: false }
+    }
+}
+
+impl ExtensionName for Plugin {
+    fn name(&self, _: ZarrVersion) -> Option<Cow<'static, str>> {
+        Some(NAME.into())
+    }
+}

@@ -1,0 +1,160 @@
+//! Restates an array's metadata so that `zarrs` reads it as zarr-python does.
+
+use serde_json::{Value, json};
+use zarrs::array::ArrayMetadata;
+
+use super::documents::Documents;
+use super::element::{Element, named};
+use super::plugin::plugged;
+use crate::error::{Error, Result, invalid, require};
+use crate::store::attributes::float_json;
+use crate::store::values::{DType, Values};
+
+pub(super) fn unusable(cause: impl std::fmt::Display) -> Error {
+    invalid!("its metadata is damaged or not supported ({cause}); save it again with xarray")
+}
+
+pub(super) fn restate(
+    documents: &Documents,
+    element: Element,
+    fill: &Values,
+) -> Result<ArrayMetadata> {
+    let (mut array, dtype) = (documents.main().clone(), element.dtype);
+    if let Some(members) = array.as_object_mut() {
+        members.retain(|name, value| !value.is_null() && name != "attributes");
+    }
+    array["fill_value"] = match dtype {
+        DType::Text => json!(fill.texts()[0]),
+        DType::Chars(_) => json!(fill.bytes()),
+        DType::Bool => json!(fill.bytes() != [0]),
+        float if float.is_float() => float_json(fill.to_f64(float)[0]),
+        whole => json!(fill.to_i128(whole)[0]),
+    };
+    if matches!(documents, Documents::V2 { .. }) {
+        restate_v2(&mut array, element)?;
+        return serde_json::from_value(array).map(ArrayMetadata::V2).map_err(unusable);
+    }
+    require!(
+        array["chunk_grid"]["name"] == "regular",
+        "its chunk grid is not regular, which is not supported; save it with chunks of one size"
+    );
+    let keys = &array["chunk_key_encoding"];
+    require!(
+        matches!(named(keys), Some(("default" | "v2", _))),
+        "its chunk key encoding {keys} is not supported; save it again with xarray"
+    );
+    match dtype {
+        DType::Chars(len) => array["data_type"] = json!(format!("r{}", 8 * len)),
+        DType::Text => {}
+        number => array["data_type"] = json!(number.name()),
+    }
+    array["codecs"] = chain(&array["codecs"], dtype)?.into();
+    serde_json::from_value(array).map(ArrayMetadata::V3).map_err(unusable)
+}
+
+fn restate_v2(array: &mut Value, element: Element) -> Result<()> {
+    let order = if element.big_endian { '>' } else { '<' };
+    array["dtype"] = json!(match (element.dtype, element.utf32) {
+        (_, Some(len)) => format!("{order}U{len}"),
+        (DType::Chars(len), _) => format!("|V{len}"),
+        (plain, _) if plain == DType::Text || plain.size() == 1 => format!("|{}", plain.code()),
+        (number, _) => format!("{order}{}", number.code()),
+    });
+    if array["shape"] == json!([]) {
+        array["order"] = json!("C");
+    }
+    // As a last filter, the compressor gets no special treatment.
+    let mut stages: Vec<Value> = serde_json::from_value::<Option<_>>(array["filters"].take())
+        .map_err(unusable)?
+        .unwrap_or_default();
+    stages.push(array["compressor"].take());
+    stages.retain(|stage| !stage.is_null());
+    let as_v3 = |stage: &Value| json!({"name": stage["id"], "configuration": stage});
+    let as_v2 = |mut codec: Value| {
+        // zarrs knows this one in v3 alone.
+        if codec["name"] == "crc32c" {
+            let (name, settings) = plugged("crc32c", &json!({}));
+            codec = json!({"name": name, "configuration": settings});
+        }
+        let mut stage = codec["configuration"].take();
+        stage["id"] = codec["name"].as_str().map(|id| id.trim_start_matches("numcodecs.")).into();
+        stage
+    };
+    let codecs = chain(&stages.iter().map(as_v3).collect(), element.dtype)?;
+    array["filters"] = codecs.into_iter().map(as_v2).collect();
+    Ok(())
+}
+
+fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
+    let (mut restated, mut is_bytes) = (Vec::new(), false);
+    for stated in codecs.as_array().into_iter().flatten() {
+        let (name, settings) = named(stated).ok_or_else(|| unusable("a codec has no name"))?;
+        let name = name.trim_start_matches("numcodecs.");
+        // Rounding bits leaves nothing to undo.
+        if name == "bitround" {
+            continue;
+        }
+        // zarrs sorts codecs by kind, and our filters work on bytes, so these must precede them.
+        let needs_values =
+            matches!(name, "transpose" | "pcodec" | "vlen-utf8" | "sharding_indexed")
+                || settings["endian"] == "big";
+        let codec = codec(name, settings, dtype)?.filter(|_| !(needs_values && is_bytes));
+        restated.push(codec.ok_or_else(|| {
+            invalid!("its codec `{name}` is not supported here; save it again with zstd or Blosc")
+        })?);
+        is_bytes |= name != "transpose";
+    }
+    Ok(restated)
+}
+
+/// Settings that only steer compression are optional, as they are for numcodecs.
+pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option<Value>> {
+    let or = |key: &str, usual: Value| {
+        Some(&settings[key]).filter(|set| !set.is_null()).map_or(usual, Value::clone)
+    };
+    let number = |key: &str, usual: i64| settings[key].as_i64().unwrap_or(usual);
+    let (name, settings) = match name {
+        "bytes" => (name, json!({"endian": or("endian", json!("little"))})),
+        "transpose" => (name, settings.clone()),
+        "sharding_indexed" if settings.is_object() => {
+            let mut settings = settings.clone();
+            settings["codecs"] = chain(&settings["codecs"], dtype)?.into();
+            settings["index_codecs"] = chain(&settings["index_codecs"], DType::U64)?.into();
+            (name, settings)
+        }
+        "vlen-utf8" => (name, json!({})),
+        "crc32c" if settings["location"] != "start" => (name, json!({})),
+        "pcodec" => ("numcodecs.pcodec", json!({})),
+        "fletcher32" => ("numcodecs.fletcher32", json!({})),
+        "adler32" => ("numcodecs.adler32", json!({"location": or("location", json!("start"))})),
+        "shuffle" => ("numcodecs.shuffle", json!({"elementsize": number("elementsize", 4)})),
+        "gzip" => (name, json!({"level": number("level", 1).clamp(0, 9)})),
+        "zlib" => ("numcodecs.zlib", json!({"level": number("level", 1).clamp(0, 9)})),
+        "bz2" => ("numcodecs.bz2", json!({"level": number("level", 1).clamp(1, 9)})),
+        "zstd" => {
+            let level = number("level", 0).clamp(-100, 22);
+            plugged(name, &json!({"level": level, "checksum": settings["checksum"] == true}))
+        }
+        "blosc" => {
+            let shuffles = ["noshuffle", "shuffle", "bitshuffle"];
+            let numbered = shuffles.get(number("shuffle", 1) as usize).unwrap_or(&"shuffle");
+            let settings = json!({
+                "cname": settings["cname"].as_str().unwrap_or("lz4"), "clevel": number("clevel", 5),
+                "shuffle": settings["shuffle"].as_str().unwrap_or(numbered),
+                "typesize": number("typesize", 4), "blocksize": 0,
+            });
+            plugged(name, &settings)
+        }
+        "lz4" => plugged(name, &json!({})),
+        "astype" | "delta" | "fixedscaleoffset" | "quantize" => {
+            let decoded = or("dtype", or("decode_dtype", json!(dtype.code())));
+            let settings = json!({
+                "astype": or("astype", or("encode_dtype", decoded.clone())), "dtype": decoded,
+                "scale": settings["scale"], "offset": settings["offset"],
+            });
+            plugged(name, &settings)
+        }
+        _ => return Ok(None),
+    };
+    Ok(Some(json!({"name": name, "configuration": settings})))
+}

@@ -1,0 +1,143 @@
+//! Finds encoded chunks in shards, and packs them into shards.
+
+use std::collections::HashMap;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use zarrs::array::codec::{ShardingCodecConfigurationV1, ShardingIndexLocation};
+use zarrs::array::{BytesRepresentation, CodecChain, data_type};
+
+use super::codecs::{Codecs, lens};
+use super::restate::unusable;
+use crate::error::{Error, Result, require};
+use crate::store::backend::{ByteRange, Identity, Store};
+use crate::store::values::DType;
+
+const KEPT_INDEXES: usize = 1024;
+const MAX_CHUNKS_IN_SHARD: usize = 1 << 24;
+const NO_CHUNK: [u64; 2] = [u64::MAX; 2];
+
+pub(super) struct Sharding {
+    /// Chunks along each axis of a shard.
+    counts: Vec<usize>,
+    index_codecs: Codecs,
+    index_range: ByteRange,
+    /// The inner lock makes readers of one shard wait for one request.
+    indexes: Mutex<HashMap<String, Arc<IndexSlot>>>,
+}
+
+type IndexSlot = Mutex<Option<Arc<ShardIndex>>>;
+
+/// Empty if the shard is absent.
+#[derive(Default)]
+struct ShardIndex {
+    entries: Vec<[u64; 2]>,
+    shard: Identity,
+}
+
+impl ShardIndex {
+    fn entry(&self, number: usize) -> Option<[u64; 2]> {
+        self.entries.get(number).copied().filter(|&entry| entry != NO_CHUNK)
+    }
+}
+
+impl Sharding {
+    pub fn new(settings: &ShardingCodecConfigurationV1, shard: &[usize]) -> Result<Self> {
+        let chunks = lens(&settings.chunk_shape);
+        require!(
+            shard.len() == chunks.len()
+                && shard.iter().zip(&chunks).all(|(all, one)| all % one == 0),
+            "its shards {shard:?} are no multiple of its chunks {chunks:?}"
+        );
+        let counts: Vec<usize> = shard.iter().zip(&chunks).map(|(all, one)| all / one).collect();
+        let count = counts.iter().fold(1usize, |all, &count| all.saturating_mul(count));
+        require!(
+            count <= MAX_CHUNKS_IN_SHARD,
+            "its shards {shard:?} hold more than {MAX_CHUNKS_IN_SHARD} chunks; use smaller ones"
+        );
+        let chain = CodecChain::from_metadata(&settings.index_codecs).map_err(unusable)?;
+        let shape = Vec::from_iter(NonZeroU64::new(2 * count as u64));
+        let index_codecs = Codecs::new(&chain, &shape, data_type::uint64(), u64::MAX.into())?;
+        let BytesRepresentation::FixedSize(len) = index_codecs.encoded_size()? else {
+            return Err(unusable("its shard index has no fixed size"));
+        };
+        let index_range = match settings.index_location {
+            ShardingIndexLocation::Start => ByteRange::At { offset: 0, len },
+            ShardingIndexLocation::End => ByteRange::Last(len),
+        };
+        Ok(Self { counts, index_codecs, index_range, indexes: Mutex::default() })
+    }
+
+    /// A chunk's shard, and its number there.
+    pub fn locate(&self, index: &[usize]) -> (Vec<usize>, usize) {
+        let along = || index.iter().zip(&self.counts);
+        (
+            along().map(|(at, count)| at / count).collect(),
+            along().fold(0, |flat, (at, count)| flat * count + at % count),
+        )
+    }
+
+    fn index(&self, store: &Store, key: &str) -> Result<Arc<ShardIndex>> {
+        let slot = {
+            let mut indexes = self.indexes.lock();
+            if indexes.len() >= KEPT_INDEXES && !indexes.contains_key(key) {
+                indexes.clear();
+            }
+            indexes.entry(key.to_owned()).or_default().clone()
+        };
+        let mut slot = slot.lock();
+        if let Some(index) = &*slot {
+            return Ok(index.clone());
+        }
+        let mut index = ShardIndex::default();
+        if let Some(object) = store.read(key, self.index_range)? {
+            let decoded = self.index_codecs.decode(&object.bytes, DType::U64).map_err(|cause| {
+                Error::damaged(
+                    format!("the chunk index of the shard {}", store.describe(key)),
+                    cause,
+                )
+            })?;
+            index = ShardIndex {
+                entries: decoded.values.view().into_owned(),
+                shard: object.identity(),
+            };
+        }
+        Ok(slot.insert(Arc::new(index)).clone())
+    }
+
+    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Option<Bytes>> {
+        // A simulation may rewrite a shard between our reading its index and its chunk.
+        for _ in 0..5 {
+            let index = self.index(store, key)?;
+            let Some([offset, len]) = index.entry(number) else { return Ok(None) };
+            match store.read(key, ByteRange::At { offset, len })? {
+                Some(object) if object.identity() == index.shard => return Ok(Some(object.bytes)),
+                _ => self.indexes.lock().remove(key),
+            };
+        }
+        let cause = "it keeps changing; run again when it is written";
+        Err(Error::storage("read", store.describe(key), cause))
+    }
+
+    pub fn holds(&self, store: &Store, key: &str, number: usize) -> Result<bool> {
+        Ok(self.index(store, key)?.entry(number).is_some())
+    }
+
+    pub fn is_writable(&self) -> bool {
+        matches!(self.index_range, ByteRange::Last(_))
+    }
+
+    pub fn pack(&self, chunks: Vec<Option<Vec<u8>>>) -> Result<Bytes> {
+        let (mut shard, mut entries) = (Vec::new(), Vec::new());
+        for chunk in chunks {
+            entries.push(
+                chunk.as_ref().map_or(NO_CHUNK, |chunk| [shard.len() as u64, chunk.len() as u64]),
+            );
+            shard.extend(chunk.unwrap_or_default());
+        }
+        shard.extend(self.index_codecs.encode(bytemuck::cast_slice(&entries), &[])?);
+        Ok(shard.into())
+    }
+}
