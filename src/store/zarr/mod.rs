@@ -12,6 +12,8 @@ mod plugin;
 mod restate;
 mod schema;
 mod shards;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use array::ZarrArray;
 pub(crate) use catalog::Catalog;
