@@ -60,7 +60,8 @@ impl Chunk {
             0 => bytes[..dtype.size()].repeat(len).into(),
             _ => with_number!(dtype, T => {
                 let elements = bytes.as_chunks::<{ size_of::<T>() }>().0;
-                elements.iter().step_by(stride).take(len).copied().collect::<Vec<_>>().into_flattened().into()
+                let picked: Vec<_> = elements.iter().step_by(stride).take(len).copied().collect();
+                picked.into_flattened().into()
             }),
         }
     }

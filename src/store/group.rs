@@ -69,7 +69,8 @@ impl Group {
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
         if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
             return Err(invalid!(
-                "{store} is a GRIB file; convert it first with `cdo -f nc4 copy {store} converted.nc`"
+                "{store} is a GRIB file; convert it first with \
+                 `cdo -f nc4 copy {store} converted.nc`"
             ));
         }
         match NetCdf::open(store, size) {

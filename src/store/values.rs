@@ -178,7 +178,9 @@ impl Values {
     }
 
     pub fn to_f64(&self, dtype: DType) -> Vec<f64> {
-        with_number!(dtype, T => self.view::<T>().iter().map(|&value| Number::to_f64(value)).collect())
+        with_number!(dtype, T => {
+            self.view::<T>().iter().map(|&value| Number::to_f64(value)).collect()
+        })
     }
 
     pub fn to_i128(&self, dtype: DType) -> Vec<i128> {

@@ -104,10 +104,14 @@ impl Disk {
             return Ok(false);
         };
         if let Err(error) = file.lock() {
-            self.control.warn(WarningKind::Storage, format!(
-                "the file system of {} has no locks ({error}); run one job at a time on this output",
-                self.root.display()
-            ));
+            self.control.warn(
+                WarningKind::Storage,
+                format!(
+                    "the file system of {} has no locks ({error}); \
+                 run one job at a time on this output",
+                    self.root.display()
+                ),
+            );
         }
         let mut now = Vec::new();
         file.read_to_end(&mut now)?;
@@ -218,13 +222,13 @@ impl Backend for Disk {
     }
 
     fn flush(&self) -> Result<()> {
-        // Held throughout: a second caller must not return while its folders are still syncing here.
+        // Held throughout: a second caller must not return while its folders still sync here.
         let _flushing = self.flushing.lock();
         let folders: Vec<PathBuf> =
             std::mem::take(&mut *self.unsynced.lock()).into_iter().collect();
         let sync = |folder: &PathBuf| match File::open(folder).and_then(|folder| folder.sync_all())
         {
-            // Some file systems cannot sync a folder, and the one above the store may be unreadable.
+            // Some file systems cannot sync a folder, and the store's parent may be unreadable.
             Err(error)
                 if !matches!(
                     error.kind(),

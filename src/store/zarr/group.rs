@@ -58,7 +58,8 @@ impl ZarrGroup {
                     Catalog::parse(format, &bytes, &store.describe(key))?;
                 require!(
                     !root.is_array(),
-                    "{store} is a single array; name the store that holds it, and the array with --var"
+                    "{store} is a single array; name the store that holds it, \
+                     and the array with --var"
                 );
                 let nodes = nodes.into_iter().chain([(String::new(), root)]);
                 group.nodes =
@@ -159,10 +160,15 @@ impl Container for ZarrGroup {
         }
         let (listed, own) =
             (self.header(path).ok()??, self.read_node(path).ok()??.header(path).ok()?);
-        (listed.shape != own.shape).then(|| format!(
-            "the consolidated metadata of {} gives `{path}` the shape {}, but it has {}; like xarray, Cubulus uses the \
-             former. If no job is writing to the store, run zarr.consolidate_metadata on it",
-            self.store, listed.sizes(), own.sizes()
-        ))
+        (listed.shape != own.shape).then(|| {
+            format!(
+                "the consolidated metadata of {} gives `{path}` the shape {}, but it has {}; \
+                 like xarray, Cubulus uses the former. If no job is writing to the store, \
+                 run zarr.consolidate_metadata on it",
+                self.store,
+                listed.sizes(),
+                own.sizes()
+            )
+        })
     }
 }

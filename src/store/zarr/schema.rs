@@ -124,9 +124,9 @@ impl NewArray {
     fn v2(&self, missing: Option<&Value>) -> Value {
         let Codec { name, level } = self.codec;
         let compressor = match name.strip_prefix("blosc-") {
-            Some(inner) => {
-                json!({"id": "blosc", "cname": inner, "clevel": level, "shuffle": 1, "blocksize": 0})
-            }
+            Some(inner) => json!({
+                "id": "blosc", "cname": inner, "clevel": level, "shuffle": 1, "blocksize": 0,
+            }),
             None if name == "none" => Value::Null,
             None => json!({"id": name, "level": level}),
         };
@@ -137,7 +137,8 @@ impl NewArray {
         };
         json!({
             "zarr_format": 2, "shape": self.header.shape, "chunks": self.chunks, "dtype": dtype,
-            "fill_value": missing, "order": "C", "dimension_separator": ".", "compressor": compressor,
+            "fill_value": missing, "order": "C", "dimension_separator": ".",
+            "compressor": compressor,
             "filters": (self.dtype == DType::Text).then(|| json!([{"id": "vlen-utf8"}])),
         })
     }
@@ -182,9 +183,11 @@ impl NewArray {
             });
             codecs = vec![extension("sharding_indexed", settings)];
         }
+        let object_shape = self.shards.as_ref().unwrap_or(&self.chunks);
         json!({
-            "zarr_format": 3, "node_type": "array", "shape": self.header.shape, "data_type": data_type,
-            "chunk_grid": extension("regular", json!({"chunk_shape": self.shards.as_ref().unwrap_or(&self.chunks)})),
+            "zarr_format": 3, "node_type": "array", "shape": self.header.shape,
+            "data_type": data_type,
+            "chunk_grid": extension("regular", json!({"chunk_shape": object_shape})),
             "chunk_key_encoding": extension("default", json!({"separator": "/"})),
             "fill_value": self.unwritten.clone().or(missing).unwrap_or(blank),
             "codecs": codecs, "dimension_names": self.header.dims,

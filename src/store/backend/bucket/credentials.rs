@@ -128,7 +128,8 @@ impl Connector<'_> {
                 key.map(|part| part.map(|part| self.secret(part)))
             else {
                 return Err(invalid!(
-                    "an S3 key needs both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY; set both or neither"
+                    "an S3 key needs both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY; \
+                     set both or neither"
                 ));
             };
             token.into_iter().fold(
@@ -142,8 +143,10 @@ impl Connector<'_> {
                 !["role_arn", "sso_session", "sso_start_url", "credential_process"]
                     .iter()
                     .any(|&key| profile.contains_key(key)),
-                "the AWS profile gets its keys from a role, SSO or a program, which Cubulus cannot do; run \
-                 `eval \"$(aws configure export-credentials --format env)\"` first, or set the storage option anonymous=true"
+                "the AWS profile gets its keys from a role, SSO or a program, \
+                 which Cubulus cannot do; run \
+                 `eval \"$(aws configure export-credentials --format env)\"` first, \
+                 or set the storage option anonymous=true"
             );
             unsigned(s3)
         };
@@ -201,7 +204,10 @@ impl Connector<'_> {
             "AccountName",
         );
         let account = account.ok_or_else(|| {
-            invalid!("az:// needs an account: set AZURE_STORAGE_ACCOUNT_NAME or the storage option account_name")
+            invalid!(
+                "az:// needs an account: set AZURE_STORAGE_ACCOUNT_NAME \
+                 or the storage option account_name"
+            )
         })?;
         self.endpoint.replace(account.clone());
         let national = setting("endpoint", &[], "EndpointSuffix")
