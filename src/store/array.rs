@@ -48,6 +48,9 @@ pub(crate) struct Chunk {
     /// holds its fill value once.
     pub strides: Vec<usize>,
     pub is_absent: bool,
+    /// What [`Array::version`] says of the very bytes that were read.
+    #[allow(dead_code)]
+    pub version: u64,
 }
 
 impl Chunk {
@@ -70,7 +73,7 @@ impl Chunk {
 /// A chunk whose waiting for storage is over.
 pub(crate) enum Fetched {
     Absent,
-    Encoded(Bytes),
+    Encoded { bytes: Bytes, version: u64 },
     Decoded(Chunk),
 }
 
@@ -78,7 +81,7 @@ impl Fetched {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Absent => 0,
-            Self::Encoded(bytes) => bytes.len(),
+            Self::Encoded { bytes, .. } => bytes.len(),
             Self::Decoded(chunk) => chunk.values.bytes().len(),
         }
     }
@@ -87,13 +90,10 @@ impl Fetched {
 pub(crate) trait ChunkSource: Send + Sync {
     fn describe(&self, index: &[usize]) -> String;
     fn fetch(&self, index: &[usize]) -> Result<Fetched>;
+    fn version(&self, index: &[usize]) -> Result<u64>;
 
-    fn decode(&self, _encoded: Bytes) -> Result<Chunk, String> {
+    fn decode(&self, _encoded: Bytes, _version: u64) -> Result<Chunk, String> {
         Err("this format has no encoded chunks".to_owned())
-    }
-
-    fn exists(&self, _index: &[usize]) -> Result<bool> {
-        Ok(true)
     }
 
     /// Whether the array itself is still in its store.
@@ -178,7 +178,13 @@ impl Array {
     }
 
     pub fn exists(&self, index: &[usize]) -> Result<bool> {
-        self.source.exists(index)
+        Ok(self.version(index)? != 0)
+    }
+
+    /// A hash of the size and the entity tag or date of the object that holds a chunk, and 0 for
+    /// an absent chunk. No values are read.
+    pub fn version(&self, index: &[usize]) -> Result<u64> {
+        self.source.version(index)
     }
 
     /// Fails if the array has gone, which makes all its chunks look absent.
@@ -209,10 +215,11 @@ impl Array {
                 values: self.fill.clone(),
                 strides: vec![0; index.len()],
                 is_absent: true,
+                version: 0,
             }),
             Fetched::Decoded(chunk) => Ok(chunk),
-            Fetched::Encoded(bytes) => {
-                catching(damaged, || self.source.decode(bytes).map_err(damaged))
+            Fetched::Encoded { bytes, version } => {
+                catching(damaged, || self.source.decode(bytes, version).map_err(damaged))
             }
         }
     }
@@ -348,8 +355,8 @@ impl ChunkSource for Stacked {
         Ok(Fetched::Decoded(chunk))
     }
 
-    fn exists(&self, index: &[usize]) -> Result<bool> {
-        self.0.exists(&index[1..])
+    fn version(&self, index: &[usize]) -> Result<u64> {
+        self.0.version(&index[1..])
     }
 
     fn is_present(&self) -> Result<bool> {

@@ -39,8 +39,12 @@ impl Container for Foreign {
         );
         let chunks: Vec<usize> = header.shape.iter().map(|&len| len.max(1)).collect();
         check_limits(&header.shape, &chunks, 0)?;
-        let source =
-            Arc::new(Chunk { values, strides: c_strides(&header.shape), is_absent: false });
+        let source = Arc::new(Chunk {
+            values,
+            strides: c_strides(&header.shape),
+            is_absent: false,
+            version: 1,
+        });
         let (fill, place) = (Values::blank(dtype), format!("`{path}`"));
         Ok(Some(Array {
             header,
@@ -62,5 +66,9 @@ impl ChunkSource for Chunk {
 
     fn fetch(&self, _index: &[usize]) -> Result<Fetched> {
         Ok(Fetched::Decoded(self.clone()))
+    }
+
+    fn version(&self, _index: &[usize]) -> Result<u64> {
+        Ok(self.version)
     }
 }

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::interface::{Backend, ByteRange, Object, copy_through_memory};
+use super::stamp::Stamp;
 use super::threads::concurrently;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
@@ -32,6 +33,10 @@ fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
         }
         other => other.map(Some),
     }
+}
+
+fn stamp(file: &fs::Metadata) -> Stamp {
+    Stamp { inode: file.ino(), ..Stamp::dated(file.len(), file.mtime(), file.mtime_nsec()) }
 }
 
 impl Disk {
@@ -154,25 +159,28 @@ impl Backend for Disk {
                 .then(|| failed(io::Error::other("it is a broken link")));
             return broken.map_or(Ok(None), Err);
         };
-        let size = file.metadata().map_err(&failed)?.len();
+        let before = stamp(&file.metadata().map_err(&failed)?);
+        let is_part = !matches!(range, ByteRange::All);
         let range =
-            range.within(size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
+            range.within(before.size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
         let (mut bytes, len) = (Vec::new(), range.end - range.start);
         bytes.try_reserve_exact(len as usize).map_err(|error| failed(error.into()))?;
         if range.start > 0 {
             file.seek(SeekFrom::Start(range.start)).map_err(&failed)?;
         }
-        if file.take(len).read_to_end(&mut bytes).map_err(&failed)? as u64 != len {
+        if (&file).take(len).read_to_end(&mut bytes).map_err(&failed)? as u64 != len {
             return Err(Error::damaged(self.describe(key), "it shrank while it was read"));
         }
-        Ok(Some(Object { bytes: bytes.into(), size, version: None }))
+        let is_torn = is_part && stamp(&file.metadata().map_err(&failed)?) != before;
+        Ok(Some(Object { bytes: bytes.into(), stamp: before, is_torn, condition: None }))
     }
 
-    fn size(&self, key: &str) -> Result<Option<u64>> {
+    fn stamp(&self, key: &str) -> Result<Option<Stamp>> {
         let path = self.path(key);
-        let found = unless_absent(fs::metadata(&path)).map_err(self.failed("read", key))?;
-        let size = found.as_ref().filter(|entry| !entry.is_dir()).map(fs::Metadata::len);
-        Ok(size.or((found.is_none() && self.is_behind_broken_link(&path)).then_some(0)))
+        Ok(match unless_absent(fs::metadata(&path)).map_err(self.failed("read", key))? {
+            Some(entry) => (!entry.is_dir()).then(|| stamp(&entry)),
+            None => self.is_behind_broken_link(&path).then(|| Stamp::dated(0, 0, 0)),
+        })
     }
 
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use bytes::Bytes;
 
+use super::stamp::Stamp;
 use crate::error::{Error, Result};
 
 /// Which bytes of an object to read.
@@ -30,21 +31,22 @@ impl ByteRange {
 #[derive(Clone)]
 pub(crate) struct Object {
     pub bytes: Bytes,
-    /// Of the whole object.
-    pub size: u64,
-    pub(super) version: Option<object_store::UpdateVersion>,
+    /// Of the whole object, from no later than the read.
+    pub stamp: Stamp,
+    /// Whether a file was written to while part of it was read.
+    pub(in crate::store) is_torn: bool,
+    /// What a conditional write must name.
+    pub(super) condition: Option<object_store::UpdateVersion>,
 }
 
-/// An object's size and entity tag, which change when it is rewritten.
-pub(in crate::store) type Identity = (u64, Option<String>);
-
 impl Object {
-    pub(in crate::store) fn identity(&self) -> Identity {
-        (self.size, self.version.as_ref().and_then(|version| version.e_tag.clone()))
+    /// Whether all bytes are those of the object in the state `stamp`.
+    pub(in crate::store) fn is_from(&self, stamp: Stamp) -> bool {
+        self.stamp == stamp && !self.is_torn
     }
 
     pub(super) fn slice(&self, range: ByteRange) -> Result<Self, String> {
-        let range = range.within(self.size)?;
+        let range = range.within(self.stamp.size)?;
         Ok(Self {
             bytes: self.bytes.slice(range.start as usize..range.end as usize),
             ..self.clone()
@@ -57,7 +59,7 @@ pub(crate) trait Backend: Send + Sync {
     /// A key as messages may show it: without secrets.
     fn describe(&self, key: &str) -> String;
     fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>>;
-    fn size(&self, key: &str) -> Result<Option<u64>>;
+    fn stamp(&self, key: &str) -> Result<Option<Stamp>>;
     /// The names directly in a folder, or `None` where the server cannot list.
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
     /// Readers see the old object or the new one, never a mixture.
@@ -66,6 +68,10 @@ pub(crate) trait Backend: Send + Sync {
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool>;
     /// Removes an object, or a folder with all in it.
     fn remove(&self, key: &str) -> Result<()>;
+
+    fn size(&self, key: &str) -> Result<Option<u64>> {
+        Ok(self.stamp(key)?.map(|stamp| stamp.size))
+    }
 
     /// Writes a copy of an object from another store.
     fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {

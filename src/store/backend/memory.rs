@@ -6,10 +6,16 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::interface::{Backend, ByteRange, Object};
+use super::stamp::Stamp;
 use crate::error::{Error, Result};
 
 #[derive(Default)]
-pub(super) struct MemoryBackend(Mutex<BTreeMap<String, Bytes>>);
+pub(super) struct MemoryBackend(Mutex<BTreeMap<String, Object>>);
+
+fn object(bytes: Bytes) -> Object {
+    let stamp = Stamp::dated(bytes.len() as u64, fastrand::i64(..), 0);
+    Object { bytes, stamp, is_torn: false, condition: None }
+}
 
 fn inside<'a>(key: &'a str, folder: &str) -> Option<&'a str> {
     if folder.is_empty() { Some(key) } else { key.strip_prefix(folder)?.strip_prefix('/') }
@@ -21,14 +27,12 @@ impl Backend for MemoryBackend {
     }
 
     fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
-        let found = self.0.lock().get(key).map(|bytes| {
-            Object { bytes: bytes.clone(), size: bytes.len() as u64, version: None }.slice(range)
-        });
+        let found = self.0.lock().get(key).map(|object| object.slice(range));
         found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
     }
 
-    fn size(&self, key: &str) -> Result<Option<u64>> {
-        Ok(self.0.lock().get(key).map(|bytes| bytes.len() as u64))
+    fn stamp(&self, key: &str) -> Result<Option<Stamp>> {
+        Ok(self.0.lock().get(key).map(|object| object.stamp))
     }
 
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
@@ -40,15 +44,15 @@ impl Backend for MemoryBackend {
     }
 
     fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.0.lock().insert(key.to_owned(), bytes);
+        self.0.lock().insert(key.to_owned(), object(bytes));
         Ok(())
     }
 
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
         let mut objects = self.0.lock();
-        let unchanged = objects.get(key) == old.map(|old| &old.bytes);
+        let unchanged = objects.get(key).map(|now| &now.bytes) == old.map(|old| &old.bytes);
         if unchanged {
-            objects.insert(key.to_owned(), bytes);
+            objects.insert(key.to_owned(), object(bytes));
         }
         Ok(unchanged)
     }

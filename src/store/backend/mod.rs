@@ -7,10 +7,12 @@ mod handle;
 mod interface;
 #[cfg(feature = "python")]
 mod memory;
+mod stamp;
 mod threads;
 
 pub(crate) use access::Access;
 pub use bucket::StorageOptions;
 pub(crate) use handle::Store;
-pub(super) use interface::{ByteRange, Identity};
+pub(super) use interface::ByteRange;
+pub(super) use stamp::Stamp;
 pub(crate) use threads::concurrently;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching, invalid};
 use crate::store::array::MAX_CHUNK_BYTES;
-use crate::store::backend::{ByteRange, Store};
+use crate::store::backend::{ByteRange, Stamp, Store};
 use crate::store::zarr::decompress;
 
 /// Small reads, as of metadata, fetch and keep whole pages.
@@ -78,20 +78,20 @@ impl Storage for Ranges {
 
 pub(super) struct File {
     pub store: Store,
-    size: u64,
+    pub opened: Stamp,
     parsed: Mutex<Weak<NcFile>>,
     failure: Arc<Mutex<Option<Error>>>,
 }
 
 impl File {
-    pub fn new(store: &Store, size: u64) -> Self {
-        Self { store: store.clone(), size, parsed: Mutex::default(), failure: Arc::default() }
+    pub fn new(store: &Store, opened: Stamp) -> Self {
+        Self { store: store.clone(), opened, parsed: Mutex::default(), failure: Arc::default() }
     }
 
     pub fn ranges(&self) -> Arc<Ranges> {
         Arc::new(Ranges {
             store: self.store.clone(),
-            size: self.size,
+            size: self.opened.size,
             pages: Mutex::default(),
             failure: self.failure.clone(),
         })

@@ -11,7 +11,7 @@ use super::variable::{Variable, pieces};
 use crate::error::Result;
 use crate::store::array::{Array, Header, check_limits};
 use crate::store::attributes::{Attributes, fill_from_json};
-use crate::store::backend::Store;
+use crate::store::backend::{Stamp, Store};
 use crate::store::container::{Container, join};
 use crate::store::values::Values;
 
@@ -21,8 +21,8 @@ pub(in crate::store) struct NetCdf {
 }
 
 impl NetCdf {
-    pub fn open(store: &Store, size: u64) -> Result<Self> {
-        let file = Arc::new(File::new(store, size));
+    pub fn open(store: &Store, stamp: Stamp) -> Result<Self> {
+        let file = Arc::new(File::new(store, stamp));
         let is_classic = !matches!(file.parsed()?.format(), NcFormat::Nc4 | NcFormat::Nc4Classic);
         Ok(Self { file, is_classic })
     }

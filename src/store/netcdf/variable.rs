@@ -102,6 +102,11 @@ impl ChunkSource for Variable {
         if values.len(self.dtype) != lens.iter().product::<usize>() {
             return Err(damaged("it has the wrong number of values".to_owned()));
         }
-        Ok(Fetched::Decoded(Chunk { values, strides: c_strides(&lens), is_absent: false }))
+        let version = self.file.opened.version;
+        Ok(Fetched::Decoded(Chunk { values, strides: c_strides(&lens), is_absent: false, version }))
+    }
+
+    fn version(&self, _index: &[usize]) -> Result<u64> {
+        Ok(self.file.opened.version)
     }
 }

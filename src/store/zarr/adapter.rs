@@ -1,5 +1,7 @@
 //! One array's folder in a [`Store`], as storage for `zarrs`.
 
+use std::sync::OnceLock;
+
 use zarrs::storage::byte_range::{ByteRange as Asked, ByteRangeIterator};
 use zarrs::storage::{MaybeBytesIterator, ReadableStorageTraits, StorageError, StoreKey};
 
@@ -9,8 +11,20 @@ use crate::store::container::join;
 
 /// The array is the root here, because `zarrs` refuses some names that xarray gives.
 pub(super) struct Adapter {
-    pub store: Store,
-    pub path: String,
+    store: Store,
+    path: String,
+    /// Of the first object that was read, since `zarrs` passes on the bytes alone.
+    version: OnceLock<u64>,
+}
+
+impl Adapter {
+    pub fn new(store: &Store, path: &str) -> Self {
+        Self { store: store.clone(), path: path.to_owned(), version: OnceLock::new() }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version.get().copied().unwrap_or(0)
+    }
 }
 
 fn wrap(error: Error) -> StorageError {
@@ -39,6 +53,7 @@ impl ReadableStorageTraits for Adapter {
                 Asked::Suffix(len) => (ByteRange::Last(len), 0),
             };
             let Some(object) = self.store.read(&key, range).map_err(wrap)? else { return Ok(None) };
+            self.version.get_or_init(|| object.stamp.version);
             found.push(Ok(object.bytes.slice(skipped.min(object.bytes.len())..)));
         }
         Ok(Some(Box::new(found.into_iter())))

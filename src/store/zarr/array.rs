@@ -43,7 +43,7 @@ impl ZarrArray {
         let (header, element) = (documents.header(path)?, Element::of(documents.main())?);
         let (store, path, dtype) = (store.clone(), path.to_owned(), element.dtype);
         let fill = fill_from_json(&documents.main()["fill_value"], dtype)?;
-        let adapter = Arc::new(Adapter { store: store.clone(), path: path.clone() });
+        let adapter = Arc::new(Adapter::new(&store, &path));
         let metadata = restate(documents, element, &fill)?;
         let array =
             zarrs::array::Array::new_with_metadata(adapter, "/", metadata).map_err(unusable)?;
@@ -100,8 +100,7 @@ impl ZarrArray {
     }
 
     pub fn decode_values(&self, index: &[usize], encoded: Bytes) -> Result<Values> {
-        let decoded = self.decode(encoded).map(|chunk| chunk.values);
-        decoded.map_err(|cause| {
+        self.decode(encoded, 0).map(|chunk| chunk.values).map_err(|cause| {
             Error::damaged(format_args!("the chunk {}", self.describe(index)), cause)
         })
     }
@@ -127,26 +126,29 @@ impl ChunkSource for ZarrArray {
     }
 
     fn fetch(&self, index: &[usize]) -> Result<Fetched> {
-        let bytes = if let Some(sharding) = &self.sharding {
+        if let Some(sharding) = &self.sharding {
             let (shard, number) = sharding.locate(index);
-            sharding.fetch(&self.store, &self.object_key(&shard), number)?
-        } else {
-            let encoded = self.array.retrieve_encoded_chunk(&wide(index));
-            encoded.map_err(|error| backend_error(&error))?.map(Bytes::from)
-        };
-        Ok(bytes.map_or(Fetched::Absent, Fetched::Encoded))
+            return sharding.fetch(&self.store, &self.object_key(&shard), number);
+        }
+        let adapter = Arc::new(Adapter::new(&self.store, &self.path));
+        let found = self.array.with_storage(adapter.clone()).retrieve_encoded_chunk(&wide(index));
+        Ok(match found.map_err(|error| backend_error(&error))? {
+            Some(bytes) => Fetched::Encoded { bytes: bytes.into(), version: adapter.version() },
+            None => Fetched::Absent,
+        })
     }
 
-    fn decode(&self, encoded: Bytes) -> Result<Chunk, String> {
-        self.codecs.decode(&encoded, self.dtype)
+    fn decode(&self, encoded: Bytes, version: u64) -> Result<Chunk, String> {
+        let values = self.codecs.decode(&encoded, self.dtype)?;
+        Ok(Chunk { values, strides: self.codecs.strides.clone(), is_absent: false, version })
     }
 
-    fn exists(&self, index: &[usize]) -> Result<bool> {
+    fn version(&self, index: &[usize]) -> Result<u64> {
         let Some(sharding) = &self.sharding else {
-            return Ok(self.store.size(&self.object_key(index))?.is_some());
+            return Ok(self.store.stamp(&self.object_key(index))?.map_or(0, |stamp| stamp.version));
         };
         let (shard, number) = sharding.locate(index);
-        sharding.holds(&self.store, &self.object_key(&shard), number)
+        sharding.version(&self.store, &self.object_key(&shard), number)
     }
 
     fn is_present(&self) -> Result<bool> {

@@ -14,14 +14,14 @@ use zarrs::metadata::v3::MetadataV3;
 use super::plugin::Plugin;
 use super::restate::{codec, unusable};
 use crate::error::{Error, Result};
-use crate::store::array::{Chunk, MAX_CHUNK_BYTES, c_strides};
+use crate::store::array::{MAX_CHUNK_BYTES, c_strides};
 use crate::store::values::{DType, Values};
 
 pub(super) struct Codecs {
     /// Without transpositions, which only change the shape and the strides.
     chain: CodecChain,
     stored_shape: Vec<NonZeroU64>,
-    strides: Vec<usize>,
+    pub strides: Vec<usize>,
     data_type: DataType,
     fill: FillValue,
 }
@@ -73,10 +73,10 @@ impl Codecs {
         chain.encoded_representation(stored_shape, data_type, fill).map_err(unusable)
     }
 
-    pub fn decode(&self, bytes: &Bytes, dtype: DType) -> Result<Chunk, String> {
+    pub fn decode(&self, bytes: &Bytes, dtype: DType) -> Result<Values, String> {
         let Self { chain, stored_shape, data_type, fill, .. } = self;
         let decoded = chain.decode(bytes[..].into(), stored_shape, data_type, fill, &options());
-        let values = match decoded.map_err(|error| error.to_string())? {
+        Ok(match decoded.map_err(|error| error.to_string())? {
             ArrayBytes::Fixed(utf32) if dtype == DType::Text => {
                 let letter = |code: &[u8; 4]| char::from_u32(u32::from_le_bytes(*code));
                 let text = |codes: &[u8]| {
@@ -89,8 +89,7 @@ impl Codecs {
             texts => Values::Text(
                 String::from_array_bytes(data_type, texts).map_err(|error| error.to_string())?,
             ),
-        };
-        Ok(Chunk { values, strides: self.strides.clone(), is_absent: false })
+        })
     }
 
     pub fn is_writable(&self) -> bool {

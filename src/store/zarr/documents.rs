@@ -122,6 +122,18 @@ impl Documents {
         }
     }
 
+    /// A copy with exactly this shape, which may be shorter.
+    #[allow(dead_code)]
+    pub fn with_shape(&self, shape: &[usize]) -> Self {
+        let mut copy = self.clone();
+        if let Self::V2 { array: Some(Value::Object(members)), .. }
+        | Self::V3(Value::Object(members)) = &mut copy
+        {
+            members.insert("shape".to_owned(), json!(shape));
+        }
+        copy
+    }
+
     pub(super) fn files(&self, path: &str) -> Vec<(String, Value)> {
         let files = match self.clone() {
             Self::V2 { array: Some(array), attrs } => vec![(".zattrs", attrs), (".zarray", array)],
@@ -145,6 +157,14 @@ impl Documents {
                 Ok(Some(to_bytes(&document)))
             })
         })
+    }
+
+    /// Writes an array's own documents as they are, even if that shortens it.
+    #[allow(dead_code)]
+    pub fn overwrite(&self, store: &Store, path: &str) -> Result<()> {
+        self.files(path)
+            .into_iter()
+            .try_for_each(|(key, document)| store.update(&key, |_| Ok(Some(to_bytes(&document)))))
     }
 }
 

@@ -12,7 +12,8 @@ use zarrs::array::{BytesRepresentation, CodecChain, data_type};
 use super::codecs::{Codecs, lens};
 use super::restate::unusable;
 use crate::error::{Error, Result, require};
-use crate::store::backend::{ByteRange, Identity, Store};
+use crate::store::array::Fetched;
+use crate::store::backend::{ByteRange, Stamp, Store};
 use crate::store::values::DType;
 
 const KEPT_INDEXES: usize = 1024;
@@ -34,7 +35,7 @@ type IndexSlot = Mutex<Option<Arc<ShardIndex>>>;
 #[derive(Default)]
 struct ShardIndex {
     entries: Vec<[u64; 2]>,
-    shard: Identity,
+    shard: Stamp,
 }
 
 impl ShardIndex {
@@ -99,21 +100,23 @@ impl Sharding {
                     cause,
                 )
             })?;
-            index = ShardIndex {
-                entries: decoded.values.view().into_owned(),
-                shard: object.identity(),
-            };
+            index = ShardIndex { entries: decoded.view().into_owned(), shard: object.stamp };
         }
         Ok(slot.insert(Arc::new(index)).clone())
     }
 
-    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Option<Bytes>> {
+    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Fetched> {
         // A simulation may rewrite a shard between our reading its index and its chunk.
         for _ in 0..5 {
             let index = self.index(store, key)?;
-            let Some([offset, len]) = index.entry(number) else { return Ok(None) };
+            let Some([offset, len]) = index.entry(number) else { return Ok(Fetched::Absent) };
             match store.read(key, ByteRange::At { offset, len })? {
-                Some(object) if object.identity() == index.shard => return Ok(Some(object.bytes)),
+                Some(object) if object.is_from(index.shard) => {
+                    return Ok(Fetched::Encoded {
+                        bytes: object.bytes,
+                        version: index.shard.version,
+                    });
+                }
                 _ => self.indexes.lock().remove(key),
             };
         }
@@ -121,8 +124,9 @@ impl Sharding {
         Err(Error::storage("read", store.describe(key), cause))
     }
 
-    pub fn holds(&self, store: &Store, key: &str, number: usize) -> Result<bool> {
-        Ok(self.index(store, key)?.entry(number).is_some())
+    pub fn version(&self, store: &Store, key: &str, number: usize) -> Result<u64> {
+        let index = self.index(store, key)?;
+        Ok(index.entry(number).map_or(0, |_| index.shard.version))
     }
 
     pub fn is_writable(&self) -> bool {

@@ -79,7 +79,7 @@ impl Case {
     }
 
     fn adapter(&self) -> Arc<Adapter> {
-        Arc::new(Adapter { store: self.store.clone(), path: "a".to_owned() })
+        Arc::new(Adapter::new(&self.store, "a"))
     }
 
     fn zarrs_open(&self) -> Option<zarrs::array::Array<Adapter>> {
@@ -256,7 +256,7 @@ fn zarrs_does_not_read_the_consolidated_metadata_of_v2() {
     let files = json!({".zgroup": {"zarr_format": 2}, "a/.zarray": case.document});
     let listing = json!({"zarr_consolidated_format": 1, "metadata": files});
     case.store.write(".zmetadata", listing.to_string().into()).unwrap();
-    let root = Arc::new(Adapter { store: case.store.clone(), path: String::new() });
+    let root = Arc::new(Adapter::new(&case.store, ""));
     assert!(zarrs::array::Array::open(root, "/a").is_err());
     let catalog = super::catalog::Catalog::read(&case.store).unwrap().unwrap();
     assert_eq!(catalog.nodes["a"].header("a").unwrap().shape, [4]);
@@ -272,4 +272,45 @@ fn the_adapter_keeps_absence_ranges_and_typed_errors() {
     assert!(matches!(case.array().fetch(&[1]), Ok(Fetched::Absent)));
     std::os::unix::fs::symlink("nowhere", case.folder.path().join("a/2")).unwrap();
     assert!(matches!(case.array().fetch(&[2]), Err(Error::Storage { action: "read", .. })));
+}
+
+#[test]
+fn a_chunk_has_the_version_of_its_object_until_that_is_rewritten() {
+    let plain = Case::v2(&json!({"chunks": [1]})).holding("0", &[1]);
+    let sharded = Case::sharded(&json!({}));
+    sharded.write_shard([Some(1), None, None, None]);
+    for (case, key) in [(plain, "a/0"), (sharded, "a/c/0")] {
+        let versions = |at: usize| {
+            let (array, stacked) = (case.array(), case.array().with_leading_dim("time"));
+            let version = array.version(&[at]).unwrap();
+            assert_eq!(array.chunk(&[at]).unwrap().version, version);
+            assert_eq!(stacked.version(&[0, at]).unwrap(), version);
+            assert_eq!(stacked.chunk(&[0, at]).unwrap().version, version);
+            version
+        };
+        let (first, path) = (versions(0), case.folder.path().join(key));
+        assert!(first != 0 && versions(1) == 0);
+        let date = path.metadata().unwrap().modified().unwrap();
+        case.store.write(key, case.store.get(key).unwrap().unwrap()).unwrap();
+        let copy = std::fs::File::options().write(true).open(&path).unwrap();
+        copy.set_modified(date).unwrap();
+        assert_eq!(versions(0), first);
+        copy.set_modified(std::time::UNIX_EPOCH).unwrap();
+        assert_ne!(versions(0), first);
+    }
+}
+
+#[test]
+fn only_overwriting_shortens_an_array() {
+    let case = Case::sharded(&json!({}));
+    let long = Documents::V3(case.document.clone());
+    let stored = || {
+        let bytes = case.store.get("a/zarr.json").unwrap().unwrap();
+        serde_json::from_slice::<Value>(&bytes).unwrap()["shape"].clone()
+    };
+    long.store(&case.store, "a").unwrap();
+    long.with_shape(&[2]).store(&case.store, "a").unwrap();
+    assert_eq!(stored(), json!([4]));
+    long.with_shape(&[2]).overwrite(&case.store, "a").unwrap();
+    assert_eq!(stored(), json!([2]));
 }

@@ -9,7 +9,8 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::path::Path as Key;
 use object_store::{
-    Error as Fault, GetOptions, GetRange, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion,
+    Error as Fault, GetOptions, GetRange, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
+    UpdateVersion,
 };
 
 use super::client::Client;
@@ -18,6 +19,7 @@ use super::options::StorageOptions;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::backend::interface::{Backend, ByteRange, Object};
+use crate::store::backend::stamp::Stamp;
 
 /// An upload may take the retry time, plus its size at this many bytes a second.
 const SLOWEST_UPLOAD: f64 = 50_000.0;
@@ -30,6 +32,14 @@ pub(in crate::store::backend) struct Remote {
     prefix: String,
     shown: String,
     control: Control,
+}
+
+/// Without an entity tag or a date, the size is all there is to go by.
+fn stamp(meta: &ObjectMeta) -> Stamp {
+    match &meta.e_tag {
+        Some(tag) => Stamp::tagged(meta.size, tag),
+        None => Stamp::dated(meta.size, meta.last_modified.timestamp(), 0),
+    }
 }
 
 impl Remote {
@@ -170,8 +180,9 @@ impl Remote {
             }
             Ok(Object {
                 bytes,
-                size: meta.size,
-                version: Some(UpdateVersion { e_tag: meta.e_tag, version: meta.version }),
+                stamp: stamp(&meta),
+                is_torn: false,
+                condition: Some(UpdateVersion { e_tag: meta.e_tag, version: meta.version }),
             })
         })
     }
@@ -234,12 +245,12 @@ impl Backend for Remote {
             return self.slice_of_whole(key, range);
         }
         let Some(mut object) = self.unless_absent(key, answer)? else { return Ok(None) };
-        range.within(object.size).map_err(cut_short)?;
+        range.within(object.stamp.size).map_err(cut_short)?;
         object.bytes.truncate(len as usize);
         Ok(Some(object))
     }
 
-    fn size(&self, key: &str) -> Result<Option<u64>> {
+    fn stamp(&self, key: &str) -> Result<Option<Stamp>> {
         let path = self.key(key)?;
         if path.as_ref().is_empty() {
             return Ok(None);
@@ -247,12 +258,12 @@ impl Backend for Remote {
         match self.request(None, || self.client.store.head(&path))? {
             // Signed URLs and simple servers allow GET alone.
             Err(fault) if self.is_web() && matches!(status(&fault), Some(403 | 405 | 501)) => {
-                Ok(self.read(key, ByteRange::At { offset: 0, len: 0 })?.map(|object| object.size))
+                Ok(self.read(key, ByteRange::At { offset: 0, len: 0 })?.map(|object| object.stamp))
             }
             Err(fault) if status(&fault) == Some(501) => {
-                Ok(self.read(key, ByteRange::All)?.map(|object| object.size))
+                Ok(self.read(key, ByteRange::All)?.map(|object| object.stamp))
             }
-            answer => Ok(self.unless_absent(key, answer)?.map(|meta| meta.size)),
+            answer => Ok(self.unless_absent(key, answer)?.as_ref().map(stamp)),
         }
     }
 
@@ -284,7 +295,8 @@ impl Backend for Remote {
     }
 
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
-        let mode = old.and_then(|old| old.version.clone()).map_or(PutMode::Create, PutMode::Update);
+        let mode =
+            old.and_then(|old| old.condition.clone()).map_or(PutMode::Create, PutMode::Update);
         match self.put(key, &bytes, &mode)? {
             Ok(()) => Ok(true),
             Err(Fault::AlreadyExists { .. } | Fault::Precondition { .. }) => Ok(false),
