@@ -174,6 +174,7 @@ impl<'a> Schema<'a> {
         let codec = stored["label_codec"].as_str().unwrap_or_default().parse()?;
         Ok(NewArray {
             shards: sizes("label_shards"),
+            checksum: true,
             ..NewArray::new(header, DType::U32, sizes("label_chunks").unwrap_or_default(), codec)
         })
     }
@@ -198,6 +199,7 @@ impl<'a> Schema<'a> {
         };
         Ok(NewArray {
             unwritten: Some((-1).into()),
+            checksum: true,
             ..NewArray::new(header, DType::I64, steps.iter().map(chunk).collect(), "zstd".parse()?)
         })
     }

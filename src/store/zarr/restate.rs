@@ -87,7 +87,9 @@ fn restate_v2(array: &mut Value, element: Element) -> Result<()> {
 
 fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
     let (mut restated, mut is_bytes) = (Vec::new(), false);
-    for stated in codecs.as_array().into_iter().flatten() {
+    let stages = || codecs.as_array().into_iter().flatten();
+    let has_checksum = stages().filter_map(named).any(|(name, _)| name == "crc32c");
+    for stated in stages() {
         let (name, settings) = named(stated).ok_or_else(|| unusable("a codec has no name"))?;
         let name = name.trim_start_matches("numcodecs.");
         // Rounding bits leaves nothing to undo.
@@ -98,7 +100,11 @@ fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
         let needs_values =
             matches!(name, "transpose" | "pcodec" | "vlen-utf8" | "sharding_indexed")
                 || settings["endian"] == "big";
-        let codec = codec(name, settings, dtype)?.filter(|_| !(needs_values && is_bytes));
+        // Every zstd decoder verifies a frame's checksum, whatever the metadata says.
+        let checked = (name == "zstd" && !has_checksum)
+            .then(|| json!({"level": settings["level"], "checksum": true}));
+        let codec = codec(name, checked.as_ref().unwrap_or(settings), dtype)?
+            .filter(|_| !(needs_values && is_bytes));
         restated.push(codec.ok_or_else(|| {
             invalid!("its codec `{name}` is not supported here; save it again with zstd or Blosc")
         })?);

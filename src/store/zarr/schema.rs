@@ -23,16 +23,20 @@ use crate::store::values::DType;
 pub struct Codec {
     name: &'static str,
     level: i32,
+    /// Whether Zarr v2 may get a codec for the checksum.
+    takes_v2_checksum: bool,
 }
 
 impl Codec {
-    /// For numbers that change little from one to the next.
-    pub(crate) const SHUFFLED: Self = Self { name: "blosc-lz4", level: 5 };
+    /// For numbers that change little from one to the next, as in grids. Their form in Zarr v2 is
+    /// fixed, and has no checksum.
+    pub(crate) const SHUFFLED: Self =
+        Self { name: "blosc-lz4", level: 5, takes_v2_checksum: false };
 }
 
 impl Default for Codec {
     fn default() -> Self {
-        Self { name: "zstd", level: 1 }
+        Self { name: "zstd", level: 1, takes_v2_checksum: true }
     }
 }
 
@@ -71,7 +75,7 @@ impl FromStr for Codec {
         let level = level.ok_or_else(|| {
             invalid!("the level of {name} must be from {} to {}", levels.start(), levels.end())
         })?;
-        Ok(Self { name, level })
+        Ok(Self { name, level, takes_v2_checksum: true })
     }
 }
 
@@ -82,7 +86,7 @@ pub(crate) struct NewArray {
     pub chunks: Vec<usize>,
     pub shards: Option<Vec<usize>>,
     pub codec: Codec,
-    /// Whether v3 chunks carry a checksum.
+    /// Whether chunks carry a checksum.
     pub checksum: bool,
     /// What absent chunks stand for in v3, if not the missing value or zero.
     pub unwritten: Option<Value>,
@@ -122,14 +126,22 @@ impl NewArray {
 
     /// xarray reads a v2 fill value as "missing", so an array without missing values has none.
     fn v2(&self, missing: Option<&Value>) -> Value {
-        let Codec { name, level } = self.codec;
-        let compressor = match name.strip_prefix("blosc-") {
+        let Codec { name, level, takes_v2_checksum } = self.codec;
+        let mut compressor = match name.strip_prefix("blosc-") {
             Some(inner) => json!({
                 "id": "blosc", "cname": inner, "clevel": level, "shuffle": 1, "blocksize": 0,
             }),
             None if name == "none" => Value::Null,
             None => json!({"id": name, "level": level}),
         };
+        let mut filters =
+            Vec::from_iter((self.dtype == DType::Text).then(|| json!({"id": "vlen-utf8"})));
+        // zstd and gzip have a checksum of their own. This one comes last, so that no damaged
+        // bytes reach Blosc; numcodecs needs another package for CRC32C.
+        if self.checksum && takes_v2_checksum && !matches!(name, "zstd" | "gzip") {
+            let inner = std::mem::replace(&mut compressor, json!({"id": "adler32"}));
+            filters.extend(Some(inner).filter(|inner| !inner.is_null()));
+        }
         let dtype = match self.dtype {
             DType::Chars(len) => format!("|S{len}"),
             DType::Text | DType::Bool | DType::I8 | DType::U8 => format!("|{}", self.dtype.code()),
@@ -139,7 +151,7 @@ impl NewArray {
             "zarr_format": 2, "shape": self.header.shape, "chunks": self.chunks, "dtype": dtype,
             "fill_value": missing, "order": "C", "dimension_separator": ".",
             "compressor": compressor,
-            "filters": (self.dtype == DType::Text).then(|| json!([{"id": "vlen-utf8"}])),
+            "filters": (!filters.is_empty()).then_some(filters),
         })
     }
 
@@ -158,7 +170,7 @@ impl NewArray {
             DType::Bool => (json!("bool"), json!(false), json!({"name": "bytes"})),
             number => (json!(number.name()), json!(0), bytes.clone()),
         };
-        let Codec { name, level } = self.codec;
+        let Codec { name, level, .. } = self.codec;
         let compressor = match (name, name.strip_prefix("blosc-")) {
             (_, Some(inner)) => Some(extension(
                 "blosc",
