@@ -11,6 +11,7 @@ use rayon::prelude::*;
 
 use super::attributes::Attributes;
 use super::backend::concurrently;
+use super::room::{self, Promise};
 use super::values::{DType, Values, with_number};
 use crate::error::{Error, Result, catching, invalid, require};
 
@@ -203,6 +204,10 @@ impl Array {
         Error::damaged(format_args!("the chunk {}", self.source.describe(index)), cause)
     }
 
+    fn too_large(&self, cause: String) -> Error {
+        Error::storage("read", &self.place, cause)
+    }
+
     /// Decoders are other people's code fed with any bytes, so their panics count as damage.
     pub fn fetch(&self, index: &[usize]) -> Result<Fetched> {
         catching(|cause| self.damaged(index, cause), || self.source.fetch(index))
@@ -219,6 +224,9 @@ impl Array {
             }),
             Fetched::Decoded(chunk) => Ok(chunk),
             Fetched::Encoded { bytes, version } => {
+                // Each codec holds its input and its output.
+                let _room =
+                    Promise::of(2 * self.chunk_bytes()).map_err(|cause| self.too_large(cause))?;
                 catching(damaged, || self.source.decode(bytes, version).map_err(damaged))
             }
         }
@@ -230,19 +238,21 @@ impl Array {
 
     /// A region in C order.
     pub fn read(&self, region: &[Range<usize>]) -> Result<Values> {
+        // Whoever asks will convert the values, mostly to something wider.
+        let len = self.len_to_hold(region, 4)?;
         if self.dtype == DType::Text {
-            let mut texts = vec![String::new(); self.len_to_hold(region)?];
+            let mut texts = vec![String::new(); len];
             self.assemble(region, &mut texts, 1, Values::texts, true)?;
             return Ok(Values::Text(texts));
         }
-        let mut bytes = vec![0u8; self.len_to_hold(region)? * self.dtype.size()];
+        let mut bytes = vec![0u8; len * self.dtype.size()];
         self.assemble(region, &mut bytes, self.dtype.size(), Values::bytes, true)?;
         Ok(Values::Raw(bytes.into()))
     }
 
     /// A whole array that Cubulus wrote, so that its type is known and no chunk is absent.
     pub fn read_own<T: Pod>(&self, dtype: DType) -> Result<Vec<T>> {
-        let len = self.len_to_hold(&self.whole())? * dtype.size();
+        let len = self.len_to_hold(&self.whole(), 2)? * dtype.size();
         require!(
             self.dtype == dtype && len.is_multiple_of(size_of::<T>()),
             "{} is not the {} array that Cubulus wrote; write the store again",
@@ -260,10 +270,11 @@ impl Array {
         Ok(elements)
     }
 
-    fn len_to_hold(&self, region: &[Range<usize>]) -> Result<usize> {
+    /// The elements in a region, if there is room for so many copies of it.
+    fn len_to_hold(&self, region: &[Range<usize>], copies: usize) -> Result<usize> {
         let len: usize = region.iter().map(ExactSizeIterator::len).product();
-        let bytes = len.saturating_mul(self.dtype.size());
-        if bytes > 1 << 30 && bytes > crate::resources::machine_memory() / 2 {
+        let size = self.dtype.size() + self.fill.texts().first().map_or(0, String::len);
+        if room::check(len.saturating_mul(size * copies)).is_err() {
             return Err(invalid!(
                 "{} {} is too large for this machine's memory; the metadata may be damaged",
                 self.place,
@@ -286,6 +297,9 @@ impl Array {
         // One lock for each row of chunks along the first axis.
         let first_row = region.first().map_or(0, |range| range.start / self.chunks[0]);
         let (mut rows, mut rest) = (Vec::new(), out);
+        let count = region.first().map_or(1, |range| range.len() / self.chunks[0] + 2);
+        let count = count.min(rest.len());
+        room::reserve(&mut rows, count).map_err(|cause| self.too_large(cause))?;
         while !rest.is_empty() {
             let held = |range| {
                 overlap(range, &self.extent(0, first_row + rows.len())).len() * out_strides[0]

@@ -103,6 +103,8 @@ pub(crate) fn parse_json(bytes: &[u8], place: &str) -> Result<Value> {
         "{place} is larger than the {} MiB that metadata may be",
         MAX_DOCUMENT >> 20
     );
+    // Parsed, a document takes several times its size.
+    super::room::check(16 * bytes.len()).map_err(|cause| invalid!("{place}: {cause}"))?;
     let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
     let parsed = serde_json::from_slice(bytes)
         .or_else(|_| serde_json::from_slice(&quote_bare_floats(bytes)));

@@ -8,6 +8,7 @@ mod container;
 mod foreign;
 mod group;
 mod netcdf;
+mod room;
 mod values;
 pub(crate) mod zarr;
 

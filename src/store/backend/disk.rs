@@ -14,6 +14,7 @@ use super::stamp::Stamp;
 use super::threads::concurrently;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
+use crate::store::room;
 
 /// Temporary files lie in the store's top folder, where they are cheap to find.
 const TEMPORARY: &str = ".cubulus-partial-";
@@ -164,7 +165,7 @@ impl Backend for Disk {
         let range =
             range.within(before.size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
         let (mut bytes, len) = (Vec::new(), range.end - range.start);
-        bytes.try_reserve_exact(len as usize).map_err(|error| failed(error.into()))?;
+        room::reserve(&mut bytes, len as usize).map_err(|cause| failed(io::Error::other(cause)))?;
         if range.start > 0 {
             file.seek(SeekFrom::Start(range.start)).map_err(&failed)?;
         }

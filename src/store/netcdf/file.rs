@@ -149,7 +149,8 @@ fn filters() -> FilterRegistry {
         registry.register(
             id,
             Box::new(move |_, bytes, _| {
-                decompress(name, bytes).map_err(|cause| std::io::Error::other(cause).into())
+                decompress(name, bytes, MAX_CHUNK_BYTES / 8)
+                    .map_err(|cause| std::io::Error::other(cause).into())
             }),
         );
     }

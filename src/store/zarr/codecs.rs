@@ -14,7 +14,7 @@ use zarrs::metadata::v3::MetadataV3;
 use super::plugin::Plugin;
 use super::restate::{codec, unusable};
 use crate::error::{Error, Result};
-use crate::store::array::{MAX_CHUNK_BYTES, c_strides};
+use crate::store::array::c_strides;
 use crate::store::values::{DType, Values};
 
 pub(super) struct Codecs {
@@ -32,13 +32,17 @@ fn options() -> CodecOptions {
 }
 
 /// Undoes one compressor, for formats other than Zarr.
-pub(in crate::store) fn decompress(name: &str, bytes: &[u8]) -> Result<Vec<u8>, String> {
+pub(in crate::store) fn decompress(
+    name: &str,
+    bytes: &[u8],
+    most: usize,
+) -> Result<Vec<u8>, String> {
     let stated = codec(name, &Value::Null, DType::U8).ok().flatten().unwrap_or_default();
     let stated: Option<MetadataV3> = serde_json::from_value(stated).ok();
     let Some(Ok(Codec::BytesToBytes(codec))) = stated.as_ref().map(Codec::from_metadata) else {
         return Err(format!("no codec {name}"));
     };
-    let size = BytesRepresentation::BoundedSize(MAX_CHUNK_BYTES as u64 / 8);
+    let size = BytesRepresentation::BoundedSize(most as u64);
     let decoded = codec.decode(bytes.into(), &size, &options());
     decoded.map(Cow::into_owned).map_err(|error| format!("{name}: {error}"))
 }

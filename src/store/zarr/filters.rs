@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::element::Element;
 use crate::number::Number;
+use crate::store::room;
 use crate::store::values::{DType, view, with_number};
 
 #[derive(Debug)]
@@ -70,6 +71,7 @@ impl Filter {
         if !bytes.len().is_multiple_of(from.size()) {
             return Err(format!("{} bytes are no whole number of {}s", bytes.len(), from.name()));
         }
+        room::check(bytes.len() / from.size() * (8 + to.size()))?;
         let stored = reorder(bytes.into(), self.stored);
         let is_float =
             from.is_float() || to.is_float() || matches!(self.undo, Undo::Unscale { .. });

@@ -2,6 +2,7 @@
 //! guard for those that allocate whatever size a chunk claims.
 
 use std::borrow::Cow;
+use std::io::Read;
 use std::sync::{Arc, Once};
 
 use serde_json::{Value, json};
@@ -14,11 +15,14 @@ use zarrs::metadata::{Configuration, v2::MetadataV2, v3::MetadataV3};
 use zarrs::plugin::{ExtensionName, PluginCreateError, RuntimePlugin, ZarrVersion};
 
 use super::filters::Filter;
+use crate::store::room::{unknown_size_limit, unpack};
 
 /// The registry serves the whole process, so a name of our own leaves other users of it alone.
 const NAME: &str = "cubulus.codec";
 /// What a chunk of text, which has no fixed size, may claim to hold.
 const MAX_TEXT_BYTES: u64 = 1 << 28;
+/// Allows for writers that pad, and for bounds that are a little off.
+const SLACK: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub(super) struct Plugin(Configuration, Kind);
@@ -27,6 +31,8 @@ pub(super) struct Plugin(Configuration, Kind);
 enum Kind {
     Library(Arc<dyn BytesToBytesCodecTraits>),
     Lz4,
+    /// Only checks the size that the codec before it will find claimed.
+    BeforePcodec,
     Filter(Filter),
 }
 
@@ -47,10 +53,13 @@ fn create(configuration: Configuration) -> Result<Codec, PluginCreateError> {
     let codec: MetadataV3 = configuration.to_typed()?;
     let kind = match codec.name() {
         "lz4" => Kind::Lz4,
-        "blosc" | "crc32c" | "zstd" => match Codec::from_metadata(&codec)? {
-            Codec::BytesToBytes(codec) => Kind::Library(codec),
-            _ => return Err("it does not work on bytes".into()),
-        },
+        "pcodec" => Kind::BeforePcodec,
+        "blosc" | "crc32c" | "gzip" | "numcodecs.bz2" | "numcodecs.zlib" | "zstd" => {
+            match Codec::from_metadata(&codec)? {
+                Codec::BytesToBytes(codec) => Kind::Library(codec),
+                _ => return Err("it does not work on bytes".into()),
+            }
+        }
         name => Kind::Filter(Filter::parse(name, &configuration["configuration"])?),
     };
     Ok(Codec::BytesToBytes(Arc::new(Plugin(configuration, kind))))
@@ -66,10 +75,25 @@ impl Plugin {
         match self.0["name"].as_str()? {
             "lz4" => word_at(0),
             "blosc" => word_at(4),
-            "zstd" => zstd::bulk::Decompressor::upper_bound(bytes).map(|size| size as u64),
+            "zstd" => zstd::zstd_safe::get_frame_content_size(bytes).ok()?,
+            "pcodec" => Some(pco::standalone::FileDecompressor::new(bytes).ok()?.0.n_hint() as u64),
             _ => None,
         }
     }
+}
+
+/// A decompressor that can be stopped, for a stream that does not state its size.
+fn stream<'a>(name: &str, bytes: &'a [u8], limit: u64) -> Option<Box<dyn Read + 'a>> {
+    let bound = || zstd::bulk::Decompressor::upper_bound(bytes);
+    Some(match name {
+        "gzip" => Box::new(flate2::bufread::GzDecoder::new(bytes)),
+        "numcodecs.zlib" => Box::new(flate2::bufread::ZlibDecoder::new(bytes)),
+        "numcodecs.bz2" => Box::new(bzip2::bufread::BzDecoder::new(bytes)),
+        "zstd" if bound().is_none_or(|bound| bound as u64 > limit) => {
+            Box::new(zstd::Decoder::with_buffer(bytes).ok()?)
+        }
+        _ => return None,
+    })
 }
 
 impl BytesToBytesCodecTraits for Plugin {
@@ -79,15 +103,19 @@ impl BytesToBytesCodecTraits for Plugin {
         size: &Size,
         options: &CodecOptions,
     ) -> Result<Cow<'a, [u8]>, CodecError> {
-        // For a zstd stream that states no size, the claim is a loose bound.
-        let limit = size.size().map_or(MAX_TEXT_BYTES, |size| size.saturating_mul(8));
+        let for_text = || MAX_TEXT_BYTES.min(unknown_size_limit());
+        let limit = size.size().map_or_else(for_text, |size| size.saturating_add(SLACK));
         let claimed = self.claimed_size(&bytes).unwrap_or(0);
-        if claimed.saturating_sub(1 << 24) > limit {
+        if claimed > limit {
             return Err(format!("it claims to hold {claimed} bytes").into());
+        }
+        if let Some(stream) = stream(self.0["name"].as_str().unwrap_or_default(), &bytes, limit) {
+            return Ok(unpack(stream, limit)?.into());
         }
         match &self.1 {
             Kind::Library(codec) => codec.decode(bytes, size, options),
             Kind::Filter(filter) => Ok(filter.decode(&bytes)?.into()),
+            Kind::BeforePcodec => Ok(bytes),
             Kind::Lz4 => lz4_flex::decompress_size_prepended(&bytes)
                 .map(Cow::Owned)
                 .map_err(|error| format!("lz4: {error}").into()),

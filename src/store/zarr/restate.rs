@@ -108,6 +108,10 @@ fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
         restated.push(codec.ok_or_else(|| {
             invalid!("its codec `{name}` is not supported here; save it again with zstd or Blosc")
         })?);
+        if name == "pcodec" {
+            let (name, settings) = plugged(name, &json!({}));
+            restated.push(json!({"name": name, "configuration": settings}));
+        }
         is_bytes |= name != "transpose";
     }
     Ok(restated)
@@ -134,9 +138,9 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
         "fletcher32" => ("numcodecs.fletcher32", json!({})),
         "adler32" => ("numcodecs.adler32", json!({"location": or("location", json!("start"))})),
         "shuffle" => ("numcodecs.shuffle", json!({"elementsize": number("elementsize", 4)})),
-        "gzip" => (name, json!({"level": number("level", 1).clamp(0, 9)})),
-        "zlib" => ("numcodecs.zlib", json!({"level": number("level", 1).clamp(0, 9)})),
-        "bz2" => ("numcodecs.bz2", json!({"level": number("level", 1).clamp(1, 9)})),
+        "gzip" => plugged(name, &json!({"level": number("level", 1).clamp(0, 9)})),
+        "zlib" => plugged("numcodecs.zlib", &json!({"level": number("level", 1).clamp(0, 9)})),
+        "bz2" => plugged("numcodecs.bz2", &json!({"level": number("level", 1).clamp(1, 9)})),
         "zstd" => {
             let level = number("level", 0).clamp(-100, 22);
             plugged(name, &json!({"level": level, "checksum": settings["checksum"] == true}))

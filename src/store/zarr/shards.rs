@@ -14,9 +14,11 @@ use super::restate::unusable;
 use crate::error::{Error, Result, require};
 use crate::store::array::Fetched;
 use crate::store::backend::{ByteRange, Stamp, Store};
+use crate::store::room::Promise;
 use crate::store::values::DType;
 
 const KEPT_INDEXES: usize = 1024;
+const KEPT_INDEX_BYTES: usize = 64 << 20;
 const MAX_CHUNKS_IN_SHARD: usize = 1 << 24;
 const NO_CHUNK: [u64; 2] = [u64::MAX; 2];
 
@@ -80,10 +82,15 @@ impl Sharding {
         )
     }
 
+    fn index_bytes(&self) -> usize {
+        self.counts.iter().product::<usize>() * size_of_val(&NO_CHUNK)
+    }
+
     fn index(&self, store: &Store, key: &str) -> Result<Arc<ShardIndex>> {
         let slot = {
             let mut indexes = self.indexes.lock();
-            if indexes.len() >= KEPT_INDEXES && !indexes.contains_key(key) {
+            let kept = (KEPT_INDEX_BYTES / self.index_bytes()).clamp(2, KEPT_INDEXES);
+            if indexes.len() >= kept && !indexes.contains_key(key) {
                 indexes.clear();
             }
             indexes.entry(key.to_owned()).or_default().clone()
@@ -94,6 +101,8 @@ impl Sharding {
         }
         let mut index = ShardIndex::default();
         if let Some(object) = store.read(key, self.index_range)? {
+            let _room = Promise::of(2 * self.index_bytes())
+                .map_err(|cause| Error::storage("read", store.describe(key), cause))?;
             let decoded = self.index_codecs.decode(&object.bytes, DType::U64).map_err(|cause| {
                 Error::damaged(
                     format!("the chunk index of the shard {}", store.describe(key)),
