@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::bucket::{Client, Remote, StorageOptions};
+use super::bucket::{Client, Pool, Remote, StorageOptions};
 use super::disk::Disk;
 use super::handle::Store;
 use crate::control::Control;
@@ -16,12 +16,19 @@ use crate::error::{Result, require};
 pub(crate) struct Access {
     options: StorageOptions,
     control: Control,
+    /// Started for the first URL.
+    pool: Mutex<Option<Arc<Pool>>>,
     clients: Mutex<HashMap<String, Arc<Client>>>,
 }
 
 impl Access {
     pub fn new(options: &StorageOptions, control: &Control) -> Self {
-        Self { options: options.clone(), control: control.clone(), clients: Mutex::default() }
+        Self {
+            options: options.clone(),
+            control: control.clone(),
+            pool: Mutex::default(),
+            clients: Mutex::default(),
+        }
     }
 
     pub fn open(&self, location: &Path) -> Result<Store> {
@@ -33,8 +40,12 @@ impl Access {
         if scheme == "file" {
             return Ok(local(Path::new(rest)));
         }
-        let remote =
-            Remote::open(scheme, rest, &self.options, &self.control, &mut self.clients.lock())?;
+        let mut slot = self.pool.lock();
+        let pool = match &*slot {
+            Some(pool) => pool,
+            None => slot.insert(Arc::new(Pool::new(&self.options)?)),
+        };
+        let remote = Remote::open(scheme, rest, pool, &self.control, &mut self.clients.lock())?;
         Ok(Store(Arc::new(remote)))
     }
 }

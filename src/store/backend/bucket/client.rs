@@ -1,32 +1,31 @@
-//! Sets up the connection to a bucket or a web server.
+//! One bucket or web server: setting it up, and making requests of it.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use object_store::path::Path as Key;
-use object_store::{
-    ClientOptions, Error as Fault, HeaderMap, HeaderValue, ObjectStore, RetryConfig,
-};
-use parking_lot::Mutex;
+use object_store::multipart::MultipartStore;
+use object_store::{Error as Fault, HeaderValue, ObjectStore, RetryConfig};
 
-use super::credentials::Connector;
-use super::faults::redact;
-use super::options::StorageOptions;
-use crate::error::{Error, Result, invalid};
-use crate::store::backend::interface::Object;
+use super::credentials::{Built, Connector};
+use super::faults::{is_passing, redact};
+use super::pool::Pool;
+use crate::control::Control;
+use crate::error::{Result, invalid};
 
-/// A connection to one bucket or server.
+/// The inner error is the server's last word.
+pub(super) type Answer<T> = Result<Result<T, Fault>>;
+
+/// One bucket or server with its credentials. It holds no thread or connection of its own.
 pub(in crate::store::backend) struct Client {
-    pub(super) store: Box<dyn ObjectStore>,
-    pub(super) runtime: tokio::runtime::Runtime,
+    pub(super) store: Arc<dyn ObjectStore>,
+    pub(super) parts: Option<Arc<dyn MultipartStore>>,
+    pub(super) pool: Arc<Pool>,
     pub(super) scheme: &'static str,
     pub(super) endpoint: String,
     pub(super) secrets: Vec<String>,
-    pub(super) patience: Duration,
-    pub(super) ignores_ranges: AtomicBool,
-    pub(super) whole_objects: Mutex<VecDeque<(Key, Object)>>,
+    pub(super) wants_bare_tags: AtomicBool,
 }
 
 impl Client {
@@ -35,67 +34,68 @@ impl Client {
         host: &str,
         login: &str,
         query: &str,
-        options: &StorageOptions,
+        pool: &Arc<Pool>,
     ) -> Result<Self> {
-        // This fails only if the program has chosen a provider already, which serves as well.
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds quickly")]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let patience = Duration::from_secs_f64(options.retry_seconds());
-        let silence = patience.max(Duration::from_secs(1));
-        let client = ClientOptions::new().with_allow_http(true).with_timeout_disabled();
-        let workers =
-            std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(8));
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(workers)
-            .enable_all()
-            .build();
-        let runtime = runtime.map_err(|error| Error::storage("connect to", host, error))?;
         let connector = Connector {
-            options,
-            client: client.with_connect_timeout(silence).with_read_timeout(silence),
-            // `Remote::request` retries instead, which also covers bodies that break off.
+            options: &pool.options,
+            pool,
+            // `Self::request` retries instead, which also covers bodies that break off.
             retry: RetryConfig { max_retries: 0, ..RetryConfig::default() },
             secrets: vec![query.to_owned(), login.to_owned()].into(),
             endpoint: String::new().into(),
         };
         let built = match scheme {
-            "s3" => connector.s3(host, &runtime)?,
+            "s3" => connector.s3(host)?,
             "gs" => connector.google(host)?,
             "az" => connector.azure(host)?,
-            _ => web(&connector, &format!("{scheme}://{host}/"), login, query),
+            _ => web(&connector, &format!("{scheme}://{host}/"), login, query)?,
         };
-        let secrets = connector.secrets.take();
-        let store = built.map_err(|fault| invalid!("{}", redact(&fault, &secrets)))?;
-        let endpoint = connector.endpoint.take();
-        Ok(Self {
-            store,
-            runtime,
-            scheme,
-            endpoint,
-            secrets,
-            patience,
-            ignores_ranges: false.into(),
-            whole_objects: Mutex::default(),
-        })
+        let (secrets, endpoint) = (connector.secrets.take(), connector.endpoint.take());
+        let (store, parts) = built.map_err(|fault| invalid!("{}", redact(&fault, &secrets)))?;
+        let pool = pool.clone();
+        Ok(Self { store, parts, pool, scheme, endpoint, secrets, wants_bare_tags: false.into() })
     }
 
-    pub(super) fn silence(&self) -> Duration {
-        self.patience.max(Duration::from_secs(1))
+    /// Makes a request, again after passing faults.
+    pub(super) fn request<T, F>(&self, control: &Control, send: impl Fn() -> F) -> Answer<T>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let attempts = async {
+            let (mut first_fault, mut pause) = (None, Duration::from_millis(50));
+            loop {
+                let answer = send().await;
+                if !answer.as_ref().is_err_and(is_passing)
+                    || first_fault.get_or_insert_with(Instant::now).elapsed() + pause
+                        > self.pool.patience()
+                {
+                    return answer;
+                }
+                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+                pause = (pause * 2).min(Duration::from_secs(4));
+            }
+        };
+        self.pool.runtime.block_on(async {
+            let mut attempts = std::pin::pin!(attempts);
+            loop {
+                control.check()?;
+                if let Ok(answer) =
+                    tokio::time::timeout(Duration::from_millis(100), &mut attempts).await
+                {
+                    return Ok(answer);
+                }
+            }
+        })
     }
 }
 
-fn web(
-    connector: &Connector,
-    root: &str,
-    login: &str,
-    query: &str,
-) -> Result<Box<dyn ObjectStore>, Fault> {
-    let mut headers = HeaderMap::new();
+fn web(connector: &Connector, root: &str, login: &str, query: &str) -> Result<Built> {
+    let mut transport = connector.pool.transport(connector.options.ca_bundle())?;
     let basic =
         BASE64_STANDARD.encode(percent_encoding::percent_decode_str(login).collect::<Vec<u8>>());
     if let (false, Ok(value)) = (login.is_empty(), HeaderValue::from_str(&format!("Basic {basic}")))
     {
-        headers.insert("authorization", value);
+        transport.login = Some(value);
     }
     // A server may quote a single value of the query in its complaint.
     let values = query.split('&').filter_map(|pair| pair.split_once('=')).map(|(_, value)| value);
@@ -106,9 +106,5 @@ fn web(
     let url = if query.is_empty() { root.to_owned() } else { format!("{root}?{query}") };
     let builder =
         object_store::http::HttpBuilder::new().with_url(url).with_retry(connector.retry.clone());
-    Ok(Box::new(
-        builder
-            .with_client_options(connector.client.clone().with_default_headers(headers))
-            .build()?,
-    ))
+    Ok(builder.with_http_connector(transport).build().map(|store| (Arc::new(store) as _, None)))
 }

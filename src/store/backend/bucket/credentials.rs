@@ -12,9 +12,11 @@ use std::sync::Arc;
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey as S3Key, resolve_bucket_region};
 use object_store::azure::{AzureConfigKey, AzureCredential, MicrosoftAzureBuilder};
 use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::{ClientOptions, ObjectStore, RetryConfig, StaticCredentialProvider};
+use object_store::multipart::MultipartStore;
+use object_store::{ObjectStore, RetryConfig, StaticCredentialProvider};
 
 use super::options::{StorageOptions, truth};
+use super::pool::Pool;
 use crate::error::{Result, invalid, require};
 
 fn variable(name: &str) -> Option<String> {
@@ -25,12 +27,19 @@ fn in_home(path: &str) -> Option<PathBuf> {
     std::env::home_dir().map(|home| home.join(path))
 }
 
-type Built = object_store::Result<Box<dyn ObjectStore>>;
+/// A store, and the same again if it takes uploads in parts.
+pub(super) type Built =
+    object_store::Result<(Arc<dyn ObjectStore>, Option<Arc<dyn MultipartStore>>)>;
+
+fn built(store: object_store::Result<impl ObjectStore + MultipartStore>) -> Built {
+    let store = Arc::new(store?);
+    Ok((store.clone(), Some(store)))
+}
 
 /// Builds one client, and remembers what errors must not show.
 pub(super) struct Connector<'a> {
     pub options: &'a StorageOptions,
-    pub client: ClientOptions,
+    pub pool: &'a Pool,
     pub retry: RetryConfig,
     pub secrets: RefCell<Vec<String>>,
     pub endpoint: RefCell<String>,
@@ -66,7 +75,7 @@ impl Connector<'_> {
         Ok(self.endpoint.borrow().clone())
     }
 
-    pub fn s3(&self, bucket: &str, runtime: &tokio::runtime::Runtime) -> Result<Built> {
+    pub fn s3(&self, bucket: &str) -> Result<Built> {
         let profile = aws_profile(
             self.setting("profile", &["AWS_PROFILE", "AWS_DEFAULT_PROFILE"]).as_deref(),
         )?;
@@ -78,7 +87,7 @@ impl Connector<'_> {
             own.or_else(|| self.setting(key, variables)).or_else(from_profile)
         };
         let mut s3 = AmazonS3Builder::new().with_bucket_name(bucket);
-        s3 = s3.with_client_options(self.client.clone()).with_retry(self.retry.clone());
+        s3 = s3.with_retry(self.retry.clone());
         // Bulk deletion is missing from several S3 look-alikes.
         s3 = s3.with_config(S3Key::DisableBulkDelete, "true");
         let endpoint = setting(
@@ -86,8 +95,15 @@ impl Connector<'_> {
             &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"],
             "endpoint_url",
         );
+        let is_plain = endpoint.as_ref().is_some_and(|url| url.starts_with("http://"));
+        let ca_bundle = setting("ca_bundle", &["AWS_CA_BUNDLE"], "ca_bundle").filter(|_| !is_plain);
+        s3 = s3.with_http_connector(self.pool.transport(ca_bundle.as_deref())?);
         // AWS tells anyone a bucket's region, so a public bucket needs no set-up.
-        let ask = || runtime.block_on(resolve_bucket_region(bucket, &self.client)).ok();
+        let ask = || {
+            let settings = self.pool.settings(ca_bundle.as_deref()).ok()?;
+            let settings = settings.with_timeout(self.pool.silence());
+            self.pool.runtime.block_on(resolve_bucket_region(bucket, &settings)).ok()
+        };
         let region = setting("region", &["AWS_REGION", "AWS_DEFAULT_REGION"], "region");
         if let Some(region) = region.or_else(|| endpoint.is_none().then(ask).flatten()) {
             s3 = s3.with_region(region);
@@ -150,12 +166,13 @@ impl Connector<'_> {
             );
             unsigned(s3)
         };
-        Ok(s3.build().map(|store| Box::new(store) as _))
+        Ok(built(s3.build()))
     }
 
     pub fn google(&self, bucket: &str) -> Result<Built> {
         let mut google = GoogleCloudStorageBuilder::new().with_bucket_name(bucket);
-        google = google.with_client_options(self.client.clone()).with_retry(self.retry.clone());
+        let transport = self.pool.transport(self.options.ca_bundle())?;
+        google = google.with_http_connector(transport).with_retry(self.retry.clone());
         let emulator = variable("STORAGE_EMULATOR_HOST")
             .map(|host| if host.contains("://") { host } else { format!("http://{host}") });
         if let Some(url) = self.setting("endpoint", &["GOOGLE_BASE_URL"]).or(emulator) {
@@ -183,7 +200,7 @@ impl Connector<'_> {
         } else {
             unsigned(google)
         };
-        Ok(google.build().map(|store| Box::new(store) as _))
+        Ok(built(google.build()))
     }
 
     pub fn azure(&self, container: &str) -> Result<Built> {
@@ -214,7 +231,8 @@ impl Connector<'_> {
             .map(|suffix| format!("https://{account}.blob.{suffix}"));
         let mut azure =
             MicrosoftAzureBuilder::new().with_account(account).with_container_name(container);
-        azure = azure.with_client_options(self.client.clone()).with_retry(self.retry.clone());
+        let transport = self.pool.transport(self.options.ca_bundle())?;
+        azure = azure.with_http_connector(transport).with_retry(self.retry.clone());
         if let Some(url) =
             setting("endpoint", &["AZURE_STORAGE_ENDPOINT", "AZURE_ENDPOINT"], "BlobEndpoint")
                 .or(national)
@@ -257,7 +275,7 @@ impl Connector<'_> {
         } else {
             unsigned(azure)
         };
-        Ok(azure.build().map(|store| Box::new(store) as _))
+        Ok(built(azure.build()))
     }
 }
 

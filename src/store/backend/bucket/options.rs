@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use crate::error::{Result, invalid, require};
 
-const KEYS: [&str; 14] = [
+const KEYS: [&str; 16] = [
     "endpoint",
     "anonymous",
     "instance_credentials",
     "retry_seconds",
+    "ca_bundle",
+    "part_bytes",
     "region",
     "profile",
     "access_key_id",
@@ -59,10 +61,22 @@ impl StorageOptions {
                     value.parse().is_ok_and(|seconds: f64| (0.0..=86_400.0).contains(&seconds));
                 require!(valid, "the storage option {key} must be a number from 0 to 86400");
             }
+            "part_bytes" => {
+                let valid = value.parse().is_ok_and(|len: u64| (1..=4_000_000_000).contains(&len));
+                require!(valid, "the storage option {key} must be a number from 1 to 4000000000");
+            }
             _ => {}
         }
         self.0.insert(key, value.to_owned());
         Ok(self)
+    }
+
+    pub(super) fn ca_bundle(&self) -> Option<&str> {
+        self.0.get("ca_bundle").map(String::as_str)
+    }
+
+    pub(super) fn part_bytes(&self) -> usize {
+        self.0.get("part_bytes").and_then(|value| value.parse().ok()).unwrap_or(256 << 20)
     }
 
     pub(super) fn retry_seconds(&self) -> f64 {

@@ -2,27 +2,23 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use object_store::path::Path as Key;
 use object_store::{
-    Error as Fault, GetOptions, GetRange, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode,
-    UpdateVersion,
+    Error as Fault, GetOptions, GetRange, GetResult, ObjectStore, ObjectStoreExt, UpdateVersion,
 };
 
-use super::client::Client;
-use super::faults::{is_passing, redact, status};
-use super::options::StorageOptions;
+use super::client::{Answer, Client};
+use super::faults::{Refusal, advice, redact, refusal, status};
+use super::pool::Pool;
+use super::transport::Packed;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::backend::interface::{Backend, ByteRange, Object};
 use crate::store::backend::stamp::Stamp;
-
-/// An upload may take the retry time, plus its size at this many bytes a second.
-const SLOWEST_UPLOAD: f64 = 50_000.0;
 
 /// Whole objects kept from a server that ignores `Range`.
 const KEPT_OBJECTS: usize = 4;
@@ -31,22 +27,30 @@ pub(in crate::store::backend) struct Remote {
     client: Arc<Client>,
     prefix: String,
     shown: String,
+    /// With its secrets.
+    url: String,
+    /// Whether the server ignores `Range` here, or applies it to packed bytes.
+    has_no_parts: AtomicBool,
     control: Control,
 }
 
 /// Without an entity tag or a date, the size is all there is to go by.
-fn stamp(meta: &ObjectMeta) -> Stamp {
-    match &meta.e_tag {
-        Some(tag) => Stamp::tagged(meta.size, tag),
-        None => Stamp::dated(meta.size, meta.last_modified.timestamp(), 0),
-    }
+fn stamp(answer: &GetResult) -> Stamp {
+    // A HEAD request knows only the size before unpacking.
+    let meta = &answer.meta;
+    let sent = answer.extensions.get::<Packed>().map_or(meta.size, |packed| packed.0);
+    let stamp = match &meta.e_tag {
+        Some(tag) => Stamp::tagged(sent, tag),
+        None => Stamp::dated(sent, meta.last_modified.timestamp(), 0),
+    };
+    Stamp { size: meta.size, ..stamp }
 }
 
 impl Remote {
     pub fn open(
         scheme: &str,
         rest: &str,
-        options: &StorageOptions,
+        pool: &Arc<Pool>,
         control: &Control,
         clients: &mut HashMap<String, Arc<Client>>,
     ) -> Result<Self> {
@@ -85,11 +89,18 @@ impl Remote {
             prefix.map_err(|error| invalid!("{shown} is not a valid URL: {error}"))?.to_string();
         let name = format!("{scheme}://{authority}?{query}");
         if !clients.contains_key(&name) {
-            let client = Client::connect(scheme, host, login, query, options)
+            let client = Client::connect(scheme, host, login, query, pool)
                 .map_err(|error| error.within(&shown))?;
             clients.insert(name.clone(), Arc::new(client));
         }
-        Ok(Self { client: clients[&name].clone(), prefix, shown, control: control.clone() })
+        Ok(Self {
+            client: clients[&name].clone(),
+            prefix,
+            shown,
+            url: format!("{scheme}://{rest}"),
+            has_no_parts: false.into(),
+            control: control.clone(),
+        })
     }
 
     fn key(&self, key: &str) -> Result<Key> {
@@ -101,43 +112,8 @@ impl Remote {
         self.client.scheme.starts_with("http")
     }
 
-    /// Makes a request, again after passing faults. The inner error is the server's last word.
-    fn request<T, F>(
-        &self,
-        limit: Option<Duration>,
-        send: impl Fn() -> F,
-    ) -> Result<Result<T, Fault>>
-    where
-        F: Future<Output = Result<T, Fault>>,
-    {
-        let attempts = async {
-            let (mut first_fault, mut pause) = (None, Duration::from_millis(50));
-            loop {
-                let timed = tokio::time::timeout(limit.unwrap_or(Duration::MAX), send()).await;
-                let answer = timed.unwrap_or_else(|_| {
-                    Err(Fault::Generic { store: "request", source: "timed out".into() })
-                });
-                if !answer.as_ref().is_err_and(is_passing)
-                    || first_fault.get_or_insert_with(Instant::now).elapsed() + pause
-                        > self.client.patience
-                {
-                    return answer;
-                }
-                tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-                pause = (pause * 2).min(Duration::from_secs(4));
-            }
-        };
-        self.client.runtime.block_on(async {
-            let mut attempts = std::pin::pin!(attempts);
-            loop {
-                self.control.check()?;
-                if let Ok(answer) =
-                    tokio::time::timeout(Duration::from_millis(100), &mut attempts).await
-                {
-                    return Ok(answer);
-                }
-            }
-        })
+    fn request<T, F: Future<Output = Result<T, Fault>>>(&self, send: impl Fn() -> F) -> Answer<T> {
+        self.client.request(&self.control, send)
     }
 
     fn unless_absent<T>(&self, key: &str, answer: Result<T, Fault>) -> Result<Option<T>> {
@@ -153,63 +129,87 @@ impl Remote {
     }
 
     fn failed(&self, action: &'static str, key: &str, fault: &Fault) -> Error {
-        let advice = match status(fault) {
-            Some(401 | 403) => {
-                "; check the credentials, and that they may read, write and list here"
-            }
-            _ if fault.to_string().contains("redirect without") => {
-                "; set AWS_REGION or the storage option region to the bucket's region"
-            }
-            _ if is_passing(fault) => "; retries did not help, so check the server and run again",
-            _ => "",
-        };
-        Error::storage(action, self.describe(key), redact(fault, &self.client.secrets) + advice)
+        let cause = redact(fault, &self.client.secrets) + advice(fault);
+        Error::storage(action, self.describe(key), cause)
     }
 
-    fn get(&self, key: &Key, range: Option<&GetRange>) -> Result<Result<Object, Fault>> {
-        self.request(None, || async {
+    fn get(&self, key: &Key, range: Option<&GetRange>) -> Answer<Object> {
+        self.request(|| async {
             let options = GetOptions { range: range.cloned(), ..GetOptions::default() };
             let answer = self.client.store.get_opts(key, options).await?;
             let (meta, promised) = (answer.meta.clone(), answer.range.end - answer.range.start);
-            let bytes = answer.bytes().await?;
+            let (stamp, bytes) = (stamp(&answer), answer.bytes().await?);
             if bytes.len() as u64 != promised {
                 return Err(Fault::Generic {
                     store: "request",
                     source: "the body was cut short".into(),
                 });
             }
-            Ok(Object {
-                bytes,
-                stamp: stamp(&meta),
-                is_torn: false,
-                condition: Some(UpdateVersion { e_tag: meta.e_tag, version: meta.version }),
-            })
+            let condition = Some(UpdateVersion { e_tag: meta.e_tag, version: meta.version });
+            Ok(Object { bytes, stamp, is_torn: false, condition })
         })
     }
 
+    /// An object's stamp, and whether the object is sent packed.
+    fn head(&self, key: &str) -> Result<Option<(Stamp, bool)>> {
+        let path = self.key(key)?;
+        if path.as_ref().is_empty() {
+            return Ok(None);
+        }
+        let options = || GetOptions { head: true, ..GetOptions::default() };
+        match self.request(|| self.client.store.get_opts(&path, options()))? {
+            // Signed URLs and simple servers allow GET alone.
+            Err(fault)
+                if matches!(
+                    (status(&fault), self.is_web()),
+                    (Some(403 | 405), true) | (Some(501), _)
+                ) || refusal(&fault).is_some() =>
+            {
+                let found = match self.read(key, ByteRange::At { offset: 0, len: 0 }) {
+                    // An empty object has no first byte to ask for.
+                    Err(Error::Damaged { .. }) => self.read(key, ByteRange::All),
+                    found => found,
+                };
+                Ok(found?.map(|object| (object.stamp, false)))
+            }
+            answer => Ok(self
+                .unless_absent(key, answer)?
+                .map(|answer| (stamp(&answer), answer.extensions.get::<Packed>().is_some()))),
+        }
+    }
+
+    /// The end of an object, from a server that may have no suffix ranges.
+    fn read_end(&self, key: &str, len: u64) -> Result<Option<Object>> {
+        let Some((stamp, is_packed)) = self.head(key)? else { return Ok(None) };
+        if is_packed {
+            return self.slice_of_whole(key, ByteRange::Last(len));
+        }
+        let range = ByteRange::Last(len).within(stamp.size);
+        let offset = range.map_err(|cause| Error::damaged(self.describe(key), cause))?.start;
+        let found = self.read(key, ByteRange::At { offset, len })?;
+        Ok(found.map(|object| Object { is_torn: object.stamp.size != stamp.size, ..object }))
+    }
+
     fn slice_of_whole(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
-        let (path, mut kept) = (self.key(key)?, self.client.whole_objects.lock());
-        if !kept.iter().any(|(other, _)| *other == path) {
-            let Some(whole) = self.read(key, ByteRange::All)? else { return Ok(None) };
+        let (url, mut kept) =
+            (format!("{}/{key}", self.url), self.client.pool.whole_objects.lock());
+        if !kept.iter().any(|(other, _)| *other == url) {
             kept.truncate(KEPT_OBJECTS - 1);
-            kept.push_front((path.clone(), whole));
+            let Some(whole) = self.read(key, ByteRange::All)? else { return Ok(None) };
+            kept.push_front((url.clone(), whole));
         }
         let found =
-            kept.iter().find(|(other, _)| *other == path).map(|(_, whole)| whole.slice(range));
+            kept.iter().find(|(other, _)| *other == url).map(|(_, whole)| whole.slice(range));
         found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
     }
 
-    fn put(&self, key: &str, bytes: &Bytes, mode: &PutMode) -> Result<Result<(), Fault>> {
+    fn writable_key(&self, key: &str) -> Result<Key> {
         require!(
             !self.is_web(),
             "{} is read-only; write to a folder, s3://, gs:// or az://",
             self.shown
         );
-        let path = self.key(key)?;
-        let limit =
-            self.client.silence() + Duration::from_secs_f64(bytes.len() as f64 / SLOWEST_UPLOAD);
-        let send = || self.client.store.put_opts(&path, bytes.clone().into(), mode.clone().into());
-        Ok(self.request(Some(limit), send)?.map(drop))
+        self.key(key)
     }
 }
 
@@ -223,7 +223,7 @@ impl Backend for Remote {
         let cut_short = |cause| Error::damaged(self.describe(key), cause);
         let (asked, len) = match range {
             ByteRange::All => return self.unless_absent(key, self.get(&path, None)?),
-            _ if self.client.ignores_ranges.load(Relaxed) => {
+            _ if self.has_no_parts.load(Relaxed) => {
                 return self.slice_of_whole(key, range);
             }
             ByteRange::At { offset, len } => {
@@ -231,18 +231,20 @@ impl Backend for Remote {
             }
             // Azure has no suffix ranges, and not every web server has.
             ByteRange::Last(len) if !matches!(self.client.scheme, "s3" | "gs") => {
-                let Some(size) = self.size(key)? else { return Ok(None) };
-                return self.read(
-                    key,
-                    ByteRange::At { offset: range.within(size).map_err(cut_short)?.start, len },
-                );
+                return self.read_end(key, len);
             }
             ByteRange::Last(len) => (GetRange::Suffix(len), len),
         };
         let answer = self.get(&path, Some(&asked))?;
-        if matches!(answer, Err(Fault::NotSupported { .. })) {
-            self.client.ignores_ranges.store(true, Relaxed);
-            return self.slice_of_whole(key, range);
+        match &answer {
+            Err(fault) if matches!(refusal(fault), Some(Refusal::NoParts)) => {
+                self.has_no_parts.store(true, Relaxed);
+                return self.slice_of_whole(key, range);
+            }
+            Err(fault) if status(fault) == Some(416) => {
+                return Err(cut_short("it ends before the bytes that are needed".to_owned()));
+            }
+            _ => {}
         }
         let Some(mut object) = self.unless_absent(key, answer)? else { return Ok(None) };
         range.within(object.stamp.size).map_err(cut_short)?;
@@ -251,20 +253,7 @@ impl Backend for Remote {
     }
 
     fn stamp(&self, key: &str) -> Result<Option<Stamp>> {
-        let path = self.key(key)?;
-        if path.as_ref().is_empty() {
-            return Ok(None);
-        }
-        match self.request(None, || self.client.store.head(&path))? {
-            // Signed URLs and simple servers allow GET alone.
-            Err(fault) if self.is_web() && matches!(status(&fault), Some(403 | 405 | 501)) => {
-                Ok(self.read(key, ByteRange::At { offset: 0, len: 0 })?.map(|object| object.stamp))
-            }
-            Err(fault) if status(&fault) == Some(501) => {
-                Ok(self.read(key, ByteRange::All)?.map(|object| object.stamp))
-            }
-            answer => Ok(self.unless_absent(key, answer)?.as_ref().map(stamp)),
-        }
+        Ok(self.head(key)?.map(|(stamp, _)| stamp))
     }
 
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
@@ -272,7 +261,7 @@ impl Backend for Remote {
             return Ok(None);
         }
         let path = self.key(folder)?;
-        match self.request(None, || self.client.store.list_with_delimiter(Some(&path)))? {
+        match self.request(|| self.client.store.list_with_delimiter(Some(&path)))? {
             Ok(listing) => {
                 let keys = listing
                     .common_prefixes
@@ -290,16 +279,16 @@ impl Backend for Remote {
     }
 
     fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.put(key, &bytes, &PutMode::Overwrite)?
+        self.client
+            .upload(&self.control, &self.writable_key(key)?, &bytes)?
             .map_err(|fault| self.failed("write", key, &fault))
     }
 
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
-        let mode =
-            old.and_then(|old| old.condition.clone()).map_or(PutMode::Create, PutMode::Update);
-        match self.put(key, &bytes, &mode)? {
-            Ok(()) => Ok(true),
-            Err(Fault::AlreadyExists { .. } | Fault::Precondition { .. }) => Ok(false),
+        let (path, condition) =
+            (self.writable_key(key)?, old.and_then(|old| old.condition.as_ref()));
+        match self.client.upload_if(&self.control, &path, condition, &bytes)? {
+            Ok(is_written) => Ok(is_written),
             Err(fault) if status(&fault) == Some(501) => {
                 self.control.warn(
                     WarningKind::Storage,
@@ -330,7 +319,7 @@ impl Backend for Remote {
                 .chain(futures_util::stream::iter([Ok(path.clone())]))
                 .try_for_each_concurrent(32, delete)
         };
-        self.request(None, all)?.map_err(|fault| self.failed("remove", key, &fault))
+        self.request(all)?.map_err(|fault| self.failed("remove", key, &fault))
     }
 
     fn endpoint(&self) -> Option<&str> {
