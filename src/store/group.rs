@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::array::{Array, Header};
 use super::attributes::Attributes;
-use super::backend::{ByteRange, Stamp, Store, concurrently};
+use super::backend::{ByteRange, Store, concurrently};
 use super::container::{Container, join};
 #[cfg(feature = "python")]
 use super::foreign::{Foreign, Loader};
@@ -35,8 +35,8 @@ impl Group {
         let name = store.to_string();
         let is_likely_file =
             !store.is_remote() || [".nc", ".nc4", ".cdf"].iter().any(|end| name.ends_with(end));
-        if is_likely_file && let Some(stamp) = store.stamp("")? {
-            return Self::from_file(store, stamp);
+        if is_likely_file && let Some(size) = store.size("")? {
+            return Self::from_file(store, size);
         }
         let zarr = match ZarrGroup::open(store) {
             Ok(Some(zarr)) => {
@@ -48,8 +48,8 @@ impl Group {
         };
         // A URL signed for one file refuses every key below it.
         let may_be_file = !is_likely_file && zarr.as_ref().err().is_none_or(is_denial);
-        if may_be_file && let Some(stamp) = store.stamp("").ok().flatten() {
-            return Self::from_file(store, stamp).map_err(|error| zarr.err().unwrap_or(error));
+        if may_be_file && let Some(size) = store.size("").ok().flatten() {
+            return Self::from_file(store, size).map_err(|error| zarr.err().unwrap_or(error));
         }
         zarr?;
         if store.local_path().is_some_and(std::path::Path::exists) {
@@ -61,12 +61,10 @@ impl Group {
         Err(Error::NotFound(name))
     }
 
-    fn from_file(store: &Store, stamp: Stamp) -> Result<Self> {
-        let size = stamp.size;
-        let start = store
-            .read("", ByteRange::At { offset: 0, len: size.min(64) })?
-            .map(|start| start.bytes)
-            .unwrap_or_default();
+    fn from_file(store: &Store, size: u64) -> Result<Self> {
+        let start = store.read("", ByteRange::At { offset: 0, len: size.min(64) })?;
+        // Only a read tells the size of a file that the server packs.
+        let (size, start) = start.map(|start| (start.stamp.size, start.bytes)).unwrap_or_default();
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
         if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
             return Err(invalid!(
@@ -74,7 +72,7 @@ impl Group {
                  `cdo -f nc4 copy {store} converted.nc`"
             ));
         }
-        match NetCdf::open(store, stamp) {
+        match NetCdf::open(store, size) {
             Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
             Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
                 "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store; unpack it first \

@@ -1,158 +1,210 @@
-//! Runs the NetCDF reader on a file in any backend.
+//! Reads a file as it was when it was opened, although it may grow or be replaced meanwhile.
+//!
+//! Every read of bytes also tells the file's state. When that differs from the state that the
+//! offsets came from, the file is parsed again. It has only grown if its header is the same but for
+//! more records, and if samples of what was read before are still there. Otherwise the run ends.
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use hdf5_reader::FilterRegistry;
-use hdf5_reader::storage::{Storage, StorageBuffer};
-use netcdf_reader::{NcFile, NcMetadataMode, NcOpenOptions};
 use parking_lot::Mutex;
 
-use crate::error::{Error, Result, catching, invalid};
-use crate::store::array::MAX_CHUNK_BYTES;
-use crate::store::backend::{ByteRange, Stamp, Store};
-use crate::store::zarr::decompress;
+use super::layout::Layout;
+use super::ranges::Ranges;
+use super::snapshot::{Selection, Snapshot};
+use crate::error::{Error, Result};
+use crate::store::backend::{Stamp, Store};
 
-/// Small reads, as of metadata, fetch and keep whole pages.
-const PAGE: u64 = 1 << 16;
-const KEPT_PAGES: usize = 32;
 const KEPT_FILES: usize = 32;
+/// Allows for text, whose chunks we do not look up.
+const LEAST_CHUNK_LIMIT: usize = 16 << 20;
+const TAIL_BYTES: u64 = 512;
 
-static RECENT: Mutex<VecDeque<Arc<NcFile>>> = Mutex::new(VecDeque::new());
-
-/// Lets the NetCDF reader read from a [`Store`].
-pub(super) struct Ranges {
-    store: Store,
-    size: u64,
-    pages: Mutex<VecDeque<(u64, Bytes)>>,
-    /// Shared with the [`File`], because the reader would blur the error or swallow it.
-    failure: Arc<Mutex<Option<Error>>>,
-}
-
-impl Ranges {
-    fn fetch(&self, offset: u64, len: u64) -> Result<Bytes> {
-        let object = self.store.read("", ByteRange::At { offset, len })?;
-        object.map(|object| object.bytes).ok_or_else(|| Error::NotFound(self.store.to_string()))
-    }
-
-    fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
-        ByteRange::At { offset, len }
-            .within(self.size)
-            .map_err(|cause| Error::damaged(&self.store, cause))?;
-        let start = offset / PAGE * PAGE;
-        if len == 0 {
-            return Ok(Bytes::new());
-        } else if offset + len > start + PAGE {
-            return self.fetch(offset, len);
-        }
-        let kept = self.pages.lock().iter().find(|page| page.0 == start).map(|page| page.1.clone());
-        let page = if let Some(page) = kept {
-            page
-        } else {
-            let page = self.fetch(start, PAGE.min(self.size - start))?;
-            let mut pages = self.pages.lock();
-            pages.truncate(KEPT_PAGES - 1);
-            pages.push_front((start, page.clone()));
-            page
-        };
-        Ok(page.slice((offset - start) as usize..(offset - start + len) as usize))
-    }
-}
-
-impl Storage for Ranges {
-    fn len(&self) -> u64 {
-        self.size
-    }
-
-    fn read_range(&self, offset: u64, len: usize) -> hdf5_reader::error::Result<StorageBuffer> {
-        match self.read(offset, len as u64) {
-            Ok(bytes) => StorageBuffer::from_shared_owner(Arc::new(bytes), 0, len),
-            Err(error) => {
-                Err(std::io::Error::other(self.failure.lock().get_or_insert(error).to_string())
-                    .into())
-            }
-        }
-    }
-}
+static RECENT: Mutex<VecDeque<Arc<Snapshot>>> = Mutex::new(VecDeque::new());
 
 pub(super) struct File {
     pub store: Store,
     pub opened: Stamp,
-    parsed: Mutex<Weak<NcFile>>,
-    failure: Arc<Mutex<Option<Error>>>,
+    pub is_classic: bool,
+    layout: Layout,
+    count: Option<Bytes>,
+    /// The last bytes of a NetCDF-3 file on disk.
+    tail: Option<Bytes>,
+    /// For each variable, some values that were read, and their hash.
+    samples: Mutex<Vec<(Selection, u64)>>,
+    current: Mutex<Weak<Snapshot>>,
+    chunk_limit: Arc<AtomicUsize>,
+    is_replaced: AtomicBool,
+}
+
+/// Paces attempts over two seconds or so. A writer leaves its file in disorder for moments.
+fn attempts() -> impl Iterator<Item = u64> {
+    let start = Instant::now();
+    let go_on = move |&attempt: &u64| attempt < 6 || start.elapsed() < Duration::from_secs(2);
+    (0..).take_while(go_on).inspect(|attempt| {
+        if *attempt > 2 {
+            std::thread::sleep(Duration::from_millis(attempt * attempt));
+        }
+    })
+}
+
+/// Whether a change of the file could be behind an error.
+fn blames_contents(error: &Error) -> bool {
+    matches!(error, Error::Damaged { .. } | Error::Invalid(_))
+}
+
+fn changed(store: &Store) -> Error {
+    Error::storage("read", store, "it was replaced or rewritten during the run; run again")
+}
+
+fn keep(snapshot: &Arc<Snapshot>, instead_of: &Weak<Snapshot>) -> Weak<Snapshot> {
+    let mut recent = RECENT.lock();
+    recent.retain(|other| Arc::as_ptr(other) != instead_of.as_ptr());
+    recent.truncate(KEPT_FILES - 1);
+    recent.push_front(snapshot.clone());
+    Arc::downgrade(snapshot)
+}
+
+fn digest(bytes: &[u8]) -> u64 {
+    std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, bytes)
+}
+
+/// The bytes that end at `end`.
+fn tail(ranges: &Ranges, end: u64) -> Result<Bytes> {
+    ranges.read(end.saturating_sub(TAIL_BYTES), end.min(TAIL_BYTES))
 }
 
 impl File {
-    pub fn new(store: &Store, opened: Stamp) -> Self {
-        Self { store: store.clone(), opened, parsed: Mutex::default(), failure: Arc::default() }
-    }
-
-    pub fn ranges(&self) -> Arc<Ranges> {
-        Arc::new(Ranges {
-            store: self.store.clone(),
-            size: self.opened.size,
-            pages: Mutex::default(),
-            failure: self.failure.clone(),
-        })
-    }
-
-    /// Runs the reader, and blames the file for whatever goes wrong in it.
-    pub fn guarded<T, E: std::fmt::Display>(
-        &self,
-        read: impl FnOnce() -> Result<T, E>,
-    ) -> Result<T> {
-        let damaged = |cause: String| Error::damaged(&self.store, cause);
-        let result = catching(damaged, || {
-            read().map_err(|error| {
-                let cause = error.to_string();
-                if cause.contains("unsupported filter") {
-                    return invalid!(
-                        "{} uses a compression that Cubulus cannot read ({cause}); \
-                         rewrite it with `nccopy -F none -d 1`",
-                        self.store
-                    );
-                }
-                damaged(cause)
-            })
-        });
-        self.failure.lock().clone().map_or(result, Err)
-    }
-
-    pub fn parsed(&self) -> Result<Arc<NcFile>> {
-        let mut parsed = self.parsed.lock();
-        if let Some(file) = parsed.upgrade() {
-            return Ok(file);
+    pub fn open(store: &Store, size: u64) -> Result<Self> {
+        let chunk_limit = Arc::new(AtomicUsize::new(LEAST_CHUNK_LIMIT));
+        for attempt in attempts() {
+            let begun = Instant::now();
+            let ranges = Arc::new(Ranges::new(store, size, None)?);
+            let opened = ranges.stamp;
+            let snapshot = match Snapshot::parse(&ranges, begun, &chunk_limit) {
+                Err(error) if blames_contents(&error) && ranges.is_stale() => continue,
+                // A file that never rests is checked again with each read.
+                Ok(_) if ranges.is_stale() && attempt < 2 => continue,
+                parsed => Arc::new(parsed?),
+            };
+            let is_classic = snapshot.is_classic();
+            let tail = (is_classic && !store.is_remote()).then(|| tail(&ranges, opened.size));
+            return Ok(Self {
+                store: store.clone(),
+                opened,
+                is_classic,
+                layout: snapshot.layout.clone(),
+                count: ranges.count.clone(),
+                tail: tail.transpose()?.map(|tail| Bytes::copy_from_slice(&tail)),
+                samples: Mutex::default(),
+                current: Mutex::new(keep(&snapshot, &Weak::new())),
+                chunk_limit,
+                is_replaced: false.into(),
+            });
         }
-        let options = NcOpenOptions {
-            chunk_cache_bytes: 0,
-            metadata_mode: NcMetadataMode::Lossy,
-            filter_registry: Some(filters()),
-            max_chunk_bytes: hdf5_reader::HDF5_MAX_CHUNK_BYTES,
-            max_read_bytes: MAX_CHUNK_BYTES,
-            ..NcOpenOptions::default()
-        };
-        let file =
-            Arc::new(self.guarded(|| NcFile::from_storage_with_options(self.ranges(), options))?);
-        *parsed = Arc::downgrade(&file);
-        let mut recent = RECENT.lock();
-        recent.truncate(KEPT_FILES - 1);
-        recent.push_front(file.clone());
-        Ok(file)
+        Err(changed(store))
     }
-}
 
-/// Adds the HDF5 filters that newer NetCDF libraries write.
-fn filters() -> FilterRegistry {
-    let mut registry = FilterRegistry::new();
-    for (id, name) in [(32015, "zstd"), (307, "bz2"), (32001, "blosc")] {
-        registry.register(
-            id,
-            Box::new(move |_, bytes, _| {
-                decompress(name, bytes, MAX_CHUNK_BYTES / 8)
-                    .map_err(|cause| std::io::Error::other(cause).into())
-            }),
-        );
+    /// The parsed file, with the records that it had when it was opened.
+    pub fn parsed(&self) -> Result<Arc<Snapshot>> {
+        self.parsed_since(None)
     }
-    registry
+
+    fn parsed_since(&self, time: Option<Instant>) -> Result<Arc<Snapshot>> {
+        let mut current = self.current.lock();
+        let is_fresh = |snapshot: &Arc<Snapshot>| {
+            !snapshot.ranges.is_stale() && time.is_none_or(|time| snapshot.begun > time)
+        };
+        if let Some(snapshot) = current.upgrade().filter(is_fresh) {
+            return Ok(snapshot);
+        }
+        for _ in attempts().take_while(|_| !self.is_replaced.load(Relaxed)) {
+            match self.parse_again() {
+                Ok(Some(snapshot)) => {
+                    let snapshot = Arc::new(snapshot);
+                    *current = keep(&snapshot, &current);
+                    return Ok(snapshot);
+                }
+                Err(error) if !blames_contents(&error) => return Err(error),
+                _ => {}
+            }
+        }
+        self.is_replaced.store(true, Relaxed);
+        Err(changed(&self.store))
+    }
+
+    fn parse_again(&self) -> Result<Option<Snapshot>> {
+        let begun = Instant::now();
+        let ranges = Arc::new(Ranges::new(&self.store, self.opened.size, self.count.clone())?);
+        let mut snapshot = Snapshot::parse(&ranges, begun, &self.chunk_limit)?;
+        let is_untouched = ranges.stamp == self.opened && !ranges.is_stale();
+        if !snapshot.layout.extends(&self.layout)
+            || !(is_untouched || self.has_only_grown(&snapshot)?)
+        {
+            return Ok(None);
+        }
+        self.layout.impose(&mut snapshot.root);
+        Ok(Some(snapshot))
+    }
+
+    fn has_only_grown(&self, snapshot: &Snapshot) -> Result<bool> {
+        let (then, now) = (self.opened, snapshot.ranges.stamp);
+        let is_another = now.inode != then.inode && now.version != then.version;
+        let is_longer = now.size > then.size || snapshot.layout != self.layout;
+        if now.size < then.size || (is_another && !is_longer) {
+            return Ok(false);
+        }
+        // To lengthen a header in place, the NetCDF library first moves the values, from the end.
+        if let Some(old) = &self.tail
+            && tail(&snapshot.ranges, now.size)? == old
+            && tail(&snapshot.ranges, then.size)? != old
+        {
+            return Ok(false);
+        }
+        let samples = self.samples.lock().clone();
+        for (selection, hash) in &samples {
+            if digest(snapshot.read(selection)?.bytes()) != *hash {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// A result counts if the file did not change under it. While a writer is busy, it also counts
+    /// if it comes out the same after the file was parsed and checked again.
+    pub fn read<T: PartialEq>(&self, read: impl Fn(&Snapshot) -> Result<T>) -> Result<T> {
+        let (mut last, mut time) = (None, None);
+        for _ in attempts() {
+            let snapshot = self.parsed_since(time)?;
+            let (result, ranges) = (read(&snapshot), &snapshot.ranges);
+            match result {
+                Ok(value) if !ranges.is_stale() || last.as_ref() == Some(&value) => {
+                    return Ok(value);
+                }
+                Ok(value) => last = Some(value),
+                Err(error) if !blames_contents(&error) => return Err(error),
+                Err(error) if !ranges.is_stale() && ranges.stamp == self.opened => {
+                    return Err(error);
+                }
+                Err(_) => {}
+            }
+            time = Some(Instant::now());
+        }
+        Err(changed(&self.store))
+    }
+
+    pub fn has_sample(&self, path: &str) -> bool {
+        self.samples.lock().iter().any(|(selection, _)| selection.path == path)
+    }
+
+    /// Notes values that no writer has reason to touch again.
+    pub fn add_sample(&self, selection: Selection, bytes: &[u8]) {
+        let (hash, mut samples) = (digest(bytes), self.samples.lock());
+        if samples.iter().all(|(other, _)| other.path != selection.path) {
+            samples.push((selection, hash));
+        }
+    }
 }

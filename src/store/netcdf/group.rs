@@ -2,50 +2,45 @@
 
 use std::sync::Arc;
 
-use hdf5_reader::Hdf5File;
-use netcdf_reader::{NcFormat, NcGroup, NcVariable};
+use netcdf_reader::{NcGroup, NcVariable};
 
 use super::file::File;
 use super::metadata::{attributes, element_type, header};
 use super::variable::{Variable, pieces};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::array::{Array, Header, check_limits};
 use crate::store::attributes::{Attributes, fill_from_json};
-use crate::store::backend::{Stamp, Store};
+use crate::store::backend::Store;
 use crate::store::container::{Container, join};
-use crate::store::values::Values;
+use crate::store::room;
+use crate::store::values::{DType, Values};
 
 pub(in crate::store) struct NetCdf {
     file: Arc<File>,
-    is_classic: bool,
 }
 
 impl NetCdf {
-    pub fn open(store: &Store, stamp: Stamp) -> Result<Self> {
-        let file = Arc::new(File::new(store, stamp));
-        let is_classic = !matches!(file.parsed()?.format(), NcFormat::Nc4 | NcFormat::Nc4Classic);
-        Ok(Self { file, is_classic })
+    pub fn open(store: &Store, size: u64) -> Result<Self> {
+        Ok(Self { file: Arc::new(File::open(store, size)?) })
     }
 
     pub fn format_name(&self) -> &'static str {
-        if self.is_classic { "NetCDF-3" } else { "NetCDF-4" }
+        if self.file.is_classic { "NetCDF-3" } else { "NetCDF-4" }
     }
 
     fn with_root<T>(&self, look: impl FnOnce(&NcGroup) -> T) -> Result<T> {
-        let file = self.file.parsed()?;
-        self.file.guarded(|| file.root_group().map(look))
+        Ok(look(&self.file.parsed()?.root))
     }
 
     fn variable(&self, path: &str) -> Result<Option<NcVariable>> {
         self.with_root(|root| root.variable(path).cloned())
     }
 
-    fn stored_chunks(&self, path: &str) -> Result<Option<Vec<u32>>> {
-        if self.is_classic {
+    fn stored_chunks(&self, path: &str, dtype: DType) -> Result<Option<Vec<usize>>> {
+        if self.file.is_classic {
             return Ok(None);
         }
-        let file = self.file.guarded(|| Hdf5File::from_storage(self.file.ranges()))?;
-        self.file.guarded(|| file.dataset(path).map(|dataset| dataset.chunks()))
+        self.file.read(|snapshot| snapshot.stored_chunks(path, dtype))
     }
 }
 
@@ -74,14 +69,12 @@ impl Container for NetCdf {
         let header = header(&variable);
         let (dtype, default_fill) = element_type(&variable)?;
         let chunks = if dtype.is_numeric() && !header.shape.is_empty() {
-            let stored = self
-                .stored_chunks(path)?
-                .map(|chunks| chunks.iter().map(|&len| len as usize).collect());
-            stored.unwrap_or_else(|| pieces(&header.shape))
+            self.stored_chunks(path, dtype)?.unwrap_or_else(|| pieces(&header.shape))
         } else {
             header.shape.iter().map(|&len| len.max(1)).collect()
         };
         check_limits(&header.shape, &chunks, dtype.size())?;
+        room::check(dtype.size()).map_err(Error::Invalid)?;
         let fill =
             fill_from_json(header.attrs.map.get("_FillValue").unwrap_or(&default_fill), dtype);
         let (file, shape) = (self.file.clone(), header.shape.clone());
@@ -91,6 +84,7 @@ impl Container for NetCdf {
             dtype,
             shape,
             chunks: chunks.clone(),
+            is_unlimited: variable.dimensions.iter().map(|dim| dim.is_unlimited).collect(),
         });
         let (place, is_remote) =
             (format!("`{path}` in {}", self.file.store), self.file.store.is_remote());

@@ -5,7 +5,10 @@
 
 mod file;
 mod group;
+mod layout;
 mod metadata;
+mod ranges;
+mod snapshot;
 mod variable;
 
 pub(super) use group::NetCdf;

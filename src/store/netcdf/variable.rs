@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use bytemuck::Pod;
-use netcdf_reader::{NcFile, NcReadable, NcSliceInfo, NcSliceInfoElem};
-
 use super::file::File;
+use super::snapshot::Selection;
 use crate::error::{Error, Result};
 use crate::store::array::{Chunk, ChunkSource, Fetched, c_strides};
+use crate::store::room::Promise;
 use crate::store::values::{DType, Values};
 
 /// Unchunked variables are read in pieces of about this many values.
@@ -37,39 +36,29 @@ pub(super) struct Variable {
     pub dtype: DType,
     pub shape: Vec<usize>,
     pub chunks: Vec<usize>,
+    pub is_unlimited: Vec<bool>,
 }
 
 impl Variable {
-    fn numbers<T: NcReadable + Pod + Send>(
-        &self,
-        file: &NcFile,
-        slice: &NcSliceInfo,
-    ) -> netcdf_reader::Result<Values> {
-        let array = if self.shape.is_empty() {
-            file.read_variable::<T>(&self.path)?
-        } else {
-            file.read_variable_slice(&self.path, slice)?
-        };
-        Ok(Values::of(array.into_raw_vec_and_offset().0))
-    }
-
-    fn read(&self, file: &NcFile, slice: &NcSliceInfo) -> netcdf_reader::Result<Values> {
-        match self.dtype {
-            DType::I8 => self.numbers::<i8>(file, slice),
-            DType::I16 => self.numbers::<i16>(file, slice),
-            DType::I32 => self.numbers::<i32>(file, slice),
-            DType::I64 => self.numbers::<i64>(file, slice),
-            DType::U8 => self.numbers::<u8>(file, slice),
-            DType::U16 => self.numbers::<u16>(file, slice),
-            DType::U32 => self.numbers::<u32>(file, slice),
-            DType::U64 => self.numbers::<u64>(file, slice),
-            DType::F32 => self.numbers::<f32>(file, slice),
-            DType::F64 => self.numbers::<f64>(file, slice),
-            DType::Text => file.read_variable_as_strings(&self.path).map(Values::Text),
-            DType::Chars(len) if file.as_classic().is_some() => {
-                file.read_variable_as_strings(&self.path).map(|texts| Values::chars(texts, len))
-            }
-            _ => file.read_variable_raw_bytes(&self.path).map(Values::of),
+    /// Keeps a sample by which to know the file again. The last record may still be being written,
+    /// and values that are all the same may not have been written at all.
+    fn sample(&self, mut selection: Selection, values: &Values) {
+        let region = &mut selection.region;
+        if region.is_empty() || !self.dtype.is_numeric() || self.file.has_sample(&self.path) {
+            return;
+        }
+        let end = |axis: usize| self.shape[axis].saturating_sub(self.is_unlimited[axis].into());
+        // Each time in NetCDF-3 costs a read of its own.
+        let most = if region.len() == 1 { region[0].start + 2 } else { usize::MAX };
+        region[0].end = region[0].end.min(end(0)).min(most);
+        let size = self.dtype.size();
+        let bytes =
+            &values.bytes()[..size * region.iter().map(ExactSizeIterator::len).product::<usize>()];
+        if (1..region.len()).all(|axis| region[axis].end <= end(axis))
+            && bytes.len() > size
+            && bytes[size..] != bytes[..bytes.len() - size]
+        {
+            self.file.add_sample(selection, bytes);
         }
     }
 }
@@ -80,28 +69,35 @@ impl ChunkSource for Variable {
     }
 
     fn fetch(&self, index: &[usize]) -> Result<Fetched> {
-        let (mut selections, mut lens) = (Vec::new(), Vec::new());
-        for ((&at, &chunk), &len) in index.iter().zip(&self.chunks).zip(&self.shape) {
-            let (start, end) = (at * chunk, len.min((at + 1) * chunk));
-            selections.push(NcSliceInfoElem::Slice {
-                start: start as u64,
-                end: end as u64,
-                step: 1,
-            });
-            lens.push(end - start);
-        }
-        let file = self.file.parsed()?;
+        let extent = |((&at, &chunk), &len): ((&usize, &usize), &usize)| {
+            at * chunk..len.min((at + 1) * chunk)
+        };
+        let region: Vec<_> = index.iter().zip(&self.chunks).zip(&self.shape).map(extent).collect();
+        let lens: Vec<usize> = region.iter().map(ExactSizeIterator::len).collect();
+        let selection = Selection { path: self.path.clone(), dtype: self.dtype, region };
         let damaged =
             |cause| Error::damaged(format_args!("the chunk {}", self.describe(index)), cause);
-        let values = self.file.guarded(|| self.read(&file, &NcSliceInfo { selections })).map_err(
-            |error| match error {
+        // The reader holds the stored bytes, the unpacked ones and the result.
+        let _room = Promise::of(3 * self.chunks.iter().product::<usize>() * self.dtype.size())
+            .map_err(|cause| {
+                Error::storage("read", format_args!("the chunk {}", self.describe(index)), cause)
+            })?;
+        let mut values =
+            self.file.read(|snapshot| snapshot.read(&selection)).map_err(|error| match error {
                 Error::Damaged { cause, .. } => damaged(cause),
                 other => other,
-            },
-        )?;
-        if values.len(self.dtype) != lens.iter().product::<usize>() {
+            })?;
+        let len = lens.iter().product::<usize>();
+        // Text comes with the records that were added since the file was opened.
+        match &mut values {
+            _ if self.is_unlimited.first() != Some(&true) => {}
+            Values::Text(texts) => texts.truncate(len),
+            Values::Raw(bytes) => bytes.truncate(len * self.dtype.size()),
+        }
+        if values.len(self.dtype) != len {
             return Err(damaged("it has the wrong number of values".to_owned()));
         }
+        self.sample(selection, &values);
         let version = self.file.opened.version;
         Ok(Fetched::Decoded(Chunk { values, strides: c_strides(&lens), is_absent: false, version }))
     }

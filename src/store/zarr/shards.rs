@@ -46,6 +46,13 @@ impl ShardIndex {
     }
 }
 
+/// Repeats a read that gives `None` because a simulation rewrote the shard meanwhile.
+fn until_settled<T>(store: &Store, key: &str, read: impl Fn() -> Result<Option<T>>) -> Result<T> {
+    let cause = "it keeps changing; run again when it is written";
+    let settled = (0..5).find_map(|_| read().transpose());
+    settled.unwrap_or_else(|| Err(Error::storage("read", store.describe(key), cause)))
+}
+
 impl Sharding {
     pub fn new(settings: &ShardingCodecConfigurationV1, shard: &[usize]) -> Result<Self> {
         let chunks = lens(&settings.chunk_shape);
@@ -99,38 +106,42 @@ impl Sharding {
         if let Some(index) = &*slot {
             return Ok(index.clone());
         }
-        let mut index = ShardIndex::default();
-        if let Some(object) = store.read(key, self.index_range)? {
-            let _room = Promise::of(2 * self.index_bytes())
-                .map_err(|cause| Error::storage("read", store.describe(key), cause))?;
-            let decoded = self.index_codecs.decode(&object.bytes, DType::U64).map_err(|cause| {
-                Error::damaged(
-                    format!("the chunk index of the shard {}", store.describe(key)),
-                    cause,
-                )
-            })?;
-            index = ShardIndex { entries: decoded.view().into_owned(), shard: object.stamp };
-        }
+        let index = until_settled(store, key, || self.read_index(store, key))?;
         Ok(slot.insert(Arc::new(index)).clone())
     }
 
-    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Fetched> {
-        // A simulation may rewrite a shard between our reading its index and its chunk.
-        for _ in 0..5 {
-            let index = self.index(store, key)?;
-            let Some([offset, len]) = index.entry(number) else { return Ok(Fetched::Absent) };
-            match store.read(key, ByteRange::At { offset, len })? {
-                Some(object) if object.is_from(index.shard) => {
-                    return Ok(Fetched::Encoded {
-                        bytes: object.bytes,
-                        version: index.shard.version,
-                    });
-                }
-                _ => self.indexes.lock().remove(key),
-            };
+    fn read_index(&self, store: &Store, key: &str) -> Result<Option<ShardIndex>> {
+        let Some(object) = store.read(key, self.index_range)? else {
+            return Ok(Some(ShardIndex::default()));
+        };
+        if object.is_torn {
+            return Ok(None);
         }
-        let cause = "it keeps changing; run again when it is written";
-        Err(Error::storage("read", store.describe(key), cause))
+        let _room = Promise::of(2 * self.index_bytes())
+            .map_err(|cause| Error::storage("read", store.describe(key), cause))?;
+        let decoded = self.index_codecs.decode(&object.bytes, DType::U64).map_err(|cause| {
+            Error::damaged(format!("the chunk index of the shard {}", store.describe(key)), cause)
+        })?;
+        Ok(Some(ShardIndex { entries: decoded.view().into_owned(), shard: object.stamp }))
+    }
+
+    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Fetched> {
+        until_settled(store, key, || {
+            let index = self.index(store, key)?;
+            let Some([offset, len]) = index.entry(number) else { return Ok(Some(Fetched::Absent)) };
+            let version = index.shard.version;
+            match store.read(key, ByteRange::At { offset, len }) {
+                Ok(Some(object)) if object.is_from(index.shard) => {
+                    return Ok(Some(Fetched::Encoded { bytes: object.bytes, version }));
+                }
+                // The old offset may lie beyond the end of a new shard.
+                Err(Error::Damaged { .. })
+                    if store.stamp(key)?.is_none_or(|now| now.version != version) => {}
+                other => drop(other?),
+            }
+            self.indexes.lock().remove(key);
+            Ok(None)
+        })
     }
 
     pub fn version(&self, store: &Store, key: &str, number: usize) -> Result<u64> {

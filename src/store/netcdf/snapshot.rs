@@ -1,0 +1,159 @@
+//! Runs the NetCDF reader on one state of a file.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use bytemuck::Pod;
+use hdf5_reader::{FilterRegistry, Hdf5File};
+use netcdf_reader::{
+    NcFile, NcGroup, NcMetadataMode, NcOpenOptions, NcReadable, NcSliceInfo, NcSliceInfoElem,
+};
+
+use super::layout::Layout;
+use super::ranges::Ranges;
+use crate::error::{Error, Result, catching, invalid};
+use crate::store::array::MAX_CHUNK_BYTES;
+use crate::store::values::{DType, Values};
+use crate::store::zarr::decompress;
+
+/// A box of one variable's values.
+#[derive(Clone)]
+pub(super) struct Selection {
+    pub path: String,
+    pub dtype: DType,
+    pub region: Vec<Range<usize>>,
+}
+
+pub(super) struct Snapshot {
+    pub ranges: Arc<Ranges>,
+    pub root: NcGroup,
+    pub layout: Layout,
+    /// From before its first read.
+    pub begun: Instant,
+    file: NcFile,
+    /// What a compressed chunk may unpack to. The reader does not tell our filters.
+    chunk_limit: Arc<AtomicUsize>,
+}
+
+/// Runs the reader, and blames the file for whatever goes wrong in it.
+fn guarded<T, E: std::fmt::Display>(
+    ranges: &Ranges,
+    read: impl FnOnce() -> Result<T, E>,
+) -> Result<T> {
+    let damaged = |cause: String| Error::damaged(&ranges.store, cause);
+    let result = catching(damaged, || {
+        read().map_err(|error| {
+            let cause = error.to_string();
+            if cause.contains("unsupported filter") {
+                return invalid!(
+                    "{} uses a compression that Cubulus cannot read ({cause}); \
+                     rewrite it with `nccopy -F none -d 1`",
+                    ranges.store
+                );
+            }
+            damaged(cause)
+        })
+    });
+    ranges.failure().map_or(result, Err)
+}
+
+/// Adds the HDF5 filters that newer NetCDF libraries write.
+fn filters(limit: &Arc<AtomicUsize>) -> FilterRegistry {
+    let mut registry = FilterRegistry::new();
+    for (id, name) in [(32015, "zstd"), (307, "bz2"), (32001, "blosc")] {
+        let limit = limit.clone();
+        registry.register(
+            id,
+            Box::new(move |_, bytes, _| {
+                decompress(name, bytes, limit.load(Relaxed))
+                    .map_err(|cause| std::io::Error::other(cause).into())
+            }),
+        );
+    }
+    registry
+}
+
+impl Snapshot {
+    pub fn parse(
+        ranges: &Arc<Ranges>,
+        begun: Instant,
+        chunk_limit: &Arc<AtomicUsize>,
+    ) -> Result<Self> {
+        let options = NcOpenOptions {
+            chunk_cache_bytes: 0,
+            metadata_mode: NcMetadataMode::Lossy,
+            filter_registry: Some(filters(chunk_limit)),
+            max_chunk_bytes: hdf5_reader::HDF5_MAX_CHUNK_BYTES,
+            max_read_bytes: MAX_CHUNK_BYTES,
+            ..NcOpenOptions::default()
+        };
+        let file = guarded(ranges, || NcFile::from_storage_with_options(ranges.clone(), options))?;
+        let mut root = guarded(ranges, || file.root_group().cloned())?;
+        let layout = Layout::of(&mut root, file.as_classic().is_some());
+        Ok(Self {
+            ranges: ranges.clone(),
+            root,
+            layout,
+            begun,
+            file,
+            chunk_limit: chunk_limit.clone(),
+        })
+    }
+
+    pub fn is_classic(&self) -> bool {
+        self.file.as_classic().is_some()
+    }
+
+    /// The shape of a variable's chunks in NetCDF-4, if it has any.
+    pub fn stored_chunks(&self, path: &str, dtype: DType) -> Result<Option<Vec<usize>>> {
+        let chunks = guarded(&self.ranges, || {
+            Hdf5File::from_storage(self.ranges.clone())?.dataset(path).map(|found| found.chunks())
+        })?;
+        let chunks = chunks.map(|lens| lens.iter().map(|&len| len as usize).collect::<Vec<_>>());
+        let bytes = chunks.iter().flatten().fold(dtype.size(), |all, &len| all.saturating_mul(len));
+        self.chunk_limit.fetch_max(bytes.min(MAX_CHUNK_BYTES), Relaxed);
+        Ok(chunks)
+    }
+
+    fn numbers<T: NcReadable + Pod + Send>(
+        &self,
+        wanted: &Selection,
+    ) -> netcdf_reader::Result<Values> {
+        let slice = |range: &Range<usize>| NcSliceInfoElem::Slice {
+            start: range.start as u64,
+            end: range.end as u64,
+            step: 1,
+        };
+        let array = if wanted.region.is_empty() {
+            self.file.read_variable::<T>(&wanted.path)?
+        } else {
+            let selections = wanted.region.iter().map(slice).collect();
+            self.file.read_variable_slice(&wanted.path, &NcSliceInfo { selections })?
+        };
+        Ok(Values::of(array.into_raw_vec_and_offset().0))
+    }
+
+    /// Text is read whole, whatever the region.
+    pub fn read(&self, wanted: &Selection) -> Result<Values> {
+        let Selection { path, dtype, .. } = wanted;
+        guarded(&self.ranges, || match *dtype {
+            DType::I8 => self.numbers::<i8>(wanted),
+            DType::I16 => self.numbers::<i16>(wanted),
+            DType::I32 => self.numbers::<i32>(wanted),
+            DType::I64 => self.numbers::<i64>(wanted),
+            DType::U8 => self.numbers::<u8>(wanted),
+            DType::U16 => self.numbers::<u16>(wanted),
+            DType::U32 => self.numbers::<u32>(wanted),
+            DType::U64 => self.numbers::<u64>(wanted),
+            DType::F32 => self.numbers::<f32>(wanted),
+            DType::F64 => self.numbers::<f64>(wanted),
+            DType::Text => self.file.read_variable_as_strings(path).map(Values::Text),
+            DType::Chars(len) if self.is_classic() => {
+                self.file.read_variable_as_strings(path).map(|texts| Values::chars(texts, len))
+            }
+            _ => self.file.read_variable_raw_bytes(path).map(Values::of),
+        })
+    }
+}
