@@ -36,6 +36,7 @@ pub use control::Control;
 pub use cubulation::Connectivity;
 pub use error::{Error, Result};
 pub use input::cf::Dimensions;
+pub use input::field::RepeatedTimes;
 pub use input::grid::CubulateOptions;
 pub use jobs::{
     Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Variable, label,

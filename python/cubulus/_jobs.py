@@ -44,6 +44,7 @@ class Job:
     output: str
     steps: Bounds | None
     input_complete: bool
+    repeated_times: Literal["first", "last"] | None
     ignore_uuid: bool
     overwrite: bool
     threads: int | None

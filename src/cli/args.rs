@@ -11,7 +11,7 @@ use super::values;
 use crate::error::{Result, invalid};
 use crate::{
     Codec, Compare, Connectivity, Criteria, Dimensions, GridSource, LabelJob, MeasureJob,
-    OutputOptions, PlotJob, StorageOptions, Variable, ZarrFormat,
+    OutputOptions, PlotJob, RepeatedTimes, StorageOptions, Variable, ZarrFormat,
 };
 
 /// Finds connected objects on the triangular grids of the ICON model
@@ -134,6 +134,9 @@ pub(super) struct RunArgs {
     /// Absent chunks are fill values, not steps that are still to be written
     #[arg(long)]
     input_complete: bool,
+    /// Of files that hold the same time, take the one that starts earlier or later
+    #[arg(long, value_name = "WHICH", ignore_case = true)]
+    repeated_times: Option<RepeatedTimes>,
     /// Accept a field whose uuidOfHGrid is not the grid's
     #[arg(long)]
     ignore_uuid: bool,
@@ -250,6 +253,7 @@ impl LabelArgs {
             levels: self.levels,
             steps: self.run.steps,
             input_complete: self.run.input_complete,
+            repeated_times: self.run.repeated_times,
             ignore_uuid: self.run.ignore_uuid,
             output_options: OutputOptions {
                 overwrite: self.common.overwrite,
@@ -317,6 +321,7 @@ impl MeasureArgs {
             variables,
             steps: self.run.steps,
             input_complete: self.run.input_complete,
+            repeated_times: self.run.repeated_times,
             ignore_uuid: self.run.ignore_uuid,
             overwrite: self.common.overwrite,
             input_storage: self.common.input_storage()?,

@@ -122,6 +122,7 @@ impl<'py> Options<'py> {
             levels: self.range("levels")?,
             steps: self.range("steps")?,
             input_complete: self.switch("input_complete")?,
+            repeated_times: self.choice("repeated_times")?,
             ignore_uuid: self.switch("ignore_uuid")?,
             output_options: OutputOptions {
                 overwrite: self.switch("overwrite")?,
@@ -148,6 +149,7 @@ impl<'py> Options<'py> {
             variables: fields.into_iter().map(variable).collect(),
             steps: self.range("steps")?,
             input_complete: self.switch("input_complete")?,
+            repeated_times: self.choice("repeated_times")?,
             ignore_uuid: self.switch("ignore_uuid")?,
             overwrite: self.switch("overwrite")?,
             input_storage: self.storage("input_storage")?.unwrap_or_default(),

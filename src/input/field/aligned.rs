@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::joined::{Field, FieldFile};
+use super::joining::RepeatedTimes;
 use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
@@ -44,7 +45,12 @@ pub(crate) struct Aligned {
 
 impl Aligned {
     /// The files must be on the grid with this `uuid`, if one is given.
-    pub fn new(files: Vec<FieldFile>, labels: &Reference, uuid: Option<&str>) -> Result<Self> {
+    pub fn new(
+        files: Vec<FieldFile>,
+        labels: &Reference,
+        uuid: Option<&str>,
+        repeated: Option<RepeatedTimes>,
+    ) -> Result<Self> {
         let ours = &labels.field.axes;
         let same_name = |axis: Option<usize>| {
             axis.map(|axis| ours.dims[axis].clone())
@@ -55,7 +61,7 @@ impl Aligned {
             level: same_name(ours.vertical),
             time: same_name(ours.time),
         };
-        let field = Field::new(files, &named, true, ours.n_cells())?;
+        let field = Field::new(files, &named, true, ours.n_cells(), repeated)?;
         field.check_uuid(uuid)?;
         let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;

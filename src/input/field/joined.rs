@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::joining::{check_agreement, no_time, order_in_time, promote_scalar_time};
+use super::joining::{
+    RepeatedTimes, Timeline, check_agreement, no_time, order_in_time, promote_scalar_time,
+};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
@@ -30,8 +32,8 @@ pub(crate) struct Field {
     /// Of the joined field, with only the chosen levels.
     pub axes: Axes,
     pub first_level: usize,
-    /// For each time, its file and its index there. Empty if there is one file.
-    timeline: Vec<(usize, usize)>,
+    /// Empty if the times are just those of one file.
+    timeline: Timeline,
 }
 
 impl FieldFile {
@@ -139,7 +141,7 @@ impl FieldFile {
 
 impl Field {
     pub(crate) fn of_file(file: FieldFile, axes: Axes) -> Self {
-        Self { files: vec![file], axes, first_level: 0, timeline: Vec::new() }
+        Self { files: vec![file], axes, first_level: 0, timeline: Timeline::default() }
     }
 
     pub fn new(
@@ -147,6 +149,7 @@ impl Field {
         named: &Dimensions,
         per_level: bool,
         n_cells: usize,
+        repeated: Option<RepeatedTimes>,
     ) -> Result<Self> {
         let resolve = |file: &FieldFile| {
             let attrs = |dim: &String| {
@@ -163,7 +166,7 @@ impl Field {
         };
         let mut axes = resolve(&files[0])?;
         if files.len() == 1 {
-            return Ok(Self { files, axes, first_level: 0, timeline: Vec::new() });
+            return Ok(Self { files, axes, first_level: 0, timeline: Timeline::default() });
         }
         if axes.time.is_none() {
             promote_scalar_time(&mut files)?;
@@ -171,11 +174,11 @@ impl Field {
         }
         let time = axes.time.ok_or_else(|| no_time(&files[0]))?;
         check_agreement(&files, &axes, time)?;
-        let mut timeline = order_in_time(&files, &axes.dims[time])?;
-        if let Some(&(first, _)) = timeline.first() {
+        let mut timeline = order_in_time(&files, &axes.dims[time], repeated)?;
+        if let Some(&(first, _)) = timeline.places.first() {
             // Whatever is taken from "the" input comes from the earliest, in any order of naming.
             files.swap(0, first);
-            for (file, _) in &mut timeline {
+            for (file, _) in &mut timeline.places {
                 *file = if *file == first {
                     0
                 } else if *file == 0 {
@@ -185,7 +188,7 @@ impl Field {
                 };
             }
         }
-        axes.shape[time] = timeline.len();
+        axes.shape[time] = timeline.places.len();
         axes.check_limits()?;
         Ok(Self { files, axes, first_level: 0, timeline })
     }
@@ -220,8 +223,8 @@ impl Field {
             position[axis] += self.first_level;
         }
         let mut file = 0;
-        if let Some(axis) = self.axes.time.filter(|_| !self.timeline.is_empty()) {
-            (file, position[axis]) = self.timeline[position[axis]];
+        if let Some(axis) = self.axes.time.filter(|_| !self.timeline.places.is_empty()) {
+            (file, position[axis]) = self.timeline.places[position[axis]];
         }
         (file, position)
     }
@@ -267,7 +270,8 @@ impl Field {
             return Ok(files.into_iter().next());
         };
         let own_order: Vec<_> = (0..first.shape[axis]).map(|at| (0, at)).collect();
-        let order = if self.timeline.is_empty() { &own_order } else { &self.timeline };
+        let order =
+            if self.timeline.places.is_empty() { &own_order } else { &self.timeline.places };
         Coordinate::join(&concurrently(&self.files, read)?, axis, order).map(Some)
     }
 

@@ -1,10 +1,30 @@
 //! Puts several inputs in time order, and checks that they belong together.
 
+use std::cmp::Ordering;
+
 use super::FieldFile;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Meaning};
 use crate::input::cf::{is_time, is_vertical};
 use crate::store::{Array, concurrently};
+
+/// Which of several files that hold the same time counts, as after a restart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum RepeatedTimes {
+    /// The file that starts earlier.
+    First,
+    /// The file that starts later.
+    Last,
+}
+
+/// For each time of a joined field, its file and its index there.
+#[derive(Default)]
+pub(crate) struct Timeline {
+    pub places: Vec<(usize, usize)>,
+    /// The times that more than one file holds.
+    pub repeated: Vec<usize>,
+}
 
 pub(crate) fn no_time(file: &FieldFile) -> Error {
     invalid!(
@@ -120,7 +140,11 @@ pub(crate) fn check_agreement(files: &[FieldFile], axes: &Axes, time: usize) -> 
     concurrently(&files[1..], check).map(drop)
 }
 
-pub(crate) fn order_in_time(files: &[FieldFile], dim: &str) -> Result<Vec<(usize, usize)>> {
+pub(crate) fn order_in_time(
+    files: &[FieldFile],
+    dim: &str,
+    choice: Option<RepeatedTimes>,
+) -> Result<Timeline> {
     let coordinates =
         concurrently(files, |file| file.read_coordinate(dim)?.ok_or_else(|| no_time(file)))?;
     let mut times = Vec::new();
@@ -146,14 +170,42 @@ pub(crate) fn order_in_time(files: &[FieldFile], dim: &str) -> Result<Vec<(usize
             times.push((comparable, file, at));
         }
     }
-    times.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(std::cmp::Ordering::Equal));
-    if let Some([(time, a, _), (_, b, _)]) = times.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-        let time = coordinates[*a].show(time);
-        return Err(invalid!(
-            "the time {time} is repeated: it is in {} and in {}; leave one out",
-            files[*a].group,
-            files[*b].group
-        ));
+    times.sort_by(|a, b| a.0.partial_cmp(&b.0).unwrap_or(Ordering::Equal));
+    // Each file's first and last time, by their ranks among all times.
+    let mut spans = vec![(usize::MAX, 0); files.len()];
+    for (rank, same) in times.chunk_by(|a, b| a.0 == b.0).enumerate() {
+        for &(_, file, _) in same {
+            spans[file] = (spans[file].0.min(rank), rank);
+        }
     }
-    Ok(times.into_iter().map(|(_, file, at)| (file, at)).collect())
+    let mut timeline = Timeline::default();
+    for same in times.chunk_by_mut(|a, b| a.0 == b.0) {
+        same.sort_by_key(|&(_, file, _)| spans[file]);
+        if choice == Some(RepeatedTimes::Last) {
+            same.reverse();
+        }
+        if let [(time, a, _), (_, b, _), ..] = &*same {
+            let remedy = match choice {
+                _ if a == b => "drop one, as with drop_duplicates in xarray",
+                _ if spans[*a] == spans[*b] => {
+                    "they start and end together, so --repeated-times cannot choose; leave one out"
+                }
+                None => {
+                    "pass --repeated-times first or last to take it from the file that starts \
+                     earlier or later"
+                }
+                Some(_) => "",
+            };
+            require!(
+                remedy.is_empty(),
+                "the time {} is repeated: it is in {} and in {}; {remedy}",
+                coordinates[*a].show(time),
+                files[*a].group,
+                files[*b].group
+            );
+            timeline.repeated.push(timeline.places.len());
+        }
+        timeline.places.push((same[0].1, same[0].2));
+    }
+    Ok(timeline)
 }

@@ -9,5 +9,6 @@ mod written;
 
 pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use joined::{Field, FieldFile};
+pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
 pub(crate) use written::WrittenTimes;

@@ -13,7 +13,7 @@ use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid};
 use crate::input::cf::Dimensions;
-use crate::input::field::{Field, FieldFile, WrittenTimes};
+use crate::input::field::{Field, FieldFile, RepeatedTimes, WrittenTimes};
 use crate::input::grid::{CubulateOptions, Grid, has_grid};
 use crate::label::Criteria;
 use crate::output::cubulation::read_grid;
@@ -56,6 +56,8 @@ pub struct LabelJob {
     pub steps: Option<Range<usize>>,
     /// Whether absent chunks are fill values, rather than not written yet.
     pub input_complete: bool,
+    /// Chooses between files that hold the same time. Without it, they are refused.
+    pub repeated_times: Option<RepeatedTimes>,
     /// Accepts an input whose `uuidOfHGrid` is not the grid's.
     pub ignore_uuid: bool,
     /// How to write the label store.
@@ -90,6 +92,7 @@ impl LabelJob {
             levels: None,
             steps: None,
             input_complete: false,
+            repeated_times: None,
             ignore_uuid: false,
             output_options: OutputOptions::default(),
             input_storage: StorageOptions::default(),
@@ -172,8 +175,13 @@ impl LabelJob {
             Some(grid) => grid,
             None => Arc::new(grid_beside(&files[0], &options)?),
         };
-        let mut field =
-            Field::new(files, &self.dimensions, self.criteria.per_level, grid.n_cells())?;
+        let mut field = Field::new(
+            files,
+            &self.dimensions,
+            self.criteria.per_level,
+            grid.n_cells(),
+            self.repeated_times,
+        )?;
         self.levels.iter().try_for_each(|levels| field.select_levels(levels))?;
         field.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;
         Ok((field, grid))

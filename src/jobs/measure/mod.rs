@@ -14,7 +14,7 @@ use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, require};
-use crate::input::field::{Aligned, FieldFile};
+use crate::input::field::{Aligned, FieldFile, RepeatedTimes};
 use crate::input::grid::{CubulateOptions, Grid, has_grid, uuid_of};
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
@@ -70,6 +70,8 @@ pub struct MeasureJob {
     pub steps: Option<Range<usize>>,
     /// Whether the variables' absent chunks are fill values, rather than not written yet.
     pub input_complete: bool,
+    /// Chooses between files that hold the same time. Without it, they are refused.
+    pub repeated_times: Option<RepeatedTimes>,
     /// Accepts variables whose `uuidOfHGrid` is not the labels'.
     pub ignore_uuid: bool,
     /// Replaces a table that Cubulus wrote, instead of continuing it or refusing.
@@ -155,7 +157,7 @@ impl MeasureJob {
         let uuid = uuid_of(&labels.group().attrs).filter(|_| !self.ignore_uuid);
         let open = |variable: &Variable| {
             let files = FieldFile::open_all(&access, &variable.inputs, &variable.name, control)?;
-            Aligned::new(files, &labels.reference(), uuid.as_deref())
+            Aligned::new(files, &labels.reference(), uuid.as_deref(), self.repeated_times)
         };
         let variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
         let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();
