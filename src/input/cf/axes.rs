@@ -290,6 +290,31 @@ impl Axes {
         self.steps.iter().skip(1).map(|&axis| self.shape[axis]).product::<usize>().max(1)
     }
 
+    /// The axes that tell *series* apart, such as the members of an ensemble. Each series is written
+    /// in time order, but one may lag behind another.
+    pub fn series_axes(&self) -> impl Iterator<Item = usize> {
+        let is_series = |axis: &usize| ![self.time, self.vertical].contains(&Some(*axis));
+        self.steps.iter().copied().filter(is_series)
+    }
+
+    pub fn n_series(&self) -> usize {
+        self.series_axes().map(|axis| self.shape[axis]).product()
+    }
+
+    /// The series of the element at a position.
+    pub fn series_at(&self, position: &[usize]) -> usize {
+        self.series_axes().fold(0, |series, axis| series * self.shape[axis] + position[axis])
+    }
+
+    /// A step's series, and its index in time, which is 0 if there is no time.
+    pub fn series_and_time(&self, step: usize) -> (usize, usize) {
+        if self.steps.len() == 1 && self.time.is_some() {
+            return (0, step);
+        }
+        let position = self.position(step);
+        (self.series_at(&position), self.time.map_or(0, |axis| position[axis]))
+    }
+
     /// The index of a step's first element.
     pub fn position(&self, mut step: usize) -> Vec<usize> {
         let mut position = vec![0; self.dims.len()];

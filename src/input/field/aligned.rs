@@ -39,8 +39,8 @@ pub(crate) struct Aligned {
     shared: Vec<(usize, usize, Vec<Option<usize>>)>,
     /// Its index along the other axes.
     origin: Vec<usize>,
-    /// One past the last time with data, once that has been looked for.
-    written_end: OnceLock<usize>,
+    /// Once that has been looked for.
+    written: OnceLock<WrittenTimes>,
 }
 
 impl Aligned {
@@ -135,19 +135,21 @@ impl Aligned {
             levels: on_levels.or(level.map(|axis| (axis, 0..theirs.shape[axis]))),
             shared,
             origin,
-            written_end: OnceLock::new(),
+            written: OnceLock::new(),
             field,
         })
     }
 
     pub fn find_written(&self, control: &Control) -> Result<()> {
-        let written = WrittenTimes::find(&self.field, &(0..usize::MAX), control)?;
-        self.written_end.get_or_init(|| written.end);
+        let all = vec![Some(0..usize::MAX); self.field.axes.n_series()];
+        let written = WrittenTimes::find(&self.field, &all, control)?;
+        self.written.get_or_init(|| written);
         Ok(())
     }
 
-    fn written_end(&self) -> usize {
-        self.written_end.get().copied().unwrap_or(usize::MAX)
+    fn series_and_time(&self, position: &[usize]) -> (usize, usize) {
+        let axes = &self.field.axes;
+        (axes.series_at(position), axes.time.map_or(0, |axis| position[axis]))
     }
 
     /// The index of the variable's first element for a step of the labels, if it is written.
@@ -156,16 +158,13 @@ impl Aligned {
         for (axis, other, indices) in &self.shared {
             position[*axis] = indices[ours[*other]]?;
         }
-        self.field
-            .axes
-            .time
-            .is_none_or(|axis| position[axis] < self.written_end())
-            .then_some(position)
+        let is_written = |written: &WrittenTimes| written.has(self.series_and_time(&position));
+        self.written.get().is_none_or(is_written).then_some(position)
     }
 
     /// Whether absent chunks at this position may yet be written.
     pub fn is_last_written(&self, position: &[usize]) -> bool {
-        self.field.axes.time.is_some_and(|axis| position[axis] + 1 == self.written_end())
+        self.written.get().is_some_and(|written| written.is_last(self.series_and_time(position)))
     }
 }
 

@@ -217,6 +217,11 @@ impl Field {
         })
     }
 
+    /// Whether its times are just those of one file.
+    pub fn is_one_file(&self) -> bool {
+        self.timeline.places.is_empty()
+    }
+
     /// The file that holds an element, and the element's index in it.
     pub fn locate(&self, mut position: Vec<usize>) -> (usize, Vec<usize>) {
         if let Some(axis) = self.axes.vertical {

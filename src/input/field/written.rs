@@ -5,20 +5,22 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 
-use super::{Field, FieldFile};
+use super::joined::{Field, FieldFile};
 use crate::control::Control;
 use crate::error::Result;
 use crate::number::Number;
 use crate::store::{Array, Chunk, concurrently, indices, view, with_number};
 
+/// Beyond the first, chunks that were probed are kept up to this size in all.
+const PROBED_BYTES: usize = 2 << 20;
+
 #[derive(Default)]
 pub(crate) struct WrittenTimes {
-    /// One past the last time with data. It is exact only near the times that were asked about.
-    pub end: usize,
-    /// Whether the user said that the input is complete.
-    pub is_declared: bool,
-    /// The chunk that settled it, with its file and index, kept so as not to be read again.
-    probed: Mutex<Option<(usize, Vec<usize>, Chunk)>>,
+    /// For each series that was searched, one past its last time with data. That is exact only near
+    /// the times that were asked about.
+    ends: Vec<Option<usize>>,
+    /// The chunks that settled it, by file and index, kept so as not to be read again.
+    probed: Mutex<HashMap<(usize, Vec<usize>), Chunk>>,
 }
 
 impl FieldFile {
@@ -62,54 +64,91 @@ impl Field {
 }
 
 impl WrittenTimes {
-    /// For a field that is known to be written to its end.
-    pub fn beyond_all(is_declared: bool) -> Self {
-        Self { end: usize::MAX, is_declared, ..Self::default() }
-    }
-
-    /// Looks back from the end of the field, no further than the start of `wanted`.
-    pub fn find(field: &Field, wanted: &Range<usize>, control: &Control) -> Result<Self> {
-        let Some(axis) = field.axes.time else { return Ok(Self::beyond_all(false)) };
-        let mut written = Self::default();
-        let mut by_file = HashMap::new();
-        for time in (wanted.start..field.axes.shape[axis]).rev() {
-            let (file, position) =
-                field.locate(field.axes.position(time * field.axes.steps_per_time()));
-            let within = if field.files.len() == 1 { wanted.clone() } else { 0..usize::MAX };
-            if let Entry::Vacant(entry) = by_file.entry(file) {
-                entry.insert(written.end_in_file(field, file, axis, &within, control)?);
-            }
-            if position[axis] < by_file[&file] {
-                written.end = time + 1;
-                break;
-            }
+    /// `wanted` has the times that matter in each series. The search goes back from the end of the
+    /// field, no further than their start. A series without any counts as written to its end.
+    pub fn find(field: &Field, wanted: &[Option<Range<usize>>], control: &Control) -> Result<Self> {
+        let (axes, mut written) = (&field.axes, Self::default());
+        let Some(axis) = axes.time else { return Ok(written) };
+        let members = indices(axes.series_axes().map(|axis| 0..axes.shape[axis]).collect());
+        for (member, wanted) in members.zip(wanted) {
+            let search = |wanted| Search { field, axis, member: &member, wanted, control };
+            let end = wanted.as_ref().map(|wanted| search(wanted).end(&written)).transpose()?;
+            written.ends.push(end);
         }
         Ok(written)
     }
 
+    /// One past the last time of a series that has data, if that was looked for.
+    pub fn end(&self, series: usize) -> Option<usize> {
+        self.ends.get(series).copied().flatten()
+    }
+
+    pub fn has(&self, (series, time): (usize, usize)) -> bool {
+        self.end(series).is_none_or(|end| time < end)
+    }
+
+    /// Whether this is the last time of its series with data, so that more of it may yet come.
+    pub fn is_last(&self, (series, time): (usize, usize)) -> bool {
+        self.end(series) == Some(time + 1)
+    }
+
     pub fn take_probed(&self, file: usize, index: &[usize]) -> Option<Chunk> {
-        self.probed
-            .lock()
-            .take_if(|probed| probed.0 == file && probed.1 == index)
-            .map(|probed| probed.2)
+        let mut probed = self.probed.lock();
+        if probed.is_empty() { None } else { probed.remove(&(file, index.to_vec())) }
+    }
+
+    fn keep_probed(&self, file: usize, index: Vec<usize>, chunk: Chunk) {
+        let mut probed = self.probed.lock();
+        if probed.len() * chunk.values.bytes().len() <= PROBED_BYTES {
+            probed.insert((file, index), chunk);
+        }
+    }
+}
+
+/// The search for the end of one series.
+struct Search<'a> {
+    field: &'a Field,
+    /// Of time.
+    axis: usize,
+    /// The series' indices along its own axes.
+    member: &'a [usize],
+    wanted: &'a Range<usize>,
+    control: &'a Control,
+}
+
+impl Search<'_> {
+    fn end(&self, written: &WrittenTimes) -> Result<usize> {
+        let (field, mut by_file) = (self.field, HashMap::new());
+        let within = if field.is_one_file() { self.wanted.clone() } else { 0..usize::MAX };
+        for time in (self.wanted.start..field.axes.shape[self.axis]).rev() {
+            let step = time * field.axes.steps_per_time();
+            let (file, position) = field.locate(field.axes.position(step));
+            if let Entry::Vacant(entry) = by_file.entry(file) {
+                entry.insert(self.end_in_file(file, &within, written)?);
+            }
+            if position[self.axis] < by_file[&file] {
+                return Ok(time + 1);
+            }
+        }
+        Ok(0)
     }
 
     fn end_in_file(
         &self,
-        field: &Field,
         file: usize,
-        axis: usize,
         wanted: &Range<usize>,
-        control: &Control,
+        written: &WrittenTimes,
     ) -> Result<usize> {
-        let array = &field.files[file].array;
+        let (array, axis) = (&self.field.files[file].array, self.axis);
+        let mut region = array.whole();
+        for (axis, &at) in self.field.axes.series_axes().zip(self.member) {
+            region[axis] = at..at + 1;
+        }
         let (mut end, mut has_listed) = (array.shape[axis], false);
         while end > wanted.start {
-            control.check()?;
-            let mut region = array.whole();
-            region[axis] = array.extent(axis, (end - 1) / array.chunks[axis]);
-            let times = region[axis].clone();
-            end = times.start;
+            self.control.check()?;
+            let times = array.extent(axis, (end - 1) / array.chunks[axis]);
+            (region[axis], end) = (times.clone(), times.start);
             if !any_exists(array, &region)? {
                 if !std::mem::replace(&mut has_listed, true) {
                     end = end.min(array.stored_extent(axis)?.unwrap_or(end));
@@ -121,25 +160,40 @@ impl WrittenTimes {
                 return Ok(times.start + 1);
             }
 
-            let mut written = times.start;
+            let mut with_data = times.start;
             for index in array.chunks_in(&region) {
-                control.check()?;
-                let chunk = array.chunk(&index)?;
+                self.control.check()?;
+                let probed = written.take_probed(file, &index);
+                let chunk = probed.map_or_else(|| array.chunk(&index), Ok)?;
                 let has_data = |time: &usize| {
-                    !chunk.is_absent
-                        && !slice_is_blank(field, file, &index, &chunk, axis, time - times.start)
+                    !chunk.is_absent && !self.is_blank(file, &index, &chunk, time - times.start)
                 };
-                written = (written..times.end).rfind(has_data).map_or(written, |time| time + 1);
-                if written == times.end {
-                    *self.probed.lock() = Some((file, index, chunk));
+                with_data = (with_data..times.end).rfind(has_data).map_or(with_data, |at| at + 1);
+                if with_data == times.end {
+                    written.keep_probed(file, index, chunk);
                     break;
                 }
             }
-            if written > times.start {
-                return Ok(written);
+            if with_data > times.start {
+                return Ok(with_data);
             }
         }
         Ok(0)
+    }
+
+    /// Whether the series has no data in one time of a chunk, counted from the chunk's start.
+    fn is_blank(&self, file: usize, index: &[usize], chunk: &Chunk, time: usize) -> bool {
+        let (file, cell) = (&self.field.files[file], self.field.axes.cell);
+        let len = |axis: usize| file.array.extent(axis, index[axis]).len();
+        let mut rows: Vec<_> = (0..index.len()).map(|axis| 0..len(axis)).collect();
+        (rows[cell], rows[self.axis]) = (0..1, time..time + 1);
+        for (axis, at) in self.field.axes.series_axes().zip(self.member) {
+            let at = at % file.array.chunks[axis];
+            rows[axis] = at..at + 1;
+        }
+        indices(rows).all(|start| {
+            file.is_blank(&chunk.row(file.array.dtype, &start, cell, len(cell)), self.axis)
+        })
     }
 }
 
@@ -154,21 +208,4 @@ fn any_exists(array: &Array, region: &[Range<usize>]) -> Result<bool> {
         batch = chunks.by_ref().take(if array.is_remote { 32 } else { 1 }).collect();
     }
     Ok(false)
-}
-
-fn slice_is_blank(
-    field: &Field,
-    file: usize,
-    index: &[usize],
-    chunk: &Chunk,
-    time_axis: usize,
-    time: usize,
-) -> bool {
-    let (file, cell) = (&field.files[file], field.axes.cell);
-    let len = |axis: usize| file.array.extent(axis, index[axis]).len();
-    let mut rows: Vec<_> = (0..index.len()).map(|axis| 0..len(axis)).collect();
-    (rows[cell], rows[time_axis]) = (0..1, time..time + 1);
-    indices(rows).all(|start| {
-        file.is_blank(&chunk.row(file.array.dtype, &start, cell, len(cell)), time_axis)
-    })
 }

@@ -18,6 +18,7 @@ pub(super) struct Labelling<'a> {
     pub extremes: Extremes,
     field: &'a Field,
     written: &'a WrittenTimes,
+    input_complete: bool,
     grid: &'a Grid,
     criteria: &'a Criteria,
     minimum: Minimum<'a>,
@@ -28,6 +29,8 @@ pub(super) struct Labelling<'a> {
 
 pub(super) struct OpenStep {
     step: usize,
+    /// Of the times with data in its series.
+    is_last: bool,
     planes: Vec<Mutex<Plane>>,
     levels: Vec<Mutex<Level>>,
     lacks_input: AtomicBool,
@@ -55,13 +58,24 @@ impl<'a> Labelling<'a> {
         criteria: &'a Criteria,
         minimum: Minimum<'a>,
         written: &'a WrittenTimes,
+        input_complete: bool,
         control: &'a Control,
     ) -> Self {
         let (field, grid) = (schema.field, schema.grid);
         let thresholds =
             field.files.iter().map(|file| Threshold::new(&file.decoding, criteria)).collect();
         let extremes = Extremes::new(criteria.threshold);
-        Self { extremes, field, written, grid, criteria, minimum, thresholds, control }
+        Self {
+            extremes,
+            field,
+            written,
+            input_complete,
+            grid,
+            criteria,
+            minimum,
+            thresholds,
+            control,
+        }
     }
 
     /// Thresholds one row of a tile, and returns the level's foreground if that completes it.
@@ -76,8 +90,7 @@ impl<'a> Labelling<'a> {
         if row.absent.is_some() {
             open.absent_cells.fetch_add(cells.len(), Relaxed);
         }
-        let is_last = open.step / axes.steps_per_time() + 1 == self.written.end;
-        if is_last && !open.lacks_input.load(Relaxed) {
+        if open.is_last && !open.lacks_input.load(Relaxed) {
             let mut position = axes.position(open.step);
             position[axes.cell] = cells.start;
             if let Some(axis) = axes.level() {
@@ -101,6 +114,7 @@ impl Computation for Labelling<'_> {
         let levels = || 0..self.field.axes.n_levels();
         OpenStep {
             step,
+            is_last: self.written.is_last(self.field.axes.series_and_time(step)),
             planes: levels().map(|_| Mutex::default()).collect(),
             levels: levels().map(|_| Mutex::default()).collect(),
             lacks_input: false.into(),
@@ -133,10 +147,7 @@ impl Computation for Labelling<'_> {
         let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
         let labels = Step::new(levels, self.minimum)?;
         let is_provisional = open.lacks_input.into_inner();
-        if open.absent_cells.into_inner() == n_values
-            && !is_provisional
-            && !self.written.is_declared
-        {
+        if open.absent_cells.into_inner() == n_values && !is_provisional && !self.input_complete {
             self.control.warn(
                 WarningKind::Input,
                 "some steps have no stored chunk, and were labelled as fill values for good; if \

@@ -156,7 +156,8 @@ impl LabelJob {
         workers.0.install(|| grid.layout.contacts(criteria.connectivity));
         writer.withdraw(&again)?;
         let engine = engine.reusing_probe(0, &written);
-        let labelling = Labelling::new(&schema, criteria, minimum, &written, control);
+        let labelling =
+            Labelling::new(&schema, criteria, minimum, &written, self.input_complete, control);
         let totals = engine
             .run(&work.steps, &labelling, &LabelSink::new(&writer, control))
             .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
@@ -209,19 +210,21 @@ impl LabelJob {
         writer: &LabelWriter,
         control: &Control,
     ) -> Result<(Work, Vec<usize>, WrittenTimes)> {
-        let (n_steps, per_time) = (field.axes.n_steps(), field.axes.steps_per_time());
+        let (axes, n_steps) = (&field.axes, field.axes.n_steps());
         let (counts, provisional) = (writer.stored_counts()?, writer.provisional_steps());
         let is_final = |step: usize| counts[step] >= 0 && !provisional.contains(&step);
         let mut work = Work::select(self.steps.as_ref(), n_steps, is_final, control);
-        let last_final = (0..n_steps).rfind(|&step| is_final(step)).map(|step| step / per_time);
-        let ends = work.steps.first().zip(work.steps.last());
-        let written = match ends.map(|(first, last)| first / per_time..last / per_time + 1) {
-            Some(times) if !self.input_complete && last_final < Some(times.end) => {
-                WrittenTimes::find(field, &times, control)?
-            }
-            _ => WrittenTimes::beyond_all(self.input_complete),
-        };
-        work.postpone_unless(|step| step / per_time < written.end);
+        let mut wanted = vec![None::<Range<usize>>; axes.n_series()];
+        for &step in work.steps.iter().filter(|_| !self.input_complete) {
+            let (series, time) = axes.series_and_time(step);
+            wanted[series].get_or_insert(time..time).end = time + 1;
+        }
+        for step in (0..n_steps).filter(|&step| is_final(step)) {
+            let (series, time) = axes.series_and_time(step);
+            wanted[series].take_if(|times| times.end <= time);
+        }
+        let written = WrittenTimes::find(field, &wanted, control)?;
+        work.postpone_unless(|step| written.has(axes.series_and_time(step)));
         if work.pending > 0 {
             let warning = format!(
                 "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
