@@ -162,10 +162,14 @@ pub(crate) fn differences<'a>(
         .collect()
 }
 
-pub(crate) fn mismatch(store: &Store, differences: &[String]) -> Error {
+/// The refusal of a store that does not match a job. `--overwrite` is advised only if it `may_go`.
+pub(crate) fn mismatch(store: &Store, differences: &[String], may_go: bool) -> Error {
+    let replace = if may_go { ", or pass --overwrite to replace it" } else { "" };
+    refusal(store, &differences.join("; "), &format!("choose another output{replace}"))
+}
+
+pub(crate) fn refusal(store: &Store, difference: &str, remedy: &str) -> Error {
     invalid!(
-        "{store} exists and does not match this job: {}. Nothing was changed; choose another \
-         output, or pass --overwrite to replace it",
-        differences.join("; ")
+        "{store} exists and does not match this job: {difference}. Nothing was changed; {remedy}"
     )
 }

@@ -27,15 +27,29 @@ pub(crate) enum Meaning {
 }
 
 impl Meaning {
-    /// Equality that forgives a float for having been saved in single precision.
-    pub fn matches(&self, other: &Self) -> bool {
-        let float = |meaning: &Self| match *meaning {
+    fn number(&self) -> Option<f64> {
+        match *self {
             Self::Integer(value) => Some(value as f64),
             Self::Float(value) => Some(value),
             _ => None,
-        };
+        }
+    }
+
+    /// Whether both are times or numbers, and this one is the lesser.
+    pub fn is_before(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Time(ours), Self::Time(theirs)) => ours < theirs,
+            _ => self
+                .number()
+                .zip(other.number())
+                .is_some_and(|(a, b)| a < b && !self.matches(other)),
+        }
+    }
+
+    /// Equality that forgives a float for having been saved in single precision.
+    pub fn matches(&self, other: &Self) -> bool {
         let is_rounded = |a: f64, b: f64| f64::from(a as f32) == b;
-        match (self, other, float(self).zip(float(other))) {
+        match (self, other, self.number().zip(other.number())) {
             (Self::Integer(_), Self::Integer(_), _) | (.., None) => self == other,
             (.., Some((a, b))) => a == b || is_rounded(a, b) || is_rounded(b, a),
         }
@@ -213,6 +227,17 @@ impl Coordinate {
                 "the inputs give `{name}` in calendars or units that cannot be joined; convert them"
             )
         })?;
+        Ok(Self::picked(&parts, first, axis, order))
+    }
+
+    /// The values at these indices along `axis`.
+    pub fn at(&self, axis: usize, indices: impl Iterator<Item = usize>) -> Self {
+        let order: Vec<_> = indices.map(|at| (0, at)).collect();
+        Self::picked(std::slice::from_ref(self), 0, axis, &order)
+    }
+
+    /// Takes the (part, index) pairs in `order` from parts in one encoding.
+    fn picked(parts: &[Self], first: usize, axis: usize, order: &[(usize, usize)]) -> Self {
         let mut header = parts[first].header.clone();
         header.shape[axis] = order.len();
         let strides: Vec<_> = parts.iter().map(|part| c_strides(&part.header.shape)).collect();
@@ -228,6 +253,6 @@ impl Coordinate {
             parts[0].dtype,
             indices(header.shape.iter().map(|&len| 0..len).collect()).map(source),
         );
-        Ok(Self { header, dtype: parts[0].dtype, values })
+        Self { header, dtype: parts[0].dtype, values }
     }
 }

@@ -36,6 +36,13 @@ pub(crate) struct Field {
     timeline: Timeline,
 }
 
+pub(crate) struct Coordinates {
+    /// Those without the cell dimension.
+    pub small: Vec<Coordinate>,
+    /// The others, which are not read yet.
+    pub on_cells: Vec<Array>,
+}
+
 impl FieldFile {
     pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
         let decoding =
@@ -222,6 +229,38 @@ impl Field {
         self.timeline.places.is_empty()
     }
 
+    /// Moves the times to the indices that they have in a store. `order` has, for each of those, the
+    /// field's own index, or `None` where the input is gone.
+    pub fn renumber_times(&mut self, order: &[Option<usize>]) -> Result<()> {
+        let Some(axis) = self.axes.time else { return Ok(()) };
+        let Timeline { places, repeated, .. } = &self.timeline;
+        let place = |own: usize| if places.is_empty() { (0, own) } else { places[own] };
+        let is_repeated =
+            |at: &usize| order[*at].is_some_and(|own| repeated.binary_search(&own).is_ok());
+        self.timeline = Timeline {
+            places: order.iter().map(|own| place(own.unwrap_or(0))).collect(),
+            repeated: (0..order.len()).filter(is_repeated).collect(),
+            is_gone: order.iter().map(Option::is_none).collect(),
+        };
+        self.axes.shape[axis] = order.len();
+        self.axes.check_limits()
+    }
+
+    /// Whether an input holds this time.
+    pub fn has_time(&self, time: usize) -> bool {
+        self.timeline.is_gone.get(time) != Some(&true)
+    }
+
+    pub fn has_step(&self, step: usize) -> bool {
+        self.has_time(step / self.axes.steps_per_time())
+    }
+
+    /// The steps that more than one file holds.
+    pub fn repeated_steps(&self) -> impl Iterator<Item = usize> {
+        let per_time = self.axes.steps_per_time();
+        self.timeline.repeated.iter().flat_map(move |time| time * per_time..(time + 1) * per_time)
+    }
+
     /// The file that holds an element, and the element's index in it.
     pub fn locate(&self, mut position: Vec<usize>) -> (usize, Vec<usize>) {
         if let Some(axis) = self.axes.vertical {
@@ -280,8 +319,7 @@ impl Field {
         Coordinate::join(&concurrently(&self.files, read)?, axis, order).map(Some)
     }
 
-    /// The coordinates without the cell dimension, read, and those with it, which are large.
-    pub fn coordinates(&self, control: &Control) -> Result<(Vec<Coordinate>, Vec<Array>)> {
+    pub fn coordinates(&self, control: &Control) -> Result<Coordinates> {
         let (first, cell_dim) = (&self.files[0], &self.axes.dims[self.axes.cell]);
         let load = |name: &String| {
             let Some(array) = first.coordinate(name)? else { return Ok((None, None)) };
@@ -316,6 +354,9 @@ impl Field {
             self.axes.dims.iter().cloned().chain(first.auxiliary_names()).collect();
         let loaded = first.group.store.map(&names, load_or_leave_out)?;
         let (small, large): (Vec<_>, Vec<_>) = loaded.into_iter().unzip();
-        Ok((small.into_iter().flatten().collect(), large.into_iter().flatten().collect()))
+        Ok(Coordinates {
+            small: small.into_iter().flatten().collect(),
+            on_cells: large.into_iter().flatten().collect(),
+        })
     }
 }

@@ -24,6 +24,9 @@ pub(crate) struct Timeline {
     pub places: Vec<(usize, usize)>,
     /// The times that more than one file holds.
     pub repeated: Vec<usize>,
+    /// Whether each time is one that no file holds any more. Its place is then a stand-in. Empty if
+    /// there is no such time.
+    pub is_gone: Vec<bool>,
 }
 
 pub(crate) fn no_time(file: &FieldFile) -> Error {

@@ -8,7 +8,7 @@ mod threshold;
 mod written;
 
 pub(crate) use aligned::{Aligned, Reach, Reference};
-pub(crate) use joined::{Field, FieldFile};
+pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
 pub(crate) use written::WrittenTimes;

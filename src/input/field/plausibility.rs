@@ -1,6 +1,6 @@
 //! Checks of a field's coordinates for signs that its labels would look right and be wrong.
 
-use super::Field;
+use super::joined::{Coordinates, Field};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid};
 use crate::input::cf::{Coordinate, Decoding, Meaning};
@@ -11,12 +11,18 @@ use crate::store::Array;
 /// The cells whose positions are compared.
 const SAMPLE: usize = 4096;
 
-/// Fails on repeated dates, and warns of levels that are out of order.
-pub(crate) fn check_axes(
+pub(crate) fn check(
     field: &Field,
-    coordinates: &[Coordinate],
+    coordinates: &Coordinates,
+    grid: &Grid,
     control: &Control,
 ) -> Result<()> {
+    check_axes(field, &coordinates.small, control)?;
+    check_cell_order(&coordinates.on_cells, grid, control)
+}
+
+/// Fails on repeated dates, and warns of levels that are out of order.
+fn check_axes(field: &Field, coordinates: &[Coordinate], control: &Control) -> Result<()> {
     let of = |axis: Option<usize>| {
         coordinates.iter().find(|coordinate| {
             axis.is_some_and(|axis| coordinate.header.name == field.axes.dims[axis])
@@ -50,11 +56,7 @@ pub(crate) fn check_axes(
 }
 
 /// Warns if the field's own latitudes say that its cells are not in the grid's order.
-pub(crate) fn check_cell_order(
-    cell_coordinates: &[Array],
-    grid: &Grid,
-    control: &Control,
-) -> Result<()> {
+fn check_cell_order(cell_coordinates: &[Array], grid: &Grid, control: &Control) -> Result<()> {
     let Some(own) = cell_coordinates
         .iter()
         .find(|array| array.name == "clat" && array.dims.len() == 1 && array.dtype.is_numeric())

@@ -45,11 +45,15 @@ impl Field {
         let (Some(time), cell) = (self.axes.time, self.axes.cell) else { return Ok(false) };
         let file = &self.files[self.locate(position.clone()).0];
         let is_blank = file.is_blank(stored, time);
-        if !is_blank || position[time] == 0 {
-            return Ok(is_blank);
+        if !is_blank {
+            return Ok(false);
         }
+        let before = (0..position[time]).filter(|&earlier| self.has_time(earlier));
+        let Some((latest, first)) = before.clone().next_back().zip({ before }.next()) else {
+            return Ok(true);
+        };
         let len = stored.len() / file.array.dtype.size();
-        for earlier in [position[time] - 1, 0] {
+        for earlier in [latest, first] {
             position[time] = earlier;
             let (file, start) = self.locate(position.clone());
             let along = |axis: usize| start[axis]..start[axis] + if axis == cell { len } else { 1 };
@@ -120,7 +124,8 @@ impl Search<'_> {
     fn end(&self, written: &WrittenTimes) -> Result<usize> {
         let (field, mut by_file) = (self.field, HashMap::new());
         let within = if field.is_one_file() { self.wanted.clone() } else { 0..usize::MAX };
-        for time in (self.wanted.start..field.axes.shape[self.axis]).rev() {
+        let times = self.wanted.start..field.axes.shape[self.axis];
+        for time in times.rev().filter(|&time| field.has_time(time)) {
             let step = time * field.axes.steps_per_time();
             let (file, position) = field.locate(field.axes.position(step));
             if let Entry::Vacant(entry) = by_file.entry(file) {

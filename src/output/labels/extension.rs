@@ -1,112 +1,162 @@
-//! Checks that an input still matches a label store, and works out how the store must grow.
+//! Checks that an input still matches a label store, and works out how the store must change.
 
 use std::collections::BTreeMap;
 
-use super::Schema;
-use super::schema::{COUNTS, LABELS};
-use crate::error::Result;
+use super::placing::Leeway;
+use super::schema::{COUNTS, LABELS, Schema};
+use crate::error::{Error, Result};
 use crate::input::cf::{Coordinate, Meaning};
 use crate::output;
 use crate::store::zarr::{Catalog, Documents, ZarrArray};
 use crate::store::{Store, c_strides, indices};
 
-/// The arrays to lengthen, and the coordinates to write from some index on.
-type Extension = (BTreeMap<String, Documents>, Vec<(Coordinate, usize)>);
-
-/// Compares a store's coordinates with the input's, and works out what must be added.
-pub(crate) fn plan_extension(
-    store: &Store,
-    schema: &Schema,
-    found: &Catalog,
-    is_older_than_input: bool,
-) -> Result<Extension> {
-    let axes = &schema.field.axes;
-    let differ = |what: String| output::mismatch(store, &[what]);
-    let growth = axes.growth().map(|axis| (axes.dims[axis].as_str(), axes.shape[axis]));
-    let own =
-        |name: &str| schema.coordinates.iter().find(|coordinate| coordinate.header.name == name);
-    if let Some(dim) =
-        axes.dims.iter().find(|&dim| own(dim).is_some() && !found.nodes.contains_key(dim))
-    {
-        return Err(differ(format!("it has no coordinate `{dim}`")));
-    }
-    let plan = |&(name, documents): &(&String, &Documents)| {
-        let header = documents.header(name)?;
-        let along = growth.and_then(|(dim, len)| Some((header.axis(dim)?, len)));
-        let is_dimension = axes.dims.contains(name) && *name != axes.dims[axes.cell];
-        let (stored_len, len) = along.map_or((0, 0), |(axis, len)| (header.shape[axis], len));
-        if stored_len > len && is_older_than_input {
-            return Err(differ(format!("it has {stored_len} times and the input only {len}")));
-        }
-        let mut longer = documents.clone();
-        longer.grow(
-            &(0..header.shape.len())
-                .map(|axis| if along.is_some_and(|along| along.0 == axis) { len } else { 0 })
-                .collect::<Vec<_>>(),
-        );
-        let is_comparable = is_dimension || len > stored_len || own(name).is_some();
-        if matches!(name.as_str(), LABELS | COUNTS) || !is_comparable {
-            return Ok((len > stored_len).then(|| (name.clone(), longer, None)));
-        }
-        let array = ZarrArray::open(store, name, documents)?.into_array();
-        let stored = Coordinate::read(&array, &array.whole())?;
-        let input = own(name)
-            .filter(|input| input.header.dims == header.dims)
-            .ok_or_else(|| differ(format!("it has `{name}`, which the input lacks")))?;
-        let from = match first_change(&stored, input, along.map(|along| along.0)).map_err(differ)? {
-            None if len <= stored_len => return Ok(None),
-            changed => changed.unwrap_or(stored_len),
-        };
-        let units = stored.header.attrs.text("units").unwrap_or(stored.dtype.name());
-        let input = input.expressed_like(&stored).ok_or_else(|| {
-            differ(format!("the new values of `{name}` do not fit its stored form ({units})"))
-        })?;
-        Ok(Some((name.clone(), longer, Some((input, from)))))
-    };
-    let nodes: Vec<_> = found.nodes.iter().filter(|(_, documents)| documents.is_array()).collect();
-    let (mut arrays, mut coordinates) = (BTreeMap::new(), Vec::new());
-    for (name, documents, coordinate) in store.map(&nodes, plan)?.into_iter().flatten() {
-        arrays.insert(name, documents);
-        coordinates.extend(coordinate);
-    }
-    Ok((arrays, coordinates))
+#[derive(Default)]
+pub(super) struct Extension {
+    /// The arrays to create, or to give another length.
+    pub arrays: BTreeMap<String, Documents>,
+    /// The coordinates to write, each from an index along the growing dimension on.
+    pub coordinates: Vec<(Coordinate, usize)>,
+    /// The index from which stored times give way to others, or to none.
+    pub replaced_from: Option<usize>,
 }
 
-/// The index along the growing axis from which the input has values in place of unwritten ones.
-/// Any other change is an error.
-fn first_change(
-    stored: &Coordinate,
-    input: &Coordinate,
-    growing: Option<usize>,
-) -> Result<Option<usize>, String> {
-    let name = &stored.header.name;
-    if !stored.compares_with(input) {
-        return Err(format!("`{name}` has another calendar or other units"));
+pub(super) struct Comparison<'a> {
+    pub store: &'a Store,
+    pub schema: &'a Schema<'a>,
+    pub leeway: Leeway,
+    /// Whether replacing the store would lose no labels whose input is gone.
+    pub may_go: bool,
+    /// If not, the store may be longer than the input because another job has seen more of it.
+    pub is_older_than_input: bool,
+}
+
+impl Comparison<'_> {
+    pub fn mismatch(&self, difference: String) -> Error {
+        output::mismatch(self.store, &[difference], self.may_go)
     }
-    let (old, new) = (stored.meanings(), input.meanings());
-    let (old_strides, new_strides) =
-        (c_strides(&stored.header.shape), c_strides(&input.header.shape));
-    let offset = |index: &[usize], strides: &[usize]| {
-        index.iter().zip(strides).map(|(at, stride)| at * stride).sum::<usize>()
-    };
-    let shared = stored.header.shape.iter().zip(&input.header.shape).map(|(&a, &b)| 0..a.min(b));
-    let written = stored.written_len();
-    let mut first: Option<usize> = None;
-    for index in indices(shared.collect()) {
-        let (at, new) = (offset(&index, &old_strides), &new[offset(&index, &new_strides)]);
-        match growing {
-            _ if old[at].matches(new) => {}
-            Some(axis) if old[at] == Meaning::Missing || at >= written => {
-                first = Some(first.map_or(index[axis], |first| first.min(index[axis])));
-            }
-            _ => {
-                return Err(format!(
-                    "`{name}` at {index:?} is {} there and {} here",
-                    stored.show(&old[at]),
-                    input.show(new)
-                ));
+
+    /// Compares the store's coordinates with the input's.
+    pub fn extension(&self, found: &Catalog) -> Result<Extension> {
+        let dims = &self.schema.field.axes.dims;
+        let is_new = |&dim: &&String| self.own(dim).is_some() && !found.nodes.contains_key(dim);
+        if let Some(dim) = dims.iter().find(is_new) {
+            return Err(self.mismatch(format!("it has no coordinate `{dim}`")));
+        }
+        let mut nodes: Vec<_> = found.nodes.iter().filter(|node| node.1.is_array()).collect();
+        // A change in the times themselves says more than what follows from it.
+        let time = self.schema.field.axes.growth().map(|axis| &dims[axis]);
+        nodes.sort_by_key(|node| Some(node.0) != time);
+        let mut all = Extension::default();
+        for one in self.store.map(&nodes, |(name, documents)| Ok(self.of_array(name, documents)))? {
+            let one = one?;
+            all.arrays.extend(one.arrays);
+            all.coordinates.extend(one.coordinates);
+            all.replaced_from = all.replaced_from.into_iter().chain(one.replaced_from).min();
+        }
+        Ok(all)
+    }
+
+    fn own(&self, name: &str) -> Option<&Coordinate> {
+        self.schema.coordinates.iter().find(|coordinate| coordinate.header.name == name)
+    }
+
+    fn of_array(&self, name: &String, documents: &Documents) -> Result<Extension> {
+        let (axes, header) = (&self.schema.field.axes, documents.header(name)?);
+        let growing = axes.growth().and_then(|axis| header.axis(&axes.dims[axis]));
+        let lens =
+            growing.zip(axes.growth()).map(|(own, axis)| (header.shape[own], axes.shape[axis]));
+        let (stored_len, len) = lens.unwrap_or_default();
+        let mut extension = Extension::default();
+
+        let is_dimension = axes.dims.contains(name) && *name != axes.dims[axes.cell];
+        let is_comparable = is_dimension || len > stored_len || self.own(name).is_some();
+        if is_comparable && !matches!(name.as_str(), LABELS | COUNTS) {
+            let array = ZarrArray::open(self.store, name, documents)?.into_array();
+            let stored = Coordinate::read(&array, &array.whole())?;
+            let input = self.own(name).filter(|input| input.header.dims == header.dims);
+            let input = input
+                .ok_or_else(|| self.mismatch(format!("it has `{name}`, which the input lacks")))?;
+            let [filled, replaced] = self.changes(&stored, input, growing)?;
+            extension.replaced_from = replaced;
+            let added = (len > stored_len).then_some(stored_len);
+            if let Some(from) = [filled, replaced, added].into_iter().flatten().min() {
+                let units = stored.header.attrs.text("units").unwrap_or(stored.dtype.name());
+                let input = input.expressed_like(&stored).ok_or_else(|| {
+                    let what = format!("the new values of `{name}`");
+                    self.mismatch(format!("{what} do not fit its stored form ({units})"))
+                })?;
+                extension.coordinates.push((input, from));
             }
         }
+        let shrinks = stored_len > len && self.is_older_than_input;
+        if shrinks {
+            self.check_may_replace(len, || {
+                format!("it has {stored_len} times and the input ends after {len}")
+            })?;
+            extension.replaced_from = extension.replaced_from.or(Some(len));
+        }
+        if len > stored_len || shrinks || !extension.coordinates.is_empty() {
+            let mut shape = header.shape;
+            if let Some(axis) = growing.filter(|_| len > stored_len || shrinks) {
+                shape[axis] = len;
+            }
+            extension.arrays.insert(name.clone(), documents.with_shape(&shape));
+        }
+        Ok(extension)
     }
-    Ok(first)
+
+    /// Fails unless the job may replace the stored times from this index on.
+    fn check_may_replace(&self, time: usize, difference: impl Fn() -> String) -> Result<()> {
+        let step = time * self.schema.field.axes.steps_per_time();
+        if self.leeway.replace_from.is_some_and(|from| from <= step) {
+            return Ok(());
+        }
+        let remedy = format!(
+            "pass --redo {step}: to label the input's times in place of all that are stored from \
+             that step on, or choose another output"
+        );
+        Err(output::refusal(self.store, &difference(), &remedy))
+    }
+
+    /// The first indices along the growing axis at which the input has a value in place of an
+    /// unwritten one, and in place of another. Any change that the job may not make is an error.
+    fn changes(
+        &self,
+        stored: &Coordinate,
+        input: &Coordinate,
+        growing: Option<usize>,
+    ) -> Result<[Option<usize>; 2]> {
+        let name = &stored.header.name;
+        if !stored.compares_with(input) {
+            return Err(self.mismatch(format!("`{name}` has another calendar or other units")));
+        }
+        let (old, new, written) = (stored.meanings(), input.meanings(), stored.written_len());
+        let [old_strides, new_strides] = [stored, input].map(|one| c_strides(&one.header.shape));
+        let offset = |index: &[usize], strides: &[usize]| {
+            index.iter().zip(strides).map(|(at, stride)| at * stride).sum::<usize>()
+        };
+        let shared = stored.header.shape.iter().zip(&input.header.shape);
+        let (mut filled, mut replaced) = (None::<usize>, None::<(usize, String)>);
+        for index in indices(shared.map(|(&a, &b)| 0..a.min(b)).collect()) {
+            let (at, new) = (offset(&index, &old_strides), &new[offset(&index, &new_strides)]);
+            let difference = || {
+                let (old, new) = (stored.show(&old[at]), input.show(new));
+                format!("`{name}` at {index:?} is {old} there and {new} here")
+            };
+            match growing.map(|axis| index[axis]) {
+                _ if old[at].matches(new) => {}
+                Some(time) if !self.schema.field.has_time(time) => {}
+                Some(time) if old[at] == Meaning::Missing || at >= written => {
+                    filled = Some(filled.map_or(time, |first| first.min(time)));
+                }
+                Some(time) if replaced.as_ref().is_some_and(|first| first.0 <= time) => {}
+                Some(time) => replaced = Some((time, difference())),
+                None => return Err(self.mismatch(difference())),
+            }
+        }
+        if let Some((time, difference)) = &replaced {
+            self.check_may_replace(*time, || difference.clone())?;
+        }
+        Ok([filled, replaced.map(|first| first.0)])
+    }
 }

@@ -36,7 +36,7 @@ pub(crate) fn read_counts(mut array: Array, axes: &Axes) -> Result<Vec<i64>> {
         array.dtype == DType::I64
             && array.dims.iter().eq(steps.iter().map(|&axis| &axes.dims[axis]))
             && steps.iter().zip(&array.shape).all(fits),
-        "{} does not fit the labels; label again with --overwrite",
+        "{} does not fit the labels; restore it, or label into another store",
         array.place
     );
     array.fill = Values::of(vec![-1i64]);
@@ -138,7 +138,7 @@ impl LabelStore {
     pub fn step_coordinates(&self, control: &Control) -> Result<Vec<Coordinate>> {
         let axes = &self.field.axes;
         let is_step = |dim: &String| axes.steps.iter().any(|&axis| axes.dims[axis] == *dim);
-        let mut coordinates = self.field.coordinates(control)?.0;
+        let mut coordinates = self.field.coordinates(control)?.small;
         coordinates.retain(|coordinate| coordinate.header.dims.iter().all(is_step));
         for &axis in &axes.steps {
             let (name, len) = (axes.dims[axis].clone(), axes.shape[axis]);

@@ -5,10 +5,9 @@ use std::fmt::Write;
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
-use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::field::Field;
+use crate::input::field::{Coordinates, Field};
 use crate::input::grid::Grid;
 use crate::label::Criteria;
 use crate::output;
@@ -62,7 +61,7 @@ impl<'a> Schema<'a> {
         grid: &'a Grid,
         criteria: &Criteria,
         options: &'a OutputOptions,
-        control: &Control,
+        coordinates: Coordinates,
     ) -> Result<Self> {
         let (axes, first) = (&field.axes, &field.files[0]);
         let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
@@ -110,9 +109,7 @@ impl<'a> Schema<'a> {
         attrs.extend(
             described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
         );
-        let (coordinates, cell_coordinates) = field.coordinates(control)?;
-        crate::input::field::plausibility::check_axes(field, &coordinates, control)?;
-        crate::input::field::plausibility::check_cell_order(&cell_coordinates, grid, control)?;
+        let Coordinates { small: coordinates, on_cells: cell_coordinates } = coordinates;
         Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates })
     }
 

@@ -4,12 +4,14 @@
 //! lists arrays or longer shapes only once all that they need is stored. Everything else is either
 //! the same from every job, or changed by compare-and-swap in a way that only ever adds.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use serde_json::Value;
 
 use super::Schema;
-use super::extension::plan_extension;
+use super::extension::{Comparison, Extension};
+use super::placing::Leeway;
 use super::reader::{PROVISIONAL, read_counts, step_list};
 use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::{Control, WarningKind};
@@ -31,86 +33,74 @@ pub(crate) struct LabelWriter<'a> {
     pub(crate) schema: &'a Schema<'a>,
     /// The catalog as this job found it.
     pub(crate) found: Catalog,
-    /// The arrays that this job must create or lengthen.
-    arrays: BTreeMap<String, Documents>,
-    /// The coordinates to write, each from an index along the growing dimension on.
-    coordinates: Vec<(Coordinate, usize)>,
+    pub(super) extension: Extension,
 }
 
 impl<'a> LabelWriter<'a> {
     /// Claims a vacant location, or checks an existing store against the job without changing it.
-    /// `found` is what was there before the input was opened.
+    /// `found` is what was there before the input was opened. `may_go` says whether replacing it
+    /// would lose no labels whose input is gone.
     pub fn join(
-        store: &Store,
+        store: &'a Store,
         schema: &'a Schema<'a>,
         found: Option<Catalog>,
+        (leeway, may_go): (Leeway, bool),
         control: &Control,
     ) -> Result<Self> {
+        let comparison = Comparison { store, schema, leeway, may_go, is_older_than_input: true };
         if let Some(found) = found {
-            let writer = Self::plan(store, schema, found, true)?;
-            let (stored, source) = (&writer.found.attrs()["source"], &schema.attrs["source"]);
-            if stored != source {
-                let warning = format!(
-                    "{store} was begun from {stored}, which is taken to be the same dataset as \
-                     {source}; if it is not, pass --overwrite"
-                );
-                control.warn(WarningKind::Input, warning);
-            }
+            let writer = Self::plan(&comparison, found)?;
+            writer.warn_of_other_source(control);
             return Ok(writer);
         }
         let claim =
             Catalog::new(schema.options.zarr_format.unwrap_or_default(), schema.attrs.clone());
         if store.replace(Catalog::key(claim.format), None, claim.to_bytes())? {
-            return Self::plan(store, schema, claim, true);
+            return Self::plan(&comparison, claim);
         }
         control.check()?;
         let theirs = output::inspect(store)?
             .ok_or_else(|| Error::storage("create", store, "another job is removing it"))?;
-        // That job may have seen more of the input than this one.
-        Self::plan(store, schema, theirs, false)
+        Self::plan(&Comparison { is_older_than_input: false, ..comparison }, theirs)
     }
 
-    fn plan(
-        store: &Store,
-        schema: &'a Schema<'a>,
-        found: Catalog,
-        is_older_than_input: bool,
-    ) -> Result<Self> {
+    fn warn_of_other_source(&self, control: &Control) {
+        let (stored, source) = (&self.found.attrs()["source"], &self.schema.attrs["source"]);
+        let folder = |location: &Value| Some(location.as_str()?.rsplit_once('/')?.0.to_owned());
+        let has_rolled = !self.schema.field.has_time(0) && folder(stored) == folder(source);
+        if stored != source && !has_rolled {
+            let warning = format!(
+                "{} was begun from {stored}, which is taken to be the same dataset as {source}; \
+                 if it is not, choose another output",
+                self.store
+            );
+            control.warn(WarningKind::Input, warning);
+        }
+    }
+
+    fn plan(comparison: &Comparison<'a>, found: Catalog) -> Result<Self> {
+        let Comparison { store, schema, may_go, .. } = *comparison;
         let attrs = found.attrs().as_object().cloned().unwrap_or_default();
         output::check_kind(&attrs, KIND, store).map_err(|error| {
-            invalid!("{error}; choose another output, or pass --overwrite to replace it")
+            let is_labels = found.attrs()[output::KIND] == KIND;
+            let replace = if is_labels { "" } else { ", or pass --overwrite to replace it" };
+            invalid!("{error}; choose another output{replace}")
         })?;
         let mut differences = schema.differences(found.attrs());
         if schema.options.zarr_format.is_some_and(|format| format != found.format) {
             differences.push("the Zarr format differs".to_owned());
         }
         if !differences.is_empty() {
-            return Err(output::mismatch(store, &differences));
+            return Err(output::mismatch(store, &differences, may_go));
         }
-        let (mut arrays, mut coordinates) = (BTreeMap::new(), Vec::new());
         let axes = &schema.field.axes;
-        if found.nodes.contains_key(LABELS) {
-            (arrays, coordinates) = plan_extension(store, schema, &found, is_older_than_input)?;
+        let extension = if found.nodes.contains_key(LABELS) {
+            comparison.extension(&found)?
         } else {
-            for new in [schema.labels(found.attrs())?, schema.counts()?] {
-                arrays.insert(new.header.name.clone(), new.documents(found.format)?);
-            }
-            for coordinate in &schema.coordinates {
-                let header = coordinate.header.clone();
-                let chunk = |(dim, &len): (&String, &usize)| {
-                    if is_growing(axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
-                };
-                let chunks = header.dims.iter().zip(&header.shape).map(chunk).collect();
-                arrays.insert(
-                    header.name.clone(),
-                    NewArray::new(header, coordinate.dtype, chunks, Codec::default())
-                        .documents(found.format)?,
-                );
-                coordinates.push((coordinate.clone(), 0));
-            }
-        }
+            first_arrays(schema, &found)?
+        };
         let open = |name: &str, dtype| {
-            let documents = arrays.get(name).or(found.nodes.get(name));
+            let documents = extension.arrays.get(name).or(found.nodes.get(name));
             let array =
                 documents.map(|documents| ZarrArray::open(store, name, documents)).transpose()?;
             array
@@ -126,7 +116,7 @@ impl<'a> LabelWriter<'a> {
         {
             return Err(rewritten(store, LABELS));
         }
-        Ok(Self { store: store.clone(), labels, counts, schema, found, arrays, coordinates })
+        Ok(Self { store: store.clone(), labels, counts, schema, found, extension })
     }
 
     pub(crate) fn axes(&self) -> &Axes {
@@ -150,11 +140,13 @@ impl<'a> LabelWriter<'a> {
 
     /// Creates or lengthens the arrays. Labels may be written meanwhile, but not marked.
     pub fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
-        if self.arrays.is_empty() {
+        if self.extension.arrays.is_empty() {
             return Ok(());
         }
-        let mut arrays = self.arrays.clone();
+        let (mut arrays, replaces) =
+            (self.extension.arrays.clone(), self.extension.replaced_from.is_some());
         let write_chunks = |(name, documents): &(&String, &Documents)| match self
+            .extension
             .coordinates
             .iter()
             .find(|(c, _)| c.header.name == **name)
@@ -165,9 +157,14 @@ impl<'a> LabelWriter<'a> {
         };
         // An array's own metadata follows its chunks, for readers that ignore the catalog.
         let write = |array: &(&String, &Documents)| {
-            write_chunks(array).and_then(|()| array.1.store(&self.store, array.0))
+            write_chunks(array)?;
+            if replaces {
+                array.1.overwrite(&self.store, array.0)
+            } else {
+                array.1.store(&self.store, array.0)
+            }
         };
-        let small = self.arrays.iter().collect::<Vec<_>>();
+        let small = self.extension.arrays.iter().collect::<Vec<_>>();
         std::thread::scope(|scope| {
             let small = scope.spawn(|| concurrently(&small, write));
             let large = if self.found.nodes.contains_key(LABELS) {
@@ -185,6 +182,9 @@ impl<'a> LabelWriter<'a> {
             for (name, documents) in &arrays {
                 let shape: Vec<usize> =
                     serde_json::from_value(documents.main()["shape"].clone()).unwrap_or_default();
+                if replaces {
+                    catalog.nodes.remove(name);
+                }
                 catalog.nodes.entry(name.clone()).or_insert_with(|| documents.clone()).grow(&shape);
             }
             Ok(())
@@ -216,7 +216,8 @@ impl<'a> LabelWriter<'a> {
         Values::of(vec![-1i64; self.counts.chunks.iter().product()])
     }
 
-    /// Keeps what lies beyond this job's end, since a job with more input may have written it.
+    /// Keeps what lies before `from`, whose input may be gone, and what lies beyond this job's end,
+    /// since a job with more input may have written it.
     fn write_coordinate(
         &self,
         coordinate: &Coordinate,
@@ -234,12 +235,14 @@ impl<'a> LabelWriter<'a> {
         let chunks = (0..header.dims.len())
             .map(|axis| first(axis)..header.shape[axis].div_ceil(array.chunks[axis]));
         let strides = c_strides(&header.shape);
+        let growing = header.dims.iter().position(|dim| is_growing(self.axes(), dim));
         let write = |index: &Vec<usize>| {
             self.store.create_or_update(&array.object_key(index), |old| {
                 let old = old.map(|old| array.decode_values(index, old.clone())).transpose()?;
                 let region =
                     index.iter().zip(&array.chunks).map(|(at, len)| at * len..(at + 1) * len);
                 let source = |(offset, at): (usize, Vec<usize>)| match &old {
+                    Some(old) if growing.is_some_and(|axis| at[axis] < from) => (old, offset),
                     _ if at.iter().zip(&header.shape).all(|(at, len)| at < len) => (
                         &coordinate.values,
                         at.iter().zip(&strides).map(|(at, stride)| at * stride).sum(),
@@ -334,10 +337,29 @@ impl<'a> LabelWriter<'a> {
     }
 }
 
+/// The small arrays of a new store.
+fn first_arrays(schema: &Schema, found: &Catalog) -> Result<Extension> {
+    let mut extension = Extension::default();
+    let mut arrays = vec![schema.labels(found.attrs())?, schema.counts()?];
+    for coordinate in &schema.coordinates {
+        let header = coordinate.header.clone();
+        let chunk = |(dim, &len): (&String, &usize)| {
+            if is_growing(&schema.field.axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
+        };
+        let chunks = header.dims.iter().zip(&header.shape).map(chunk).collect();
+        arrays.push(NewArray::new(header, coordinate.dtype, chunks, Codec::default()));
+        extension.coordinates.push((coordinate.clone(), 0));
+    }
+    for new in arrays {
+        extension.arrays.insert(new.header.name.clone(), new.documents(found.format)?);
+    }
+    Ok(extension)
+}
+
 fn is_growing(axes: &Axes, dim: &str) -> bool {
     axes.growth().is_some_and(|axis| axes.dims[axis] == dim)
 }
 
 fn rewritten(store: &Store, name: &str) -> Error {
-    output::mismatch(store, &[format!("`{name}` is not stored as Cubulus wrote it")])
+    output::mismatch(store, &[format!("`{name}` is not stored as Cubulus wrote it")], false)
 }

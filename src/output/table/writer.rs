@@ -113,7 +113,7 @@ impl<'a> Table<'a> {
                 .push("the steps in it have other times or counts in these labels".to_owned());
         }
         if !differences.is_empty() {
-            return Err(output::mismatch(store, &differences));
+            return Err(output::mismatch(store, &differences, true));
         }
         store.sweep();
         // Even a table without steps must open, with its columns.

@@ -1,0 +1,144 @@
+//! Finds the places of an input's times in a label store, which may hold times whose input is gone.
+
+use std::ops::Range;
+
+use crate::control::{Control, WarningKind};
+use crate::error::Result;
+use crate::input::cf::{Coordinate, Meaning};
+use crate::input::field::{Coordinates, Field};
+use crate::store::Store;
+use crate::store::zarr::{Catalog, ZarrArray};
+
+/// What a job may make of times that are not the stored ones.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Leeway {
+    /// From this step on, the input's times replace the stored ones.
+    pub replace_from: Option<usize>,
+    /// Whether the input may end before the store does, as when some old steps are mended.
+    pub may_end_early: bool,
+}
+
+impl Leeway {
+    pub fn new(redo: Option<&Range<usize>>, recheck: bool) -> Self {
+        let replace_from = redo.filter(|steps| steps.end == usize::MAX).map(|steps| steps.start);
+        Self { replace_from, may_end_early: replace_from.is_none() && (recheck || redo.is_some()) }
+    }
+}
+
+/// For each time of the store, the index of that time in the input. From the first time that has
+/// no place on, the rest follow as they come, for the comparison of coordinates to judge.
+///
+/// `may_lack(at)` says whether stored times may be missing just before the input's time `at`.
+fn places(
+    stored: &[Meaning],
+    input: &[Meaning],
+    replace_from: usize,
+    may_lack: impl Fn(usize) -> bool,
+) -> Vec<Option<usize>> {
+    let mut order = Vec::new();
+    for (at, time) in input.iter().enumerate() {
+        let rest = &stored[order.len().min(stored.len())..];
+        let passed = rest.iter().take_while(|earlier| earlier.is_before(time)).count();
+        let next = rest.get(passed);
+        let is_known = next.is_some_and(|next| next.matches(time) || *next == Meaning::Missing);
+        let (here, there) = (order.len(), order.len() + passed);
+        let (gone_until, goes_on) = match (at, is_known) {
+            (0, true) => (there, true),
+            (0, false) => (there.min(replace_from), false),
+            (_, true) if passed == 0 || (may_lack(at) && there <= replace_from) => (there, true),
+            _ => (here, false),
+        };
+        order.resize(gone_until, None);
+        if !goes_on {
+            order.extend((at..input.len()).map(Some));
+            break;
+        }
+        order.push(Some(at));
+    }
+    order
+}
+
+/// Renumbers the times of a field and its coordinates to fit the store that was `found`. Returns
+/// whether the input is known to hold every stored time, so that replacing the store loses nothing.
+pub(crate) fn place_input(
+    (store, found): (&Store, &Catalog),
+    field: &mut Field,
+    coordinates: &mut Coordinates,
+    leeway: Leeway,
+    control: &Control,
+) -> Result<bool> {
+    let is_same_source = found.attrs()["source"] == field.files[0].group.store.absolute();
+    let Some(axis) = field.axes.time else { return Ok(is_same_source) };
+    let (dim, per_time) = (field.axes.dims[axis].clone(), field.axes.steps_per_time());
+    let own = coordinates.small.iter().find(|coordinate| coordinate.header.name == dim);
+    let Some((own, documents)) = own.zip(found.nodes.get(&dim)) else { return Ok(is_same_source) };
+    let array = ZarrArray::open(store, &dim, documents)?.into_array();
+    let stored = Coordinate::read(&array, &array.whole())?;
+    if stored.header.dims != own.header.dims || !stored.compares_with(own) {
+        return Ok(false);
+    }
+    let (mut old, new) = (stored.meanings(), own.meanings());
+    old.truncate(stored.written_len());
+    let file_of = |time: usize| field.locate(field.axes.position(time * per_time)).0;
+    let replace_from = leeway.replace_from.map_or(usize::MAX, |step| step.div_ceil(per_time));
+    let mut order = places(&old, &new, replace_from, |at| file_of(at - 1) != file_of(at));
+    if leeway.may_end_early && !order.is_empty() {
+        order.resize(order.len().max(array.shape[0]), None);
+    }
+    let is_held = |(at, time): (usize, &Meaning)| {
+        order.get(at).copied().flatten().is_some_and(|own| new[own].matches(time))
+    };
+    let holds_all = old.iter().enumerate().all(is_held);
+    if !order.contains(&None) {
+        return Ok(holds_all);
+    }
+    let between = order.windows(2).filter(|pair| pair[0].is_some() && pair[1].is_none());
+    if between.count() > usize::from(order.last() == Some(&None)) {
+        let warning = format!(
+            "the input lacks times in the middle of those in {store}; their labels are kept"
+        );
+        control.warn(WarningKind::Input, warning);
+    }
+    for coordinate in &mut coordinates.small {
+        if let Some(axis) = coordinate.header.axis(&dim) {
+            *coordinate = coordinate.at(axis, order.iter().map(|own| own.unwrap_or(0)));
+        }
+    }
+    field.renumber_times(&order).map(|()| holds_all)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One character for each time of the store: the input's index, or a dash where it has none.
+    fn placed(stored: &[i128], input: &[i128], replace_from: usize) -> String {
+        let meanings =
+            |times: &[i128]| times.iter().copied().map(Meaning::Time).collect::<Vec<_>>();
+        let order = places(&meanings(stored), &meanings(input), replace_from, |at| at % 2 == 0);
+        order.iter().map(|own| own.map_or("-".to_owned(), |at| at.to_string())).collect()
+    }
+
+    #[test]
+    fn times_keep_their_places() {
+        let (stored, never) = ([0, 10, 20, 30, 40], usize::MAX);
+        for (input, replace_from, want) in [
+            (&[0, 10, 20, 30, 40, 50][..], never, "012345"),
+            (&[30, 40, 50], never, "---012"),
+            (&[30, 40, 50], 0, "---012"),
+            (&[70, 80], never, "-----01"),
+            (&[70, 80], 2, "--01"),
+            // A file is gone from the middle, or only a time from within a file.
+            (&[0, 10, 40, 50], never, "01--23"),
+            (&[0, 10, 40, 50], 2, "0123"),
+            (&[0, 20, 30, 40], never, "0123"),
+            // Times that came late or have changed are laid over the stored ones.
+            (&[10, 20, 25, 30, 40], never, "-01234"),
+            (&[15, 20], never, "--01"),
+            (&[0, 10, 70], never, "012"),
+            (&[], never, ""),
+        ] {
+            assert_eq!(placed(&stored, input, replace_from), want, "{input:?}");
+        }
+    }
+}
