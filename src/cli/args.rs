@@ -212,6 +212,12 @@ pub(super) struct LabelArgs {
     /// Label only these levels
     #[arg(long, value_name = "START:STOP", value_parser = values::range)]
     levels: Option<Range<usize>>,
+    /// Label these steps again; with an open end, also accept changed times from START on
+    #[arg(long, value_name = "START:STOP", value_parser = values::range, help_heading = "Mending")]
+    redo: Option<Range<usize>>,
+    /// Check every done step's input and stored labels, and redo those that differ
+    #[arg(long, help_heading = "Mending")]
+    recheck: bool,
     #[command(flatten)]
     pub run: RunArgs,
     /// The dimension that counts cells
@@ -251,6 +257,8 @@ impl LabelArgs {
                 time: self.time_dim,
             },
             levels: self.levels,
+            redo: self.redo,
+            recheck: self.recheck,
             steps: self.run.steps,
             input_complete: self.run.input_complete,
             repeated_times: self.run.repeated_times,

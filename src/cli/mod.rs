@@ -104,27 +104,26 @@ impl Outcome {
             Self::Summary(line) => say(line),
             Self::Description(lines) => lines.iter().for_each(print),
             Self::Steps(verb, report) => {
-                let Report {
-                    steps_done,
-                    steps_total,
-                    steps_skipped,
-                    steps_pending,
-                    components,
-                    seconds,
-                    dimensions,
-                    ..
-                } = report;
-                say(format_args!(
-                    "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, \
-                     {steps_pending} pending): {components} components in {seconds:.2} s \
-                     [{dimensions}]"
-                ));
+                say(summary(verb, report));
                 if wants_json {
                     print(serde_json::json!(report));
                 }
             }
         }
     }
+}
+
+fn summary(verb: &str, report: &Report) -> String {
+    let Report { steps_done, steps_total, steps_skipped, steps_pending, components, .. } = report;
+    let again = match (report.steps_reread, report.steps_redone) {
+        (0, 0) => String::new(),
+        (reread, redone) => format!("; {reread} read again, {redone} redone"),
+    };
+    format!(
+        "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, {steps_pending} \
+         pending{again}): {components} components in {:.2} s [{}]",
+        report.seconds, report.dimensions
+    )
 }
 
 fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outcome> {

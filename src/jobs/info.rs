@@ -2,16 +2,16 @@
 
 use serde_json::{Map, Value};
 
+use super::report::ranges;
 use crate::CubulateOptions;
+use crate::control::Control;
 use crate::error::Result;
 use crate::input::grid::{Grid, has_grid};
 use crate::output;
+use crate::output::Flag;
 use crate::output::cubulation::read_grid;
-use crate::output::labels::LabelStore;
+use crate::output::labels::{LabelStore, Progress};
 use crate::store::{Group, Header, Store};
-
-/// Lists of steps are cut after this many ranges.
-const MAX_RANGES: usize = 50;
 
 pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<String>> {
     let group = match Group::open(store) {
@@ -26,7 +26,7 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
         }
     };
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
-        Some("labels") => ("label store", labels(&group)?),
+        Some("labels") => ("label store", labels(&group, &options.control)?),
         Some("cubulation") => ("cubulation", grid(&read_grid(&group, options)?)),
         _ if has_grid(&group).unwrap_or(false) => (
             "grid",
@@ -95,19 +95,22 @@ fn grid(grid: &Grid) -> Vec<String> {
     lines
 }
 
-fn labels(group: &Group) -> Result<Vec<String>> {
+fn labels(group: &Group, control: &Control) -> Result<Vec<String>> {
     let mut lines = listed(&group.attrs.map);
     if group.header("labels")?.is_none() {
         lines.push("  steps done: none; the store is still being created".to_owned());
         return Ok(lines);
     }
-    let LabelStore { counts, provisional, .. } = LabelStore::of(group)?;
+    let Progress { counts, provisional, records, .. } = LabelStore::of(group, control)?.progress;
     let (done, pending): (Vec<usize>, Vec<usize>) =
         (0..counts.len()).partition(|&step| counts[step] >= 0);
     lines.push(format!("  steps done: {} of {}{}", done.len(), counts.len(), ranges(&done)));
-    for (what, steps) in
-        [("pending", pending), ("to be labelled again", provisional.into_iter().collect())]
-    {
+    let unrecorded = done.iter().copied().filter(|&step| !records.get(step).is(Flag::Known));
+    for (what, steps) in [
+        ("pending", pending),
+        ("to be labelled again", provisional.into_iter().collect()),
+        ("without a record of their input", unrecorded.collect()),
+    ] {
         lines.extend(
             (!steps.is_empty())
                 .then(|| format!("  steps {what}: {}{}", steps.len(), ranges(&steps))),
@@ -118,16 +121,4 @@ fn labels(group: &Group) -> Result<Vec<String>> {
         done.iter().map(|&step| i128::from(counts[step])).sum::<i128>()
     ));
     Ok(lines)
-}
-
-/// Rising steps in the form that `--steps` takes.
-fn ranges(steps: &[usize]) -> String {
-    let mut ranges: Vec<_> = steps
-        .chunk_by(|a, b| a + 1 == *b)
-        .map(|run| format!("{}:{}", run[0], run[run.len() - 1] + 1))
-        .collect();
-    if ranges.len() > MAX_RANGES {
-        ranges.splice(MAX_RANGES.., ["...".to_owned()]);
-    }
-    if ranges.is_empty() { String::new() } else { format!(" ({})", ranges.join(", ")) }
 }

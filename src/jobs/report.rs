@@ -10,6 +10,10 @@ pub struct Report {
     pub steps_skipped: u64,
     /// The steps it was asked for that wait for their input.
     pub steps_pending: u64,
+    /// The steps that were done before, and were read again because their input had changed.
+    pub steps_reread: u64,
+    /// The steps that were done before, and that this run did again. They count in `steps_done`.
+    pub steps_redone: u64,
     /// The components in the steps that this run finished.
     pub components: u64,
     /// The bytes of the field as read: compressed from Zarr, decoded from NetCDF.
@@ -22,4 +26,19 @@ pub struct Report {
     pub dimensions: String,
     /// What the user should know.
     pub warnings: Vec<String>,
+}
+
+/// Lists of steps are cut after this many ranges.
+const MAX_RANGES: usize = 50;
+
+/// Rising steps in the form that `--steps` takes, after a space and in brackets.
+pub(super) fn ranges(steps: &[usize]) -> String {
+    let mut ranges: Vec<_> = steps
+        .chunk_by(|a, b| a + 1 == *b)
+        .map(|run| format!("{}:{}", run[0], run[run.len() - 1] + 1))
+        .collect();
+    if ranges.len() > MAX_RANGES {
+        ranges.splice(MAX_RANGES.., ["...".to_owned()]);
+    }
+    if ranges.is_empty() { String::new() } else { format!(" ({})", ranges.join(", ")) }
 }

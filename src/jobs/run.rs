@@ -16,6 +16,8 @@ pub(crate) enum Goal {
     AllSteps,
     /// Creates or extends the output, and leaves the steps to other jobs.
     SetUp,
+    /// One of those other jobs, which looks at no step beyond its own.
+    Share,
 }
 
 pub(crate) struct Ran {
@@ -23,6 +25,9 @@ pub(crate) struct Ran {
     /// After [`Goal::SetUp`], the steps to do, in ranges that are cheap to do apart.
     #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "it is for Dask"))]
     pub left: Vec<Range<usize>>,
+    /// How many of those steps are not done.
+    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "it is for Dask"))]
+    pub n_open: usize,
 }
 
 pub(super) struct Run {
@@ -53,21 +58,28 @@ impl Run {
 
     /// Ends a run that has left its steps to others.
     pub fn leave(&self, work: &Work, left: Vec<Range<usize>>, dimensions: String) -> Ran {
-        Ran { report: self.report(work, &Totals::default(), dimensions), left }
+        Ran {
+            report: self.report(work, &Totals::default(), dimensions),
+            left,
+            n_open: work.steps.len(),
+        }
     }
 
     /// Ends a run that has been through its steps.
     pub fn end(&self, work: &Work, totals: &Totals, dimensions: String) -> Ran {
         let mut report = self.report(work, totals, dimensions);
         // Other jobs got to these first.
-        report.steps_skipped += work.steps.len() as u64 - totals.steps;
-        Ran { report, left: Vec::new() }
+        report.steps_skipped += (work.steps.len() as u64).saturating_sub(totals.new);
+        report.steps_skipped = report.steps_skipped.saturating_sub(totals.redone);
+        Ran { report, left: Vec::new(), n_open: 0 }
     }
 
     fn report(&self, work: &Work, totals: &Totals, dimensions: String) -> Report {
         Report {
             steps_total: work.total as u64,
-            steps_done: totals.steps,
+            steps_done: totals.new + totals.redone,
+            steps_reread: totals.reread,
+            steps_redone: totals.redone,
             steps_skipped: work.skipped as u64,
             steps_pending: work.pending as u64,
             components: totals.components,

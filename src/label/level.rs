@@ -8,6 +8,7 @@ use rayon::prelude::*;
 
 use super::Mask;
 use super::block::Blocks;
+use super::digest::Digest;
 use crate::cubulation::{Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip};
 use crate::simd::{
     COMPACT_PADDING, EXPAND_PADDING, accelerated, between, expand, ones, rank, thin,
@@ -214,6 +215,33 @@ impl Spans {
                 *value = map(*value);
             }
         });
+    }
+
+    pub fn digest(&self, level: usize) -> Digest {
+        let of_strip = |strip: usize| {
+            let ((bits, heads, values), mut digest) = (self.strip(strip), Digest::default());
+            let mut span = 0;
+            for (word, (&bits, &heads)) in (strip * STRIP_WORDS..).zip(bits.iter().zip(heads)) {
+                let mut rest = bits;
+                for head in ones(heads) {
+                    let before = (1 << head) - 1;
+                    digest.add(level, word, values[span], rest & before);
+                    (rest, span) = (rest & !before, span + 1);
+                }
+                digest.add(level, word, values[span], rest);
+            }
+            digest
+        };
+        let strips = (0..self.n_strips()).into_par_iter().with_min_len(16);
+        strips
+            .filter(|&strip| !self.strips[strip].is_empty())
+            .map(|strip| {
+                accelerated(
+                    #[inline(always)]
+                    || of_strip(strip),
+                )
+            })
+            .reduce(Digest::default, Digest::join)
     }
 
     /// Writes the value of each cell in `cells` to `out`, and 0 for the background.

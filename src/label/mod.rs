@@ -10,6 +10,7 @@
 
 mod block;
 mod criteria;
+mod digest;
 mod forest;
 mod level;
 mod mask;
@@ -19,6 +20,7 @@ mod step;
 mod tests;
 
 pub use criteria::{Compare, Criteria};
+pub(crate) use digest::Digest;
 pub(crate) use level::Level;
 pub(crate) use mask::Mask;
 pub(crate) use plane::Plane;

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
+use super::digest::Digest;
 use super::forest::Forest;
 use super::level::{Level, Spans};
 use crate::cubulation::STRIP_CELLS;
@@ -50,6 +51,14 @@ impl Step {
     /// Writes the labels of `cells` on one level to `out`, which has their length.
     pub fn paint(&self, level: usize, cells: Range<usize>, out: &mut [u32]) {
         self.levels[level].paint(cells, out);
+    }
+
+    pub fn digest(&self) -> u64 {
+        let levels = self.levels.par_iter().enumerate();
+        levels
+            .map(|(level, spans)| spans.digest(level))
+            .reduce(Digest::default, Digest::join)
+            .finish()
     }
 
     fn drop_smaller_than(&mut self, least: f64, areas: &[f64]) {

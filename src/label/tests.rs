@@ -80,6 +80,17 @@ fn check(
             |row: &Vec<bool>| Level::new(&layout, row.chunks(64).map(word).collect(), connectivity);
         let step = Step::new(mask.iter().map(level).collect(), minimum).unwrap();
         assert_eq!(step.n_components as usize, components.len(), "{connectivity:?}");
+        let cut = random.usize(..cells.len());
+        let of_level = |(level, labels): (usize, &Vec<u32>)| {
+            let (before, after) = labels.split_at(cut);
+            Digest::of_labels(level, cut, after).join(Digest::of_labels(level, 0, before))
+        };
+        let digest = |all: &[Vec<u32>]| {
+            all.iter().enumerate().map(of_level).fold(Digest::default(), Digest::join).finish()
+        };
+        let mut other = want.clone();
+        other[random.usize(..want.len())][random.usize(..cells.len())] ^= 1 << random.u32(..32);
+        assert!(step.digest() == digest(&want) && step.digest() != digest(&other));
         for (level, want) in want.iter().enumerate() {
             let (mut got, cut) = (vec![u32::MAX; cells.len()], random.usize(..cells.len()));
             step.paint(level, 0..cut, &mut got[..cut]);

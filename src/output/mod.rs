@@ -3,10 +3,12 @@
 pub(crate) mod cubulation;
 pub(crate) mod labels;
 mod options;
+mod records;
 mod rules;
 mod sink;
 pub(crate) mod table;
 
 pub use options::OutputOptions;
+pub(crate) use records::{Flag, Record, Records};
 pub(crate) use rules::*;
-pub(crate) use sink::{Finished, Sink};
+pub(crate) use sink::{Fate, Finished, Gathered, Sink};

@@ -11,7 +11,12 @@ use crate::store::{Store, concurrently};
 
 pub(crate) const KIND: &str = "cubulus_store";
 pub(crate) const VERSION: &str = "cubulus_format_version";
-const CURRENT_VERSION: u64 = 1;
+
+/// The format version in which a kind of store is written. Each kind has the lowest that it can, so
+/// that older releases read what they are able to.
+pub(crate) fn current_version(kind: &str) -> u64 {
+    if matches!(kind, "labels" | "table") { 2 } else { 1 }
+}
 
 /// Rows in one chunk of any array that has a row for each cell.
 pub(crate) const CHUNK_ROWS: usize = 1 << 19;
@@ -21,7 +26,8 @@ pub(crate) const REMOVED: &str = "removed";
 
 /// The attributes that mark a store of some kind.
 pub(crate) fn mark(kind: &str) -> Map<String, Value> {
-    Map::from_iter([(KIND.to_owned(), kind.into()), (VERSION.to_owned(), CURRENT_VERSION.into())])
+    let version = current_version(kind);
+    Map::from_iter([(KIND.to_owned(), kind.into()), (VERSION.to_owned(), version.into())])
 }
 
 /// Fails unless `attrs` are those of a store of this kind that this release can read.
@@ -36,10 +42,10 @@ pub(crate) fn check_kind(
         "{place} is {}, not a Cubulus `{kind}` store",
         found.map_or("other data".to_owned(), |found| format!("a `{found}` store"))
     );
-    let version = attrs.get(VERSION).unwrap_or(&Value::Null);
+    let (version, latest) = (attrs.get(VERSION).unwrap_or(&Value::Null), current_version(kind));
     require!(
-        version.as_u64().is_some_and(|version| (1..=CURRENT_VERSION).contains(&version)),
-        "{place} has format version {version}, and this release reads up to {CURRENT_VERSION}; \
+        version.as_u64().is_some_and(|version| (1..=latest).contains(&version)),
+        "{place} has format version {version}, and this release reads up to {latest}; \
          upgrade Cubulus"
     );
     Ok(())

@@ -2,18 +2,51 @@
 
 use bytes::Bytes;
 
+use super::records::{Flag, Record};
 use crate::control::Control;
 use crate::error::Result;
 use crate::resources::Workers;
 use crate::store::Store;
 
-/// What a store records of a step once it is written.
+/// What became of a step that a run has read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    /// It was not done before.
+    New,
+    /// It was done, and has come out otherwise.
+    Changed,
+    /// It was provisional, and has come out the same for good.
+    Settled,
+    /// It was done, and has come out the same.
+    Same,
+}
+
+/// What a store notes of a step once it is written.
 #[derive(Clone, Copy)]
 pub(crate) struct Finished {
     pub step: usize,
     pub n_components: u32,
-    /// Whether some of its input may be still to come, so that a later run must do it again.
-    pub is_provisional: bool,
+    /// The engine fills in what the step was read from.
+    pub record: Record,
+    pub fate: Fate,
+}
+
+impl Finished {
+    pub fn new(step: usize, n_components: u32, record: Record) -> Self {
+        Self { step, n_components, record, fate: Fate::New }
+    }
+
+    /// Whether some of its input may be still to come, so that a later run must look at it again.
+    pub fn is_provisional(&self) -> bool {
+        self.record.is(Flag::Provisional)
+    }
+}
+
+pub(crate) enum Gathered<U> {
+    Nothing,
+    Unit(Vec<Finished>, U),
+    /// A step that is stored as it should be, and has only to be marked.
+    Stored(Finished),
 }
 
 /// Steps come in any order. They are gathered into *units*, each of which is encoded and written
@@ -30,12 +63,8 @@ pub(crate) trait Sink: Sync {
         Ok(())
     }
 
-    /// Returns a unit, with its steps, if this step completes one. It may wait for storage.
-    fn gather(
-        &self,
-        finished: Finished,
-        outcome: Self::Outcome,
-    ) -> Result<Option<(Vec<Finished>, Self::Unit)>>;
+    /// It may wait for storage.
+    fn gather(&self, finished: Finished, outcome: Self::Outcome) -> Result<Gathered<Self::Unit>>;
 
     fn n_objects(&self) -> usize {
         1

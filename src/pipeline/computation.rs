@@ -3,6 +3,7 @@
 use super::tile::Tile;
 use crate::error::Result;
 use crate::output::Finished;
+use crate::store::Chunk;
 
 /// Every method runs on the threads that compute, for many steps and tiles at once.
 pub(crate) trait Computation: Sync {
@@ -13,6 +14,11 @@ pub(crate) trait Computation: Sync {
     /// Whether a step needs its values. If not, it is finished without a tile.
     fn reads(&self, _step: usize) -> bool {
         true
+    }
+
+    /// A chunk of the first source that has been read already, if this one has.
+    fn take_read(&self, _file: usize, _index: &[usize]) -> Option<Chunk> {
+        None
     }
 
     /// Should be cheap: it runs on the one thread that admits tiles.

@@ -1,33 +1,28 @@
 //! Joins the stages into one run.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::bounded;
+use parking_lot::Mutex;
 
 use super::computation::Computation;
 use super::plan::{Demands, Plan};
-use super::reading::Reading;
+use super::reading::{Computed, Reading};
+use super::review::{InputNow, inputs_now};
 use super::schedule::by_time_chunk;
 use super::source::Source;
 use super::sync::Failure;
-use super::writing::{Writing, Written};
+use super::writing::{Totals, Writing};
 use crate::control::Control;
-use crate::error::{Error, Result};
-use crate::input::field::WrittenTimes;
-use crate::output::Sink;
+use crate::error::Result;
+use crate::output::{Finished, Sink};
 use crate::resources::{Workers, memory_budget};
-
-/// What a run got done.
-#[derive(Default)]
-pub(crate) struct Totals {
-    pub steps: u64,
-    pub components: u64,
-    pub bytes_read: u64,
-    pub bytes_written: u64,
-}
 
 pub(crate) struct Engine<'a> {
     sources: Vec<Source<'a>>,
+    demands: Demands,
+    memory: Option<u64>,
     plan: Plan,
     workers: &'a Workers,
     control: &'a Control,
@@ -43,13 +38,13 @@ impl<'a> Engine<'a> {
         control: &'a Control,
     ) -> Result<Self> {
         let plan = Plan::new(&sources, demands, workers.count(), memory_budget(memory), control)?;
-        Ok(Self { sources, plan, workers, control })
+        Ok(Self { sources, demands, memory, plan, workers, control })
     }
 
-    /// Spares a source the reading of the chunk that showed how far it is written.
-    pub fn reusing_probe(mut self, source: usize, written: &'a WrittenTimes) -> Self {
-        self.sources[source].written = Some(written);
-        self
+    /// An engine for other sources, while this one rests, within the same budget.
+    pub fn beside(&self, sources: Vec<Source<'a>>) -> Result<Self> {
+        let demands = Demands { fixed: self.demands.fixed, ..Demands::default() };
+        Self::new(sources, demands, self.memory, self.workers, self.control)
     }
 
     /// Cuts rising steps into ranges that share no chunk of the first source.
@@ -74,7 +69,7 @@ impl<'a> Engine<'a> {
             failure: &failure,
             control: self.control,
             check_input: &|| reading.check_absences(),
-            written: Written::default(),
+            totals: Mutex::default(),
         };
         let (to_write, results) = bounded(self.plan.steps);
         failure.stages(|stages| {
@@ -84,23 +79,33 @@ impl<'a> Engine<'a> {
             });
             reading.run(self.workers, steps, &{ to_write });
         });
-        let Written { steps, components, bytes } = writing.written;
-        failure.result().map(|()| Totals {
-            steps: steps.into_inner(),
-            components: components.into_inner(),
-            bytes_read: reading.bytes_read.into_inner(),
-            bytes_written: bytes.into_inner(),
-        })
+        let bytes_read = reading.bytes_read.load(Relaxed);
+        failure.result().map(|()| Totals { bytes_read, ..writing.totals.into_inner() })
     }
 
-    /// Computes one step, and stores nothing.
-    pub fn compute<C: Computation>(&self, step: usize, computation: &C) -> Result<C::Outcome> {
-        let (failure, (to_caller, result)) = (Failure::new(self.control), bounded(1));
-        let reading = self.reading(&[step], computation, 0, &failure);
-        reading.run(self.workers, &[step], &to_caller);
+    /// Computes rising `steps`, stores nothing, and returns what came of each, in any order.
+    pub fn compute<C: Computation>(
+        &self,
+        steps: &[usize],
+        computation: &C,
+    ) -> Result<Vec<(Finished, C::Outcome)>> {
+        let (failure, mut outcomes) = (Failure::new(self.control), Vec::new());
+        let reading = self.reading(steps, computation, 0, &failure);
+        let (to_caller, results) = bounded::<Computed<C::Outcome>>(self.plan.steps);
+        failure.stages(|stages| {
+            stages.spawn(|| {
+                outcomes.extend(results.iter().map(|(finished, outcome, _)| (finished, outcome)));
+                Ok(())
+            });
+            reading.run(self.workers, steps, &{ to_caller });
+        });
         failure.result()?;
-        reading.check_absences()?;
-        result.try_recv().map(|computed| computed.1).map_err(|_| Error::Interrupted)
+        reading.check_absences().map(|()| outcomes)
+    }
+
+    /// What these steps would be read from now. No chunk is read to find out.
+    pub fn inputs_now(&self, steps: &[usize]) -> Result<Vec<InputNow>> {
+        inputs_now(&self.sources, steps, self.control)
     }
 
     fn reading<'r, C: Computation>(
@@ -121,7 +126,7 @@ impl<'a> Engine<'a> {
             failure,
             control: self.control,
             bytes_read: 0.into(),
-            with_absence: parking_lot::Mutex::default(),
+            with_absence: Mutex::default(),
         }
     }
 }

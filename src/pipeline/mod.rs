@@ -8,7 +8,7 @@
 //! A job names its fields as [`Source`]s, says what to make of their values in a [`Computation`],
 //! and where that goes in a [`Sink`](crate::output::Sink).
 //!
-//! 1. `work` selects the steps that are left.
+//! 1. `work` selects the steps that are left, and `review` the done ones to compare.
 //! 2. `plan` shares the memory budget among the stages.
 //! 3. `schedule` cuts the steps into *tiles*, in an order that needs each chunk once.
 //! 4. `reading` fetches and decodes chunks, and computes each [`Tile`] when it has all of its own.
@@ -21,6 +21,7 @@ mod computation;
 mod engine;
 mod plan;
 mod reading;
+mod review;
 mod schedule;
 mod source;
 mod sync;
@@ -29,8 +30,10 @@ mod work;
 mod writing;
 
 pub(crate) use computation::Computation;
-pub(crate) use engine::{Engine, Totals};
+pub(crate) use engine::Engine;
 pub(crate) use plan::Demands;
+pub(crate) use review::{InputNow, Newest};
 pub(crate) use source::Source;
 pub(crate) use tile::Tile;
 pub(crate) use work::Work;
+pub(crate) use writing::Totals;

@@ -33,6 +33,8 @@ type PromisedTurn<S> = Arc<Promise<(), Arc<WaitingTile<S>>>>;
 struct OpenBatch<S> {
     origins: Vec<Vec<Origin>>,
     steps: RwLock<(Vec<S>, Vec<Permit>)>,
+    /// For each step, the hash of what it is read from.
+    inputs: Vec<AtomicU64>,
     tiles_left: AtomicUsize,
 }
 
@@ -135,9 +137,13 @@ impl<C: Computation> Reading<'_, C> {
     fn fetch(&self, name: &ChunkName) -> Result<Fetched> {
         self.control.check()?;
         let source = &self.sources[name.source];
-        let fetched = match source.written.and_then(|at| at.take_probed(name.file, &name.index)) {
+        let read = (name.source == 0).then(|| self.computation.take_read(name.file, &name.index));
+        let fetched = match read.flatten() {
             Some(chunk) => Fetched::Decoded(chunk),
-            None => source.array(name.file).fetch(&name.index)?,
+            None => match source.array(name.file).fetch(&name.index) {
+                Err(Error::Damaged { .. }) if source.tolerates_damage => Fetched::Absent,
+                other => other?,
+            },
         };
         self.bytes_read.fetch_add(fetched.bytes() as u64, Relaxed);
         Ok(fetched)
@@ -196,7 +202,13 @@ impl<C: Computation> Reading<'_, C> {
             batch.steps.iter().map(|_| gate.enter(self.control)).collect::<Result<_>>()?;
         let states = batch.steps.iter().map(|&step| self.computation.begin(step)).collect();
         let steps = RwLock::new((states, permits));
-        Ok(Arc::new(OpenBatch { origins: batch.origins, steps, tiles_left: batch.n_tiles.into() }))
+        let inputs = batch.steps.iter().map(|_| AtomicU64::new(0)).collect();
+        Ok(Arc::new(OpenBatch {
+            origins: batch.origins,
+            steps,
+            inputs,
+            tiles_left: batch.n_tiles.into(),
+        }))
     }
 
     /// Makes a tile wait for its chunks, and for the tile before it if the order matters.
@@ -241,7 +253,12 @@ impl<C: Computation> Reading<'_, C> {
         results: &Sender<Computed<C::Outcome>>,
     ) -> Result<()> {
         self.control.check()?;
-        let chunk = self.sources[name.source].array(name.file).decode(&name.index, fetched)?;
+        let source = &self.sources[name.source];
+        let decode = |fetched| source.array(name.file).decode(&name.index, fetched);
+        let chunk = match decode(fetched) {
+            Err(Error::Damaged { .. }) if source.tolerates_damage => decode(Fetched::Absent)?,
+            other => other?,
+        };
         if chunk.is_absent {
             self.with_absence.lock().insert((name.source, name.file));
         }
@@ -270,6 +287,9 @@ impl<C: Computation> Reading<'_, C> {
                 origins: &ready.batch.origins,
                 chunks: std::mem::take(&mut ready.chunks.lock()),
             };
+            for (step, input) in ready.batch.inputs.iter().enumerate() {
+                input.fetch_add(tile.share_of_input(step), Relaxed);
+            }
             // This thread may take on another tile of the batch while it waits inside `add`.
             let steps = ready.batch.steps.read_recursive();
             self.computation.add(&steps.0, tile)?;
@@ -289,9 +309,11 @@ impl<C: Computation> Reading<'_, C> {
         results: &Sender<Computed<C::Outcome>>,
     ) -> Result<()> {
         let (states, permits) = std::mem::take(&mut *batch.steps.write());
-        states.into_par_iter().zip(permits).try_for_each(|(state, permit)| {
+        let steps = states.into_par_iter().zip(permits).zip(&batch.inputs);
+        steps.try_for_each(|((state, permit), input)| {
             self.control.check()?;
-            let (finished, outcome) = self.computation.finish(state)?;
+            let (mut finished, outcome) = self.computation.finish(state)?;
+            finished.record.input = input.load(Relaxed);
             pass(results, (finished, outcome, permit))
         })
     }

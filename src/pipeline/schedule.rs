@@ -10,7 +10,6 @@ use super::source::{Cuts, Origin, Source};
 use super::tile::ChunkName;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::store::indices;
 
 /// Steps that are read together, because they share chunks of the first source.
 pub(super) struct Batch {
@@ -193,18 +192,11 @@ impl Schedule<'_> {
             let Some(set) = held.get_mut(name).filter(|_| source.rows.contains(&rows.start)) else {
                 continue;
             };
-            let (array, axis) = (source.array(file), source.cell_axis());
-            let first = source.element(origin, rows.start, cells.start);
-            let mut needed: Vec<_> =
-                first.iter().zip(&array.chunks).map(|(at, len)| at / len..at / len + 1).collect();
-            needed[axis].end = cells.end.div_ceil(array.chunks[axis]);
-            for index in indices(needed) {
+            let array = source.array(file);
+            for index in source.chunks_of_tile(array, origin, rows.start, &cells) {
                 let known = set.chunks.remove(&index);
                 let (is_new, handle) = (known.is_none(), known.unwrap_or_default());
-                // In either order, the tile over a chunk's last row and cell is its last.
-                let goes_on = source.row_end(array, &index) > rows.end
-                    || array.extent(axis, index[axis]).end > cells.end;
-                if goes_on || set.kept_bytes.is_some() {
+                if set.kept_bytes.is_some() || !source.ends_in(array, &index, &rows, &cells) {
                     set.chunks.insert(index.clone(), handle.clone());
                 }
                 let chunk = (ChunkName { source: number, file, index }, handle);

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::input::field::{Field, WrittenTimes};
+use crate::input::field::Field;
+use crate::mesh::mix;
 use crate::store::Array;
 
 /// To the engine a step is a stack of *rows* of cells. Fields that give the same rows are read side
@@ -12,8 +13,10 @@ pub(crate) struct Source<'a> {
     pub(super) rows: Range<usize>,
     /// The axis that the rows run along, and the first row's index on it in the files.
     pub(super) levels: Option<(usize, usize)>,
-    /// Holds a chunk that was read to find how far the field is written.
-    pub(super) written: Option<&'a WrittenTimes>,
+    /// Whether its versions count in a step's record.
+    pub is_recorded: bool,
+    /// Whether a damaged chunk is to be taken for an absent one, rather than end the run.
+    pub tolerates_damage: bool,
     position: Box<dyn Fn(usize) -> Vec<usize> + Sync + 'a>,
 }
 
@@ -36,7 +39,14 @@ impl<'a> Source<'a> {
         position: impl Fn(usize) -> Vec<usize> + Sync + 'a,
     ) -> Self {
         let levels = levels.map(|(axis, first)| (axis, field.first_level + first));
-        Self { field, rows, levels, written: None, position: Box::new(position) }
+        Self {
+            field,
+            rows,
+            levels,
+            is_recorded: true,
+            tolerates_damage: false,
+            position: Box::new(position),
+        }
     }
 
     pub(super) fn origin(&self, step: usize) -> Origin {
@@ -71,10 +81,33 @@ impl<'a> Source<'a> {
         index
     }
 
-    /// The row after the last one that a chunk holds.
-    pub(super) fn row_end(&self, array: &Array, chunk: &[usize]) -> usize {
-        let end = |(axis, first): (usize, usize)| array.extent(axis, chunk[axis]).end - first;
-        self.rows.end.min(self.rows.start + self.levels.map_or(1, end))
+    /// The indices of the chunks that hold some cells of one row of a step.
+    pub(super) fn chunks_of_tile(
+        &self,
+        array: &Array,
+        origin: &[usize],
+        row: usize,
+        cells: &Range<usize>,
+    ) -> impl Iterator<Item = Vec<usize>> + use<> {
+        let first = self.element(origin, row, cells.start);
+        let mut region: Vec<_> = first.iter().map(|&at| at..at + 1).collect();
+        region[self.cell_axis()].end = cells.end;
+        array.chunks_in(&region)
+    }
+
+    /// Whether a tile holds a chunk's last row and cell. In either order of the tiles, no later one
+    /// of the step then needs it.
+    pub(super) fn ends_in(
+        &self,
+        array: &Array,
+        chunk: &[usize],
+        rows: &Range<usize>,
+        cells: &Range<usize>,
+    ) -> bool {
+        let end = |axis: usize| array.extent(axis, chunk[axis]).end;
+        let n_rows = self.levels.map_or(1, |(axis, first)| end(axis) - first);
+        self.rows.end.min(self.rows.start + n_rows) <= rows.end
+            && end(self.cell_axis()) <= cells.end
     }
 
     /// The rows at which the array's chunks begin, and the end of the rows.
@@ -88,6 +121,32 @@ impl<'a> Source<'a> {
     pub(super) fn cell_cuts(&self, array: &Array) -> Vec<usize> {
         let (n_cells, len) = (self.field.axes.n_cells(), array.chunks[self.cell_axis()]);
         (0..n_cells).step_by(len).chain([n_cells]).collect()
+    }
+
+    /// The indices of the chunks that hold a step.
+    pub(super) fn chunks(
+        &self,
+        (file, origin): &Origin,
+    ) -> impl Iterator<Item = Vec<usize>> + use<> {
+        let mut region: Vec<_> = origin.iter().map(|&at| at..at + 1).collect();
+        region[self.cell_axis()].end = self.field.axes.n_cells();
+        if let Some((axis, first)) = self.levels {
+            region[axis].end = first + self.rows.len();
+        }
+        self.array(*file).chunks_in(&region)
+    }
+
+    /// What one version of a chunk adds to the hash of a step's input. The file's name is left
+    /// out, so that an input may move.
+    pub(super) fn share_of_input(
+        &self,
+        (file, origin): &Origin,
+        chunk: &[usize],
+        version: u64,
+    ) -> u64 {
+        let places = origin.iter().chain(chunk).map(|&at| at as u64);
+        let start = self.field.files[*file].decoding.fingerprint();
+        places.chain([version]).fold(start, |hash, word| mix(hash ^ word).wrapping_add(1))
     }
 
     /// The decoded size of the chunks that hold one step.

@@ -70,6 +70,26 @@ impl Tile<'_> {
         found
     }
 
+    /// What the chunks that end in this tile add to the hash of a step's input.
+    pub(super) fn share_of_input(&self, step: usize) -> u64 {
+        let mut sum = 0u64;
+        for (source, from) in self.sources.iter().enumerate() {
+            let place @ (file, origin) = &self.origins[source][step];
+            if !from.is_recorded || !self.has(source) {
+                continue;
+            }
+            let array = from.array(*file);
+            for index in from.chunks_of_tile(array, origin, self.rows.start, &self.cells) {
+                if from.ends_in(array, &index, &self.rows, &self.cells) {
+                    let name = ChunkName { source, file: *file, index };
+                    let version = self.chunks[&name].version;
+                    sum = sum.wrapping_add(from.share_of_input(place, &name.index, version));
+                }
+            }
+        }
+        sum
+    }
+
     /// The tile's cells, cut at every multiple of `len`, each with the number of its stretch.
     pub fn strips(&self, len: usize) -> Vec<(usize, Range<usize>)> {
         (self.cells.start / len..self.cells.end.div_ceil(len))

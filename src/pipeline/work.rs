@@ -6,8 +6,10 @@ use crate::control::{Control, WarningKind};
 
 #[derive(Default)]
 pub(crate) struct Work {
-    /// Rising.
+    /// Those that are not done, rising.
     pub steps: Vec<usize>,
+    /// Those that are done, and are to be read again, rising.
+    pub again: Vec<usize>,
     /// The steps in the dataset.
     pub total: usize,
     /// Those that were asked for, and done before.
@@ -33,13 +35,21 @@ impl Work {
             control.warn(WarningKind::Pending, warning);
         }
         let steps: Vec<usize> = asked.clone().filter(|&step| !is_done(step)).collect();
-        Self { total, skipped: asked.len() - steps.len(), pending: 0, steps }
+        Self { total, skipped: asked.len() - steps.len(), pending: 0, steps, again: Vec::new() }
+    }
+
+    /// All that are to be read, rising.
+    pub fn to_read(&self) -> Vec<usize> {
+        let mut all = [&self.steps[..], &self.again].concat();
+        all.sort_unstable();
+        all
     }
 
     /// Leaves the steps whose input is not there for a later run.
     pub fn postpone_unless(&mut self, is_ready: impl Fn(usize) -> bool) {
         let before = self.steps.len();
         self.steps.retain(|&step| is_ready(step));
+        self.again.retain(|&step| is_ready(step));
         self.pending += before - self.steps.len();
     }
 }

@@ -1,19 +1,19 @@
 //! Takes finished steps to a sink: gathers, encodes and writes them, and marks them as done.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicUsize, Ordering::AcqRel};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
+use parking_lot::Mutex;
 
 use super::plan::Plan;
 use super::reading::Computed;
 use super::sync::{Failure, Gate, Permit, pass};
 use crate::control::Control;
 use crate::error::Result;
-use crate::output::{Finished, Sink};
+use crate::output::{Fate, Finished, Gathered, Sink};
 use crate::resources::Workers;
 
 struct Write {
@@ -28,11 +28,37 @@ struct UnitInWriting {
     objects_left: AtomicUsize,
 }
 
-#[derive(Default)]
-pub(super) struct Written {
-    pub steps: AtomicU64,
-    pub components: AtomicU64,
-    pub bytes: AtomicU64,
+/// What a run got done.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Totals {
+    /// Steps that were not done before.
+    pub new: u64,
+    /// Steps that were done before, and were read again.
+    pub reread: u64,
+    /// Those of them that did not stay as they were.
+    pub redone: u64,
+    /// In the new and the redone steps.
+    pub components: u64,
+    pub bytes_read: u64,
+    pub bytes_written: u64,
+}
+
+impl Totals {
+    pub fn add(&mut self, other: Self) {
+        self.new += other.new;
+        self.reread += other.reread;
+        self.redone += other.redone;
+        self.components += other.components;
+        self.bytes_read += other.bytes_read;
+        self.bytes_written += other.bytes_written;
+    }
+
+    fn count(&mut self, step: &Finished) {
+        self.new += u64::from(step.fate == Fate::New);
+        self.reread += u64::from(step.fate != Fate::New);
+        self.redone += u64::from(matches!(step.fate, Fate::Changed | Fate::Settled));
+        self.components += if step.fate == Fate::Same { 0 } else { step.n_components.into() };
+    }
 }
 
 pub(super) struct Writing<'a, S> {
@@ -43,7 +69,7 @@ pub(super) struct Writing<'a, S> {
     pub control: &'a Control,
     /// Must pass before any step is marked.
     pub check_input: &'a (dyn Fn() -> Result<()> + Sync),
-    pub written: Written,
+    pub totals: Mutex<Totals>,
 }
 
 impl<S: Sink> Writing<'_, S> {
@@ -54,11 +80,13 @@ impl<S: Sink> Writing<'_, S> {
         let writers = self.plan.objects.min(n_steps * self.sink.n_objects());
         self.failure.stages(|stages| {
             stages.spawn(move || self.mark(&finished));
-            for (writes, to_mark) in std::iter::repeat_n((writes, to_mark), writers) {
+            for (writes, to_mark) in std::iter::repeat_n((writes, to_mark.clone()), writers) {
                 stages.spawn(move || self.write(&writes, &to_mark));
             }
             let to_write = &{ to_write };
-            let encode = |pool: &_| self.failure.watch(|| self.encode(pool, results, to_write));
+            let encode = |pool: &_| {
+                self.failure.watch(|| self.encode(pool, results, to_write, &{ to_mark }))
+            };
             self.workers.0.in_place_scope(encode);
         });
     }
@@ -68,10 +96,18 @@ impl<S: Sink> Writing<'_, S> {
         pool: &rayon::Scope<'pool>,
         results: Receiver<Computed<S::Outcome>>,
         to_write: &'pool Sender<Write>,
+        to_mark: &Sender<Vec<Finished>>,
     ) -> Result<()> {
         let (objects, n_objects) = (Gate::new(self.plan.objects), self.sink.n_objects());
         for (finished, outcome, permit) in results {
-            let Some((steps, unit)) = self.sink.gather(finished, outcome)? else { continue };
+            let (steps, unit) = match self.sink.gather(finished, outcome)? {
+                Gathered::Unit(steps, unit) => (steps, unit),
+                Gathered::Nothing => continue,
+                Gathered::Stored(step) => {
+                    pass(to_mark, vec![step])?;
+                    continue;
+                }
+            };
             let writing = Arc::new(UnitInWriting { steps, objects_left: n_objects.into() });
             let held = Arc::new((unit, permit));
             for object in 0..n_objects {
@@ -92,7 +128,7 @@ impl<S: Sink> Writing<'_, S> {
         for Write { key, bytes, unit, _permit } in writes {
             self.control.check()?;
             let stored = self.sink.write(&key, bytes, &unit.steps)?;
-            self.written.bytes.fetch_add(stored as u64, Relaxed);
+            self.totals.lock().bytes_written += stored as u64;
             if unit.objects_left.fetch_sub(1, AcqRel) == 1 {
                 pass(to_mark, unit.steps.clone())?;
             }
@@ -113,9 +149,8 @@ impl<S: Sink> Writing<'_, S> {
             (self.check_input)()?;
             self.sink.mark(&steps)?;
             next = Instant::now() + pause;
-            let components = steps.iter().map(|step| u64::from(step.n_components)).sum();
-            self.written.steps.fetch_add(steps.len() as u64, Relaxed);
-            self.written.components.fetch_add(components, Relaxed);
+            let mut totals = self.totals.lock();
+            steps.iter().for_each(|step| totals.count(step));
         }
         Ok(())
     }

@@ -319,8 +319,8 @@ impl Axes {
     pub fn position(&self, mut step: usize) -> Vec<usize> {
         let mut position = vec![0; self.dims.len()];
         for &axis in self.steps.iter().rev() {
-            position[axis] = step % self.shape[axis];
-            step /= self.shape[axis];
+            position[axis] = step % self.shape[axis].max(1);
+            step /= self.shape[axis].max(1);
         }
         position
     }

@@ -1,6 +1,7 @@
 //! CF decoding as xarray does it: missing values, packing and `_Unsigned`.
 
 use crate::error::{Result, require};
+use crate::mesh::mix;
 use crate::number::Number;
 use crate::store::{Attributes, DType, Values, with_number};
 
@@ -87,6 +88,14 @@ impl Decoding {
     #[inline]
     pub(crate) fn unpack(&self, stored: f64) -> f64 {
         self.round(self.round(self.round(stored) * self.scale) + self.offset)
+    }
+
+    /// Differs between decodings that give other values.
+    pub fn fingerprint(&self) -> u64 {
+        let types = [self.dtype, self.precision].into_iter().flat_map(|dtype| dtype.code().bytes());
+        let numbers = [self.scale, self.offset].into_iter().chain(self.missing.iter().copied());
+        let words = types.map(u64::from).chain(numbers.map(f64::to_bits));
+        words.fold(1, |hash, word| mix(hash ^ word))
     }
 
     /// Whether every stored value stands for itself.

@@ -6,25 +6,33 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::control::{Control, WarningKind};
+use crate::cubulation::Connectivity;
 use crate::error::Result;
-use crate::input::field::{Extremes, Field, Threshold, WrittenTimes};
+use crate::input::field::{Extremes, Field, FieldFile, Threshold, WrittenTimes};
 use crate::input::grid::Grid;
 use crate::label::{Criteria, Level, Minimum, Plane, Step};
-use crate::output::Finished;
 use crate::output::labels::Schema;
-use crate::pipeline::{Computation, Demands, Tile};
+use crate::output::{Finished, Flag, Record};
+use crate::pipeline::{Computation, Demands, Newest, Tile};
+use crate::store::Chunk;
 
-pub(super) struct Labelling<'a> {
+/// What all the steps of a job are labelled by.
+pub(super) struct Rule<'a> {
     pub extremes: Extremes,
     field: &'a Field,
-    written: &'a WrittenTimes,
-    input_complete: bool,
     grid: &'a Grid,
-    criteria: &'a Criteria,
+    connectivity: Connectivity,
     minimum: Minimum<'a>,
     /// For each file, since each may be packed in its own way.
     thresholds: Vec<Threshold>,
-    control: &'a Control,
+}
+
+pub(super) struct Labelling<'a> {
+    pub rule: &'a Rule<'a>,
+    pub written: &'a WrittenTimes,
+    pub newest: &'a Newest<'a>,
+    pub input_complete: bool,
+    pub control: &'a Control,
 }
 
 pub(super) struct OpenStep {
@@ -35,6 +43,7 @@ pub(super) struct OpenStep {
     levels: Vec<Mutex<Level>>,
     lacks_input: AtomicBool,
     absent_cells: AtomicUsize,
+    is_zeros: AtomicBool,
 }
 
 pub(super) fn demands(schema: &Schema, output_is_remote: bool) -> Result<Demands> {
@@ -52,32 +61,26 @@ pub(super) fn demands(schema: &Schema, output_is_remote: bool) -> Result<Demands
     })
 }
 
-impl<'a> Labelling<'a> {
-    pub fn new(
-        schema: &Schema<'a>,
-        criteria: &'a Criteria,
-        minimum: Minimum<'a>,
-        written: &'a WrittenTimes,
-        input_complete: bool,
-        control: &'a Control,
-    ) -> Self {
-        let (field, grid) = (schema.field, schema.grid);
-        let thresholds =
-            field.files.iter().map(|file| Threshold::new(&file.decoding, criteria)).collect();
-        let extremes = Extremes::new(criteria.threshold);
-        Self {
-            extremes,
+impl<'a> Rule<'a> {
+    pub fn new(field: &'a Field, grid: &'a Grid, criteria: &Criteria) -> Result<Self> {
+        let threshold = |file: &FieldFile| Threshold::new(&file.decoding, criteria);
+        Ok(Self {
+            extremes: Extremes::new(criteria.threshold),
             field,
-            written,
-            input_complete,
             grid,
-            criteria,
-            minimum,
-            thresholds,
-            control,
-        }
+            connectivity: criteria.connectivity,
+            minimum: grid.minimum(criteria)?,
+            thresholds: field.files.iter().map(threshold).collect(),
+        })
     }
 
+    /// Works out what every thread would otherwise work out for its first level.
+    pub fn warm_up(&self) {
+        self.grid.layout.contacts(self.connectivity);
+    }
+}
+
+impl Labelling<'_> {
     /// Thresholds one row of a tile, and returns the level's foreground if that completes it.
     fn add_row(
         &self,
@@ -85,7 +88,7 @@ impl<'a> Labelling<'a> {
         level: usize,
         tile: &Tile,
     ) -> Result<Option<Vec<u64>>> {
-        let (axes, cells) = (&self.field.axes, &tile.cells);
+        let (axes, cells) = (&self.rule.field.axes, &tile.cells);
         let row = tile.row(0, number, level, cells);
         if row.absent.is_some() {
             open.absent_cells.fetch_add(cells.len(), Relaxed);
@@ -96,12 +99,17 @@ impl<'a> Labelling<'a> {
             if let Some(axis) = axes.level() {
                 position[axis] = level;
             }
-            let lacks = row.absent.is_some() || self.field.awaits_values(&row.stored, position)?;
+            let lacks =
+                row.absent.is_some() || self.rule.field.awaits_values(&row.stored, position)?;
             open.lacks_input.fetch_or(lacks, Relaxed);
         }
-        self.extremes.watch(&row.file.decoding, &row.stored);
+        let is_zeros = |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | byte) == 0;
+        if open.is_zeros.load(Relaxed) && !row.stored.chunks(256).all(is_zeros) {
+            open.is_zeros.store(false, Relaxed);
+        }
+        self.rule.extremes.watch(&row.file.decoding, &row.stored);
         let mut bits = vec![0; cells.len().div_ceil(64)];
-        self.thresholds[row.file_number].apply(&row.stored, &mut bits);
+        self.rule.thresholds[row.file_number].apply(&row.stored, &mut bits);
         Ok(open.planes[level].lock().add(bits, cells.start, cells.len(), axes.n_cells()))
     }
 }
@@ -110,15 +118,20 @@ impl Computation for Labelling<'_> {
     type State = OpenStep;
     type Outcome = Step;
 
+    fn take_read(&self, file: usize, index: &[usize]) -> Option<Chunk> {
+        self.written.take_probed(file, index)
+    }
+
     fn begin(&self, step: usize) -> OpenStep {
-        let levels = || 0..self.field.axes.n_levels();
+        let levels = || 0..self.rule.field.axes.n_levels();
         OpenStep {
             step,
-            is_last: self.written.is_last(self.field.axes.series_and_time(step)),
+            is_last: self.written.is_last(self.rule.field.axes.series_and_time(step)),
             planes: levels().map(|_| Mutex::default()).collect(),
             levels: levels().map(|_| Mutex::default()).collect(),
             lacks_input: false.into(),
             absent_cells: 0.into(),
+            is_zeros: true.into(),
         }
     }
 
@@ -136,27 +149,28 @@ impl Computation for Labelling<'_> {
         drop(tile);
         whole.into_par_iter().try_for_each(|(slot, bits)| {
             self.control.check()?;
-            let level = Level::new(&self.grid.layout, bits, self.criteria.connectivity);
+            let level = Level::new(&self.rule.grid.layout, bits, self.rule.connectivity);
             *slot.lock() = level;
             Ok(())
         })
     }
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Step)> {
-        let n_values = open.levels.len() * self.grid.n_cells();
+        let n_values = open.levels.len() * self.rule.grid.n_cells();
         let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
-        let labels = Step::new(levels, self.minimum)?;
+        let labels = Step::new(levels, self.rule.minimum)?;
         let is_provisional = open.lacks_input.into_inner();
         if open.absent_cells.into_inner() == n_values && !is_provisional && !self.input_complete {
             self.control.warn(
                 WarningKind::Input,
-                "some steps have no stored chunk, and were labelled as fill values for good; if \
-                 they are still to be written, label again with --overwrite afterwards",
+                "some steps have no stored chunk, and were labelled as fill values; if they are \
+                 still to be written, pass --recheck afterwards",
             );
         }
-        Ok((
-            Finished { step: open.step, n_components: labels.n_components, is_provisional },
-            labels,
-        ))
+        let record = Record::of(labels.digest())
+            .with(Flag::Provisional, is_provisional)
+            .with(Flag::Zeros, open.is_zeros.into_inner())
+            .with(Flag::Watched, self.newest.holds(open.step));
+        Ok((Finished::new(open.step, labels.n_components, record), labels))
     }
 }

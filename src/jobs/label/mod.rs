@@ -1,23 +1,28 @@
 //! The job that labels a dataset from store to store.
 
 mod labelling;
+mod rounds;
+mod selection;
+mod verifying;
 
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use self::labelling::Labelling;
+use self::labelling::Rule;
+use self::rounds::Rounds;
+use self::selection::Selector;
 use super::cubulate::GridSource;
 use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
-use crate::error::{Error, Result, catching, invalid};
+use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
-use crate::input::field::{Field, FieldFile, RepeatedTimes, WrittenTimes};
+use crate::input::field::{Field, FieldFile, RepeatedTimes, plausibility};
 use crate::input::grid::{CubulateOptions, Grid, has_grid};
 use crate::label::Criteria;
 use crate::output::cubulation::read_grid;
-use crate::output::labels::{LabelSink, LabelWriter, Schema};
+use crate::output::labels::{LabelWriter, Leeway, Schema, place_input};
 use crate::output::{self, OutputOptions};
 use crate::pipeline::{Engine, Source, Work};
 use crate::store::zarr::Catalog;
@@ -54,6 +59,11 @@ pub struct LabelJob {
     pub levels: Option<Range<usize>>,
     /// The steps to work on, which may reach past the last.
     pub steps: Option<Range<usize>>,
+    /// Steps to label again, although they are done. With an end of `usize::MAX`, the input's times
+    /// replace the stored ones from the first of these steps on.
+    pub redo: Option<Range<usize>>,
+    /// Compares all done steps with their records, not only the newest, and reads their labels back.
+    pub recheck: bool,
     /// Whether absent chunks are fill values, rather than not written yet.
     pub input_complete: bool,
     /// Chooses between files that hold the same time. Without it, they are refused.
@@ -91,6 +101,8 @@ impl LabelJob {
             dimensions: Dimensions::default(),
             levels: None,
             steps: None,
+            redo: None,
+            recheck: false,
             input_complete: false,
             repeated_times: None,
             ignore_uuid: false,
@@ -103,7 +115,7 @@ impl LabelJob {
         }
     }
 
-    /// Labels the steps that are missing from the output.
+    /// Labels the steps that are missing from the output, and the newest ones whose input has changed.
     ///
     /// # Errors
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
@@ -115,6 +127,10 @@ impl LabelJob {
     pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
         catching(Error::Internal, || {
             self.criteria.validate()?;
+            require!(
+                self.redo.as_ref().is_none_or(|steps| steps.start < steps.end),
+                "--redo is empty; its end must be above its start"
+            );
             let (steps, overwrite) = (self.steps.as_ref(), self.output_options.overwrite);
             self.execute(goal, &Run::begin(steps, overwrite, self.threads, &self.control)?)
         })
@@ -128,11 +144,19 @@ impl LabelJob {
         // Looked at first, so that a store longer than the input means that the input shrank.
         let found = output::inspect(&store)?;
 
-        let (field, grid) = workers.run(|| self.open_input(&access, control))?;
+        let (mut field, grid) = workers.run(|| self.open_input(&access, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-        let schema =
-            workers.run(|| Schema::new(&field, &grid, criteria, &self.output_options, control))?;
-        let minimum = workers.run(|| grid.minimum(criteria))?;
+        let mut coordinates = workers.run(|| field.coordinates(control))?;
+        workers.run(|| plausibility::check(&field, &coordinates, &grid, control))?;
+        let leeway = Leeway::new(self.redo.as_ref(), self.recheck);
+        let may_go = match found.as_ref().filter(|old| !self.must_remove(old)) {
+            Some(old) => workers.run(|| {
+                place_input((&store, old), &mut field, &mut coordinates, leeway, control)
+            })?,
+            None => true,
+        };
+        let schema = Schema::new(&field, &grid, criteria, &self.output_options, coordinates)?;
+        let rule = workers.run(|| Rule::new(&field, &grid, criteria))?;
         let sources = vec![Source::stepping(&field, 0..field.axes.n_levels())];
         let demands = labelling::demands(&schema, store.is_remote())?;
         let engine = Engine::new(sources, demands, self.memory, workers, control)?;
@@ -143,28 +167,26 @@ impl LabelJob {
         }
 
         let found = self.remove_if_asked(&store, found)?;
-        let writer = workers.run(|| LabelWriter::join(&store, &schema, found, control))?;
-        let (work, again, written) = workers.run(|| self.find_work(&field, &writer, control))?;
-        if goal == Goal::SetUp || work.steps.is_empty() {
-            writer.prepare(workers, control)?;
-            store.flush()?;
-            let left = engine.independent_ranges(&work.steps);
-            return Ok(run.leave(&work, left, field.axes.to_string()));
+        let writer =
+            workers.run(|| LabelWriter::join(&store, &schema, found, (leeway, may_go), control))?;
+        let selector = Selector {
+            field: &field,
+            engine: &engine,
+            asked: self.steps.clone().unwrap_or(0..usize::MAX),
+            looks_beyond: goal != Goal::Share,
+            compares_all: self.recheck && goal != Goal::SetUp,
+            input_complete: self.input_complete,
+            control,
+        };
+        let rounds = Rounds { selector, rule: &rule, writer: &writer, run };
+        if goal == Goal::SetUp {
+            return rounds.set_up(self.redo.as_ref(), self.recheck);
         }
-        store.sweep();
-        // Now, or every thread would work them out for its first level.
-        workers.0.install(|| grid.layout.contacts(criteria.connectivity));
-        writer.withdraw(&again)?;
-        let engine = engine.reusing_probe(0, &written);
-        let labelling =
-            Labelling::new(&schema, criteria, minimum, &written, self.input_complete, control);
-        let totals = engine
-            .run(&work.steps, &labelling, &LabelSink::new(&writer, control))
-            .inspect_err(|_| drop(writer.withdraw_if_replaced(&work.steps)))?;
-        if let Some(warning) = labelling.extremes.warning() {
-            control.warn(WarningKind::Threshold, warning);
-        }
-        Ok(run.end(&work, &totals, field.axes.to_string()))
+        rounds.label(self.redo.as_ref())
+    }
+
+    fn must_remove(&self, old: &Catalog) -> bool {
+        self.output_options.overwrite || output::is_being_removed(old)
     }
 
     fn open_input(&self, access: &Access, control: &Control) -> Result<(Field, Arc<Grid>)> {
@@ -190,51 +212,15 @@ impl LabelJob {
 
     /// Returns what is left of the store that was `found`.
     fn remove_if_asked(&self, store: &Store, found: Option<Catalog>) -> Result<Option<Catalog>> {
-        let must_go =
-            |old: &Catalog| self.output_options.overwrite || output::is_being_removed(old);
-        if !found.as_ref().is_some_and(must_go) {
+        if !found.as_ref().is_some_and(|old| self.must_remove(old)) {
             return Ok(found);
         }
         check_may_remove(self.steps.as_ref(), store)?;
         // Again, since another job may have got there while the input was opened.
         match output::inspect(store)? {
-            Some(old) if must_go(&old) => output::remove(store, &old).map(|()| None),
+            Some(old) if self.must_remove(&old) => output::remove(store, &old).map(|()| None),
             other => Ok(other),
         }
-    }
-
-    /// Also returns the steps of the work that have provisional labels.
-    fn find_work(
-        &self,
-        field: &Field,
-        writer: &LabelWriter,
-        control: &Control,
-    ) -> Result<(Work, Vec<usize>, WrittenTimes)> {
-        let (axes, n_steps) = (&field.axes, field.axes.n_steps());
-        let (counts, provisional) = (writer.stored_counts()?, writer.provisional_steps());
-        let is_final = |step: usize| counts[step] >= 0 && !provisional.contains(&step);
-        let mut work = Work::select(self.steps.as_ref(), n_steps, is_final, control);
-        let mut wanted = vec![None::<Range<usize>>; axes.n_series()];
-        for &step in work.steps.iter().filter(|_| !self.input_complete) {
-            let (series, time) = axes.series_and_time(step);
-            wanted[series].get_or_insert(time..time).end = time + 1;
-        }
-        for step in (0..n_steps).filter(|&step| is_final(step)) {
-            let (series, time) = axes.series_and_time(step);
-            wanted[series].take_if(|times| times.end <= time);
-        }
-        let written = WrittenTimes::find(field, &wanted, control)?;
-        work.postpone_unless(|step| written.has(axes.series_and_time(step)));
-        if work.pending > 0 {
-            let warning = format!(
-                "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
-                 input is whole, pass --input-complete",
-                work.pending
-            );
-            control.warn(WarningKind::Pending, warning);
-        }
-        let again = work.steps.iter().copied().filter(|&step| counts[step] >= 0).collect();
-        Ok((work, again, written))
     }
 }
 

@@ -13,8 +13,8 @@ use crate::error::{Error, Result};
 use crate::input::field::{Aligned, Reach};
 use crate::measure::{Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
-use crate::output::Finished;
 use crate::output::labels::LabelStore;
+use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Demands, Source, Tile};
 use crate::store::{Values, view, with_number};
 
@@ -54,7 +54,8 @@ impl<'a> Measuring<'a> {
 
     pub fn demands(&self, output_is_remote: bool) -> Demands {
         let n_cells = self.labels.field.axes.n_cells();
-        let most_rows = self.labels.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
+        let most_rows =
+            self.labels.progress.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
         let rows = most_rows.saturating_mul(600 + 100 * self.variables.len());
         Demands {
             fixed: 90 * n_cells,
@@ -109,7 +110,7 @@ impl Computation for Measuring<'_> {
     type Outcome = Measured;
 
     fn reads(&self, step: usize) -> bool {
-        self.labels.counts[step] > 0
+        self.labels.progress.counts[step] > 0
     }
 
     fn begin(&self, step: usize) -> OpenStep {
@@ -138,7 +139,7 @@ impl Computation for Measuring<'_> {
     }
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Measured)> {
-        let (step, count) = (open.step, self.labels.counts[open.step] as usize);
+        let (step, count) = (open.step, self.labels.progress.counts[open.step] as usize);
         let strips: Vec<_> = open.strips.into_iter().filter_map(Mutex::into_inner).collect();
         let measured = match count {
             0 => Some(Measured::default()),
@@ -151,7 +152,8 @@ impl Computation for Measuring<'_> {
             )
         })?;
         let is_provisional =
-            open.lacks_input.into_inner() || self.labels.provisional.contains(&step);
-        Ok((Finished { step, n_components: count as u32, is_provisional }, measured))
+            open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
+        let record = Record::default().with(Flag::Provisional, is_provisional);
+        Ok((Finished::new(step, count as u32, record), measured))
     }
 }

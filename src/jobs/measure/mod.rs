@@ -121,7 +121,7 @@ impl MeasureJob {
         output.keep_apart_from(&source)?;
         let mut found = Table::inspect(&output)?;
 
-        let labels = workers.run(|| LabelStore::open(&source))?;
+        let labels = workers.run(|| LabelStore::open(&source, control))?;
         let variables = workers.run(|| self.open_variables(&labels, control))?;
         let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);
@@ -197,7 +197,7 @@ impl MeasureJob {
     ) -> Result<Work> {
         let n_steps = labels.field.axes.n_steps();
         let mut work = Work::select(self.steps.as_ref(), n_steps, |at| table.is_done(at), control);
-        work.postpone_unless(|step| labels.counts[step] >= 0);
+        work.postpone_unless(|step| labels.progress.counts[step] >= 0);
         for variable in variables {
             if !self.input_complete && !work.steps.is_empty() {
                 variable.find_written(control)?;

@@ -76,7 +76,7 @@ impl PlotJob {
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         output.keep_apart_from(&source)?;
         self.check_output(&output)?;
-        let labels = workers.run(|| LabelStore::open(&source))?;
+        let labels = workers.run(|| LabelStore::open(&source, control))?;
         let step = self.choose_step(&labels)?;
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
         let options = CubulateOptions::reaching(storage, control);
@@ -148,7 +148,7 @@ impl PlotJob {
                 steps.len()
             )
         })?;
-        let count = labels.counts[step];
+        let count = labels.progress.counts[step];
         require!(
             count >= 0,
             "step {step} is not labelled yet; run `cubulus label` again, or choose another --step"
@@ -170,7 +170,7 @@ impl PlotJob {
             .into_iter()
             .find(|sign| sign.0 == text("compare"))
             .map_or(">=", |sign| sign.1);
-        let what = match (self.component, labels.counts[step]) {
+        let what = match (self.component, labels.progress.counts[step]) {
             (Some(component), count) => format!("component {component} of {count}"),
             (None, 1) => "1 component".to_owned(),
             (None, count) => format!("{count} components"),

@@ -6,8 +6,8 @@ use rayon::prelude::*;
 use crate::control::Control;
 use crate::draw::{STRIP, Sight, View};
 use crate::error::Result;
-use crate::output::Finished;
 use crate::output::labels::LabelStore;
+use crate::output::{Finished, Record};
 use crate::pipeline::{Computation, Demands, Engine, Source, Tile};
 use crate::resources::Workers;
 use crate::store::view;
@@ -33,8 +33,9 @@ pub(super) fn view_of(
     let viewing = Viewing { labels, sight, first_level: levels.start };
     let demands =
         Demands { step: 8 * axes.n_cells(), ordered_strips: Some(STRIP), ..Demands::default() };
-    Engine::new(vec![Source::stepping(&labels.field, levels)], demands, None, workers, control)?
-        .compute(step, &viewing)
+    let sources = vec![Source::stepping(&labels.field, levels)];
+    let engine = Engine::new(sources, demands, None, workers, control)?;
+    Ok(engine.compute(&[step], &viewing)?.pop().map(|seen| seen.1).unwrap_or_default())
 }
 
 impl Computation for Viewing<'_> {
@@ -60,8 +61,8 @@ impl Computation for Viewing<'_> {
     }
 
     fn finish(&self, (step, views): Self::State) -> Result<(Finished, View)> {
-        let n_components = self.labels.counts[step] as u32;
-        let finished = Finished { step, n_components, is_provisional: false };
+        let n_components = self.labels.progress.counts[step] as u32;
+        let finished = Finished::new(step, n_components, Record::default());
         Ok((finished, View::join(views.into_iter().map(Mutex::into_inner))))
     }
 }

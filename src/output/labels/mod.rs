@@ -4,12 +4,14 @@ mod extension;
 mod marks;
 mod painting;
 mod placing;
+mod progress;
 mod reader;
 mod schema;
 mod sink;
 mod writer;
 
 pub(crate) use placing::{Leeway, place_input};
+pub(crate) use progress::Progress;
 pub(crate) use reader::LabelStore;
 pub(crate) use schema::{SETTINGS, Schema};
 pub(crate) use sink::LabelSink;

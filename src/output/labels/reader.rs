@@ -1,9 +1,8 @@
 //! Reads a label store.
 
-use std::collections::BTreeSet;
-
 use serde_json::{Value, json};
 
+use super::progress::Progress;
 use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
@@ -11,54 +10,19 @@ use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Field, FieldFile, Reference};
 use crate::input::grid::Grid;
 use crate::output;
-use crate::store::{Array, Attributes, DType, Group, Header, Store, Values, c_strides};
-
-/// The attribute that lists steps labelled from incomplete input, to be labelled again.
-pub(crate) const PROVISIONAL: &str = "provisional_steps";
+use crate::store::{Attributes, DType, Group, Header, Store, Values, c_strides};
 
 pub(crate) struct LabelStore {
     pub field: Field,
-    /// For each step; -1 if it is not finished.
-    pub counts: Vec<i64>,
-    pub provisional: BTreeSet<usize>,
-}
-
-pub(crate) fn step_list(list: &Value) -> BTreeSet<usize> {
-    list.as_array().into_iter().flatten().filter_map(|step| Some(step.as_u64()? as usize)).collect()
-}
-
-/// `n_components` in the order of the steps. Steps beyond its end count as not finished.
-pub(crate) fn read_counts(mut array: Array, axes: &Axes) -> Result<Vec<i64>> {
-    let steps = axes.sorted_steps();
-    let fits =
-        |(&axis, &len): (&usize, &usize)| Some(axis) == axes.growth() || axes.shape[axis] == len;
-    require!(
-        array.dtype == DType::I64
-            && array.dims.iter().eq(steps.iter().map(|&axis| &axes.dims[axis]))
-            && steps.iter().zip(&array.shape).all(fits),
-        "{} does not fit the labels; restore it, or label into another store",
-        array.place
-    );
-    array.fill = Values::of(vec![-1i64]);
-    let (stored, strides) = (array.read(&array.whole())?, c_strides(&array.shape));
-    let stored = stored.view::<i64>();
-    let count = |step| {
-        let position = axes.position(step);
-        let along = steps.iter().zip(&array.shape).zip(&strides);
-        let offset: Option<usize> = along
-            .map(|((&axis, &len), stride)| (position[axis] < len).then(|| position[axis] * stride))
-            .sum();
-        offset.map_or(-1, |offset| stored[offset])
-    };
-    Ok((0..axes.n_steps()).map(count).collect())
+    pub progress: Progress,
 }
 
 impl LabelStore {
-    pub fn open(store: &Store) -> Result<Self> {
-        Self::of(&Group::open(store)?)
+    pub fn open(store: &Store, control: &Control) -> Result<Self> {
+        Self::of(&Group::open(store)?, control)
     }
 
-    pub fn of(group: &Group) -> Result<Self> {
+    pub fn of(group: &Group, control: &Control) -> Result<Self> {
         output::check_kind(&group.attrs.map, KIND, group)?;
         let unfinished = || invalid!("{group} has no labels yet; run `cubulus label` on it again");
         let labels = group.find(LABELS)?.ok_or_else(unfinished)?;
@@ -79,13 +43,10 @@ impl LabelStore {
             axis("time_dim"),
             per_level,
         )?;
-        let counts = read_counts(group.find(COUNTS)?.ok_or_else(unfinished)?, &axes)?;
-        let provisional = step_list(group.attrs.map.get(PROVISIONAL).unwrap_or(&Value::Null));
-        Ok(Self {
-            field: Field::of_file(FieldFile::new(group.clone(), labels)?, axes),
-            counts,
-            provisional,
-        })
+        let counts = Some(group.find(COUNTS)?.ok_or_else(unfinished)?);
+        let attrs = group.attrs.map.clone().into();
+        let progress = Progress::read(&group.store, &attrs, counts, &axes, control)?;
+        Ok(Self { field: Field::of_file(FieldFile::new(group.clone(), labels)?, axes), progress })
     }
 
     pub fn group(&self) -> &Group {
@@ -99,8 +60,10 @@ impl LabelStore {
         // ones.
         let is_original =
             || self.group().attrs.map.get("label_chunks") == Some(&json!(array.chunks));
-        match absent.filter(|_| self.counts[step] > 0 && is_original()) {
-            Some(index) => Err(array.damaged(index, "it is missing")),
+        match absent.filter(|_| self.progress.counts[step] > 0 && is_original()) {
+            Some(index) => {
+                Err(array.damaged(index, "it is missing; `cubulus label --recheck` mends that"))
+            }
             None => Ok(()),
         }
     }

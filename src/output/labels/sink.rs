@@ -3,17 +3,20 @@
 use bytes::Bytes;
 
 use super::painting::{Canvases, Painter};
+use super::progress::Progress;
 use super::writer::LabelWriter;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::label::Step;
-use crate::output::{Finished, Sink};
+use crate::output::{Fate, Finished, Flag, Gathered, Sink};
 use crate::resources::Workers;
 use crate::store::Store;
 
 pub(crate) struct LabelSink<'a> {
     writer: &'a LabelWriter<'a>,
     painter: Painter<'a>,
+    /// As it was before any of the steps was read.
+    progress: &'a Progress,
     control: &'a Control,
 }
 
@@ -24,8 +27,8 @@ pub(crate) struct StepToPaint {
 }
 
 impl<'a> LabelSink<'a> {
-    pub fn new(writer: &'a LabelWriter<'a>, control: &'a Control) -> Self {
-        Self { writer, painter: Painter::new(writer.axes(), &writer.labels), control }
+    pub fn new(writer: &'a LabelWriter<'a>, progress: &'a Progress, control: &'a Control) -> Self {
+        Self { writer, painter: Painter::new(writer.axes(), &writer.labels), progress, control }
     }
 }
 
@@ -41,23 +44,31 @@ impl Sink for LabelSink<'_> {
         self.writer.prepare(workers, control)
     }
 
-    fn gather(
-        &self,
-        finished: Finished,
-        labels: Step,
-    ) -> Result<Option<(Vec<Finished>, StepToPaint)>> {
-        if finished.is_provisional {
-            if !self.writer.begin_provisional(finished.step)? {
-                return Ok(None);
+    fn gather(&self, mut finished: Finished, labels: Step) -> Result<Gathered<StepToPaint>> {
+        let (step, saw) = (finished.step, self.progress);
+        if saw.is_done(step) {
+            if saw.records.get(step).known_outcome() == Some(finished.record.outcome) {
+                let was_provisional = saw.provisional.contains(&step);
+                let stays = was_provisional && finished.is_provisional();
+                finished.record = finished.record.with(Flag::Provisional, stays);
+                finished.fate = if was_provisional && !stays { Fate::Settled } else { Fate::Same };
+                return Ok(Gathered::Stored(finished));
+            }
+            finished.fate = Fate::Changed;
+            self.writer.withdraw(&[step])?;
+        }
+        if finished.is_provisional() {
+            if !self.writer.begin_provisional(step)? {
+                return Ok(Gathered::Nothing);
             }
             self.control.warn(
                 WarningKind::Provisional,
-                "the last time with data is partly unwritten, which was read as fill values; the \
-                 next run labels it again, unless you pass --input-complete",
+                "the last time with data is partly unwritten, which was read as fill values; a \
+                 later run labels it again, unless you pass --input-complete",
             );
         }
-        let unit = StepToPaint { step: finished.step, labels, canvases: Canvases::default() };
-        Ok(Some((vec![finished], unit)))
+        let unit = StepToPaint { step, labels, canvases: Canvases::default() };
+        Ok(Gathered::Unit(vec![finished], unit))
     }
 
     fn n_objects(&self) -> usize {
@@ -80,6 +91,6 @@ impl Sink for LabelSink<'_> {
     }
 
     fn mark(&self, steps: &[Finished]) -> Result<()> {
-        self.writer.mark(steps)
+        self.writer.mark(steps, self.progress, self.control)
     }
 }

@@ -4,7 +4,7 @@
 //! lists arrays or longer shapes only once all that they need is stored. Everything else is either
 //! the same from every job, or changed by compare-and-swap in a way that only ever adds.
 
-use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use serde_json::Value;
@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::Schema;
 use super::extension::{Comparison, Extension};
 use super::placing::Leeway;
-use super::reader::{PROVISIONAL, read_counts, step_list};
+use super::progress::Progress;
 use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
@@ -24,6 +24,9 @@ use crate::resources::Workers;
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray};
 use crate::store::{DType, Store, Values, c_strides, concurrently, indices};
 
+/// The attribute that counts how often stored times gave way to others.
+pub(super) const TIMES_REPLACED: &str = "times_replaced";
+
 const TIMES_IN_CHUNK: usize = 4096;
 
 pub(crate) struct LabelWriter<'a> {
@@ -34,6 +37,7 @@ pub(crate) struct LabelWriter<'a> {
     /// The catalog as this job found it.
     pub(crate) found: Catalog,
     pub(super) extension: Extension,
+    is_prepared: AtomicBool,
 }
 
 impl<'a> LabelWriter<'a> {
@@ -116,31 +120,53 @@ impl<'a> LabelWriter<'a> {
         {
             return Err(rewritten(store, LABELS));
         }
-        Ok(Self { store: store.clone(), labels, counts, schema, found, extension })
+        Ok(Self {
+            store: store.clone(),
+            labels,
+            counts,
+            schema,
+            found,
+            extension,
+            is_prepared: false.into(),
+        })
     }
 
     pub(crate) fn axes(&self) -> &Axes {
         &self.schema.field.axes
     }
 
-    /// The stored count of every step of the job, as of now.
-    pub fn stored_counts(&self) -> Result<Vec<i64>> {
-        match self.found.nodes.get(COUNTS) {
-            Some(documents) => read_counts(
-                ZarrArray::open(&self.store, COUNTS, documents)?.into_array(),
-                self.axes(),
-            ),
-            None => Ok(vec![-1; self.axes().n_steps()]),
-        }
+    /// How far each step has got by now. `is_first_look` says that the catalog is as it was found.
+    pub fn progress(&self, is_first_look: bool, control: &Control) -> Result<Progress> {
+        let latest =
+            if is_first_look { None } else { Catalog::read_as(&self.store, self.found.format)? };
+        let catalog = latest.as_ref().unwrap_or(&self.found);
+        let open = |documents| ZarrArray::open(&self.store, COUNTS, documents);
+        let counts = catalog.nodes.get(COUNTS).map(open).transpose()?.map(ZarrArray::into_array);
+        Progress::read(&self.store, catalog.attrs(), counts, self.axes(), control)
     }
 
-    pub fn provisional_steps(&self) -> BTreeSet<usize> {
-        step_list(&self.found.attrs()[PROVISIONAL])
+    /// Says that the store has records, which older releases would let go stale.
+    pub fn raise_version(&self) -> Result<()> {
+        let version = output::current_version(KIND);
+        if self.found.attrs()[output::VERSION] == version {
+            return Ok(());
+        }
+        Catalog::update(&self.store, self.found.format, |catalog| {
+            catalog.set_attr(output::VERSION, Some(version.into()));
+            Ok(())
+        })?;
+        self.store.flush()
+    }
+
+    /// What [`TIMES_REPLACED`] is once this job has prepared the store.
+    pub(super) fn times_replaced(&self) -> u64 {
+        let before = self.found.attrs()[TIMES_REPLACED].as_u64().unwrap_or(0);
+        before.saturating_add(self.extension.replaced_from.is_some().into())
     }
 
     /// Creates or lengthens the arrays. Labels may be written meanwhile, but not marked.
     pub fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
-        if self.extension.arrays.is_empty() {
+        if self.extension.arrays.is_empty() || self.is_prepared.load(Relaxed) {
             return Ok(());
         }
         let (mut arrays, replaces) =
@@ -179,6 +205,9 @@ impl<'a> LabelWriter<'a> {
         })?;
         self.store.flush()?;
         Catalog::update(&self.store, self.found.format, |catalog| {
+            if replaces {
+                catalog.set_attr(TIMES_REPLACED, Some(self.times_replaced().into()));
+            }
             for (name, documents) in &arrays {
                 let shape: Vec<usize> =
                     serde_json::from_value(documents.main()["shape"].clone()).unwrap_or_default();
@@ -188,8 +217,9 @@ impl<'a> LabelWriter<'a> {
                 catalog.nodes.entry(name.clone()).or_insert_with(|| documents.clone()).grow(&shape);
             }
             Ok(())
-        })
-        .map(drop)
+        })?;
+        self.is_prepared.store(true, Relaxed);
+        Ok(())
     }
 
     /// In v2 an absent chunk reads as 0, which would say "finished".

@@ -159,7 +159,7 @@ impl<'a> TableColumns<'a> {
 
     /// A hash of what identifies a step of the labels: its number, its count and its times.
     pub fn signature(&self, step: usize) -> u64 {
-        let count = self.labels.counts.get(step).copied().unwrap_or(-1);
+        let count = self.labels.progress.counts.get(step).copied().unwrap_or(-1);
         let times =
             self.columns.iter().filter(|_| count >= 0).filter_map(|(_, source)| match source {
                 Source::Coordinate(coordinate, Cells::Timestamp(times)) => {

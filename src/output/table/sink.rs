@@ -9,7 +9,7 @@ use super::writer::Table;
 use crate::control::Control;
 use crate::error::Result;
 use crate::measure::Measured;
-use crate::output::{Finished, Sink};
+use crate::output::{Finished, Gathered, Sink};
 use crate::store::Store;
 
 type Steps = Vec<(Finished, Measured)>;
@@ -37,20 +37,16 @@ impl Sink for TableSink<'_> {
         self.table.store
     }
 
-    fn gather(
-        &self,
-        finished: Finished,
-        measured: Measured,
-    ) -> Result<Option<(Vec<Finished>, Self::Unit)>> {
+    fn gather(&self, finished: Finished, measured: Measured) -> Result<Gathered<Self::Unit>> {
         let (part, mut parts) = (self.table.part_of(finished.step), self.parts.lock());
         let (expected, steps) = parts.entry(part).or_default();
         steps.push((finished, measured));
         if steps.len() < *expected {
-            return Ok(None);
+            return Ok(Gathered::Nothing);
         }
         let mut steps = std::mem::take(steps);
         steps.sort_unstable_by_key(|(finished, _)| finished.step);
-        Ok(Some((steps.iter().map(|step| step.0).collect(), (part, steps.into()))))
+        Ok(Gathered::Unit(steps.iter().map(|step| step.0).collect(), (part, steps.into())))
     }
 
     fn encode(&self, (part, steps): &Self::Unit, _: usize, _: &Control) -> Result<(String, Bytes)> {
@@ -67,7 +63,7 @@ impl Sink for TableSink<'_> {
     }
 
     fn mark(&self, steps: &[Finished]) -> Result<()> {
-        let complete = steps.iter().filter(|finished| !finished.is_provisional);
+        let complete = steps.iter().filter(|finished| !finished.is_provisional());
         self.table.mark(&complete.map(|finished| finished.step).collect::<Vec<_>>())
     }
 }

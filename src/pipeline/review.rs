@@ -1,0 +1,144 @@
+//! Decides which done steps to compare with their records, and finds what they would be read from.
+//!
+//! A writer is at the end of each series, so that is where a step may have been read too early.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
+use super::source::Source;
+use super::tile::ChunkName;
+use crate::control::Control;
+use crate::error::Result;
+use crate::input::cf::Axes;
+use crate::output::{Flag, Records};
+use crate::store::concurrently;
+
+/// The times at the end of a series that count as its newest.
+const NEWEST_TIMES: usize = 3;
+/// So many of the times of zeros at the end of a series are compared, from the first on.
+const ZERO_TIMES: usize = 16;
+/// The chunks whose versions are asked for in one go.
+const CHUNKS_AT_ONCE: usize = 4096;
+
+/// The ends of the series of a store.
+pub(crate) struct Newest<'a> {
+    axes: &'a Axes,
+    /// For each series, one past its last time that is done or known to be written.
+    ends: Vec<usize>,
+    /// The done steps to compare on every run.
+    pub suspects: BTreeSet<usize>,
+}
+
+#[derive(Clone, Copy)]
+struct DoneTime {
+    time: usize,
+    is_zeros: bool,
+    has_changed: bool,
+}
+
+/// The times of one series that are to be compared.
+fn suspect_times(done: &[DoneTime]) -> BTreeSet<usize> {
+    let zeros = done.iter().rposition(|time| !time.is_zeros).map_or(0, |last| last + 1);
+    let changed = (0..done.len()).filter(|&at| done[at].has_changed);
+    // The more has changed, the further the next look goes, so that few are needed.
+    let reach = changed.clone().count().max(NEWEST_TIMES);
+    let mut stretches: Vec<_> =
+        changed.map(|at| (at.saturating_sub(reach), at + reach + 1)).collect();
+    stretches.push((zeros.saturating_sub(NEWEST_TIMES), zeros + ZERO_TIMES));
+    stretches.push((done.len().saturating_sub(NEWEST_TIMES), done.len()));
+    stretches.sort_unstable();
+    let (mut times, mut reached) = (BTreeSet::new(), 0);
+    for (start, end) in stretches {
+        times.extend(done.iter().take(end).skip(start.max(reached)).map(|done| done.time));
+        reached = reached.max(end);
+    }
+    times
+}
+
+impl<'a> Newest<'a> {
+    pub fn new(axes: &'a Axes, records: &Records, is_done: impl Fn(usize) -> bool) -> Self {
+        let done_steps = || (0..axes.n_steps()).filter(|&step| is_done(step));
+        let mut done = vec![Vec::<DoneTime>::new(); axes.n_series()];
+        for step in done_steps() {
+            let ((series, time), record) = (axes.series_and_time(step), records.get(step));
+            let (is_zeros, has_changed) = (record.is(Flag::Zeros), record.is(Flag::Changed));
+            match done[series].last_mut() {
+                Some(last) if last.time == time => {
+                    last.is_zeros &= is_zeros;
+                    last.has_changed |= has_changed;
+                }
+                _ => done[series].push(DoneTime { time, is_zeros, has_changed }),
+            }
+        }
+        let times: Vec<_> = done.iter().map(|done| suspect_times(done)).collect();
+        let is_suspect = |&step: &usize| {
+            let ((series, time), record) = (axes.series_and_time(step), records.get(step));
+            let is_flagged = record.is(Flag::Watched) || record.is(Flag::Provisional);
+            record.is(Flag::Known) && (is_flagged || times[series].contains(&time))
+        };
+        let ends = done.iter().map(|done| done.last().map_or(0, |last| last.time + 1)).collect();
+        Self { axes, ends, suspects: done_steps().filter(is_suspect).collect() }
+    }
+
+    /// Notes that the input of a series is written up to `end`.
+    pub fn reach(&mut self, series: usize, end: usize) {
+        self.ends[series] = self.ends[series].max(end);
+    }
+
+    /// Whether a step is among the newest of its series.
+    pub fn holds(&self, step: usize) -> bool {
+        let (series, time) = self.axes.series_and_time(step);
+        time + NEWEST_TIMES >= self.ends[series]
+    }
+
+    /// Whether a step's series goes on after it.
+    pub fn is_followed(&self, step: usize) -> bool {
+        let (series, time) = self.axes.series_and_time(step);
+        time + 1 < self.ends[series]
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct InputNow {
+    /// As in a step's record.
+    pub hash: u64,
+    pub has_chunks: bool,
+}
+
+pub(super) fn inputs_now(
+    sources: &[Source],
+    steps: &[usize],
+    control: &Control,
+) -> Result<Vec<InputNow>> {
+    let recorded = || sources.iter().enumerate().filter(|(_, source)| source.is_recorded);
+    let chunks_of = |(at, &step): (usize, &usize)| {
+        recorded().flat_map(move |(source, from)| {
+            let origin = from.origin(step);
+            let name = move |index| ChunkName { source, file: origin.0, index };
+            from.chunks(&origin).map(move |index| (at, origin.clone(), name(index)))
+        })
+    };
+    let mut inputs = vec![InputNow::default(); steps.len()];
+    let mut wanted = steps.iter().enumerate().flat_map(chunks_of).peekable();
+    while wanted.peek().is_some() {
+        let batch: Vec<_> = wanted.by_ref().take(CHUNKS_AT_ONCE).collect();
+        let mut versions: FxHashMap<_, u64> = batch.iter().map(|(.., name)| (name, 0)).collect();
+        let names: Vec<&ChunkName> = versions.keys().copied().collect();
+        let array = |name: &ChunkName| sources[name.source].array(name.file);
+        let ask =
+            |name: &&ChunkName| control.check().and_then(|()| array(name).version(&name.index));
+        let answers = if names.iter().any(|name| array(name).is_remote) {
+            concurrently(&names, ask)?
+        } else {
+            names.iter().map(ask).collect::<Result<_>>()?
+        };
+        versions.extend(names.into_iter().zip(answers));
+        for (at, origin, name) in &batch {
+            let share = sources[name.source].share_of_input(origin, &name.index, versions[name]);
+            inputs[*at].hash = inputs[*at].hash.wrapping_add(share);
+            inputs[*at].has_chunks |= versions[name] != 0;
+        }
+    }
+    Ok(inputs)
+}
