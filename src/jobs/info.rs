@@ -17,10 +17,10 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     let group = match Group::open(store) {
         Ok(group) => group,
         Err(error) => {
-            let record = output::table::describe(store).ok().flatten().ok_or(error)?;
+            let summary = output::table::describe(store).ok().flatten().ok_or(error)?;
             return Ok([
                 vec![format!("{store}: table of objects (Parquet)")],
-                listed(record.as_object().unwrap_or(&Map::new())),
+                listed(summary.as_object().unwrap_or(&Map::new())),
             ]
             .concat());
         }

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::shapes::{Shape, Shapes};
 use super::strip::{StripSums, Summary, Volume};
 use super::tally::total;
+use crate::mesh::mix;
 
 /// Each list has one entry for each component, in label order.
 #[derive(Default)]
@@ -16,6 +17,14 @@ pub(crate) struct Measured {
 }
 
 impl Measured {
+    /// Differs if the variables' statistics do.
+    pub fn hash_of_summaries(&self) -> u32 {
+        let numbers = |one: &Summary| [one.least, one.most, one.integral, one.area];
+        // What is unknown is NaN, whose bits differ between processors.
+        let known = self.summaries.iter().flatten().flat_map(numbers).filter(|at| !at.is_nan());
+        (known.fold(0, |hash, number| mix(hash ^ number.to_bits())) >> 32) as u32
+    }
+
     /// `None` unless the strips have met exactly the labels 1 to `count`.
     pub fn of(mut strips: Vec<StripSums>, count: usize, shapes: &Shapes) -> Option<Self> {
         let mut met = strips.iter().flat_map(|strip| strip.volumes.keys());

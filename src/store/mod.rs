@@ -15,6 +15,6 @@ pub(crate) mod zarr;
 pub(crate) use array::{Array, Chunk, Fetched, Header, c_strides, indices, overlap};
 pub(crate) use attributes::{Attributes, parse_json};
 pub use backend::StorageOptions;
-pub(crate) use backend::{Access, Store, concurrently};
+pub(crate) use backend::{Access, ByteRange, Store, concurrently};
 pub(crate) use group::Group;
 pub(crate) use values::{DType, Values, view, with_number};

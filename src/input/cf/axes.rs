@@ -6,7 +6,7 @@ use crate::store::{Attributes, Header};
 
 /// With [`crate::mesh::MAX_CELLS`], this keeps a position in a step within 48 bits.
 pub(crate) const MAX_LEVELS: usize = 100_000;
-const MAX_STEPS: usize = 50_000_000;
+pub(crate) const MAX_STEPS: usize = 50_000_000;
 
 const CELLS: &[&str] =
     &["ncells", "cell", "cells", "ncell", "values", "n_face", "nface", "face", "nmesh2_face"];

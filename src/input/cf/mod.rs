@@ -6,6 +6,8 @@ mod decoding;
 mod time;
 
 pub use axes::Dimensions;
-pub(crate) use axes::{Axes, MAX_LEVELS, is_cell_dim, is_time, is_vertical, other_kind, stem};
+pub(crate) use axes::{
+    Axes, MAX_LEVELS, MAX_STEPS, is_cell_dim, is_time, is_vertical, other_kind, stem,
+};
 pub(crate) use coordinate::{Coordinate, Meaning};
 pub(crate) use decoding::Decoding;

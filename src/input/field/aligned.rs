@@ -39,6 +39,8 @@ pub(crate) struct Aligned {
     shared: Vec<(usize, usize, Vec<Option<usize>>)>,
     /// Its index along the other axes.
     origin: Vec<usize>,
+    /// The times of the labels from the variable's first to its last.
+    times: Range<usize>,
     /// Once that has been looked for.
     written: OnceLock<WrittenTimes>,
 }
@@ -65,6 +67,7 @@ impl Aligned {
         field.check_uuid(uuid)?;
         let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;
+        let mut times = 0..0;
         let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
         for axis in (0..theirs.dims.len()).filter(|&axis| axis != theirs.cell) {
             let (dim, len) = (&theirs.dims[axis], theirs.shape[axis]);
@@ -90,7 +93,11 @@ impl Aligned {
                     array.name,
                     labels.input_levels
                 );
-                shared.push((axis, other, matching_indices(&field, axis, labels, other)?));
+                let (indices, reached) = matching_indices(&field, axis, labels, other)?;
+                if Some(other) == ours.time {
+                    times = indices.iter().position(Option::is_some).unwrap_or(0)..reached;
+                }
+                shared.push((axis, other, indices));
             } else if let Some((wanted, present)) = labels
                 .field
                 .scalar(dim)?
@@ -135,6 +142,7 @@ impl Aligned {
             levels: on_levels.or(level.map(|axis| (axis, 0..theirs.shape[axis]))),
             shared,
             origin,
+            times,
             written: OnceLock::new(),
             field,
         })
@@ -160,6 +168,30 @@ impl Aligned {
         }
         let is_written = |written: &WrittenTimes| written.has(self.series_and_time(&position));
         self.written.get().is_none_or(is_written).then_some(position)
+    }
+
+    /// Whether a step of the labels lies before the variable's first time.
+    pub fn begins_after(&self, labels: &Field, step: usize) -> bool {
+        labels.axes.series_and_time(step).1 < self.times.start
+    }
+
+    /// A variable may lag behind the labels, but a gap before its end will never fill.
+    pub fn check_no_gap(&self, labels: &Field, step: usize) -> Result<()> {
+        let (axes, time) = (&labels.axes, labels.axes.series_and_time(step).1);
+        let along_time = self.shared.iter().find(|(_, other, _)| Some(*other) == axes.time);
+        let Some((_, axis, indices)) = along_time else { return Ok(()) };
+        let or_later = match time < self.times.start {
+            true => format!(", or --steps {}:", self.times.start * axes.steps_per_time()),
+            false => String::new(),
+        };
+        require!(
+            time >= self.times.end || indices[time].is_some(),
+            "`{}` has no values for the labels' `{}` at index {time}; pass a variable with the \
+             same times{or_later}",
+            self.name,
+            axes.dims[*axis]
+        );
+        Ok(())
     }
 
     /// Whether absent chunks at this position may yet be written.
@@ -193,13 +225,14 @@ fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
     Ok(())
 }
 
-/// For each index of the labels along their axis, the variable's. Only times may lack a partner.
+/// For each index of the labels along their axis, the variable's, and how many of the labels' are
+/// not after the variable's last. Only times may lack a partner.
 fn matching_indices(
     field: &Field,
     axis: usize,
     labels: &Reference,
     other: usize,
-) -> Result<Vec<Option<usize>>> {
+) -> Result<(Vec<Option<usize>>, usize)> {
     let (ours, theirs) = (&labels.field.axes, &field.axes);
     let (dim, name) = (&ours.dims[other], &field.files[0].array.name);
     let mut reached = theirs.shape[axis].min(ours.shape[other]);
@@ -243,9 +276,8 @@ fn matching_indices(
             .map(|at| (at < theirs.shape[axis]).then_some(at))
             .collect()
     };
-    // A variable may lag behind the labels, but gaps before its end will never fill.
-    let found = if Some(other) == ours.time { reached } else { indices.len() };
-    if let Some(at) = indices[..found].iter().position(Option::is_none) {
+    let is_time = Some(other) == ours.time;
+    if let Some(at) = indices.iter().position(Option::is_none).filter(|_| !is_time) {
         return Err(invalid!(
             "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with \
              the same times and levels"
@@ -254,5 +286,5 @@ fn matching_indices(
     let in_order = Some(other) != ours.level()
         || indices.windows(2).all(|pair| pair[0].map(|at| at + 1) == pair[1]);
     require!(in_order, "`{name}` has its levels in another order than the labels; sort them alike");
-    Ok(indices)
+    Ok((indices, reached))
 }

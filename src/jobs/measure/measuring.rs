@@ -15,13 +15,14 @@ use crate::measure::{Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
-use crate::pipeline::{Computation, Demands, Source, Tile};
+use crate::pipeline::{Computation, Demands, Newest, Source, Tile};
 use crate::store::{Values, view, with_number};
 
 pub(super) struct Measuring<'a> {
     pub labels: &'a LabelStore,
     pub variables: &'a [Aligned],
     pub shapes: &'a Shapes<'a>,
+    pub newest: &'a Newest<'a>,
 }
 
 pub(super) struct OpenStep {
@@ -38,6 +39,8 @@ impl<'a> Measuring<'a> {
         let labels = &self.labels.field;
         let mut next_row = labels.axes.n_levels();
         let mut sources = vec![Source::stepping(labels, 0..next_row)];
+        // The labels have a hash of their own, which a copy of them keeps.
+        sources[0].is_recorded = false;
         for variable in self.variables {
             let n_rows = variable.levels.as_ref().map_or(1, |(_, levels)| levels.len());
             let first_row = if variable.reach == Reach::Cells { 0 } else { next_row };
@@ -153,7 +156,10 @@ impl Computation for Measuring<'_> {
         })?;
         let is_provisional =
             open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
-        let record = Record::default().with(Flag::Provisional, is_provisional);
+        // The table adds the outcome.
+        let is_watched = !self.variables.is_empty() && self.newest.holds(step);
+        let record =
+            Record::of(0).with(Flag::Provisional, is_provisional).with(Flag::Watched, is_watched);
         Ok((Finished::new(step, count as u32, record), measured))
     }
 }

@@ -2,6 +2,7 @@
 
 mod geometry;
 mod measuring;
+mod selection;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -9,17 +10,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use self::measuring::Measuring;
+use self::selection::Selector;
 use super::cubulate::GridSource;
 use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
-use crate::control::{Control, WarningKind};
+use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
 use crate::input::field::{Aligned, FieldFile, RepeatedTimes};
 use crate::input::grid::{CubulateOptions, Grid, has_grid, uuid_of};
+use crate::output::Flag;
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
-use crate::output::table::{Table, TableColumns, TableSink};
-use crate::pipeline::{Engine, Work};
+use crate::output::table::{Found, Table, TableColumns, TableSink};
+use crate::pipeline::Engine;
 use crate::store::{Access, StorageOptions};
 
 /// A variable to summarise inside each component.
@@ -98,7 +101,7 @@ impl MeasureJob {
         Self { labels: labels.into(), output: output.into(), ..Self::default() }
     }
 
-    /// Measures the finished steps that are missing from the table.
+    /// Measures the finished steps that are missing from the table, or whose labels have changed.
     ///
     /// # Errors
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
@@ -119,7 +122,7 @@ impl MeasureJob {
         let output = Access::new(&self.output_storage, control).open(&self.output)?;
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         output.keep_apart_from(&source)?;
-        let mut found = Table::inspect(&output)?;
+        let mut found = Found::at(&output, control)?;
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
         let variables = workers.run(|| self.open_variables(&labels, control))?;
@@ -131,23 +134,31 @@ impl MeasureJob {
             .try_for_each(|input| output.keep_apart_from(input))?;
         let shapes = workers.run(|| geometry::load(grid.as_deref(), &labels, control))?;
         let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
-        let measuring = Measuring { labels: &labels, variables: &variables, shapes: &shapes };
+        let must_go = found.take_if(|old| self.overwrite || old.is_being_removed()).is_some();
+        let table = workers.run(|| Table::plan(&output, found, &labels, &columns, control))?;
+        let newest = selection::newest(&labels, &table);
+        let measuring =
+            Measuring { labels: &labels, variables: &variables, shapes: &shapes, newest: &newest };
         let demands = measuring.demands(output.is_remote());
         let engine = Engine::new(measuring.sources(), demands, self.memory, workers, control)?;
+        let asked = self.steps.clone().unwrap_or(0..usize::MAX);
+        let selector = Selector { measuring: &measuring, table: &table, engine: &engine, control };
+        let (work, unchanged) = workers.run(|| selector.select(&asked, self.input_complete))?;
 
-        if found.take_if(|old| self.overwrite || Table::is_being_removed(old)).is_some() {
+        if must_go {
             check_may_remove(self.steps.as_ref(), &output)?;
-            Table::remove(&output)?;
+            Found::remove(&output)?;
         }
-        let table = Table::join(&output, found, &labels, &columns)?;
-        let work = workers.run(|| self.find_work(&labels, &variables, &table, control))?;
-        let dimensions = labels.field.axes.to_string();
+        let (steps, dimensions) = (work.to_read(), labels.field.axes.to_string());
+        table.prepare(&steps, |step| asked.contains(&step) || step >= work.total, control)?;
+        table
+            .records
+            .clear(Flag::Watched, unchanged.into_iter().filter(|&at| !newest.holds(at)))?;
         if goal == Goal::SetUp {
             let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
-            let left = table.by_part(&work.steps).map(range).collect();
-            return Ok(run.leave(&work, left, dimensions));
+            return Ok(run.leave(&work, table.by_part(&steps).map(range).collect(), dimensions));
         }
-        let totals = engine.run(&work.steps, &measuring, &TableSink::new(&table, &work.steps))?;
+        let totals = engine.run(&steps, &measuring, &TableSink::new(&table, &steps))?;
         Ok(run.end(&work, &totals, dimensions))
     }
 
@@ -186,32 +197,5 @@ impl MeasureJob {
             }
         }
         Ok(None)
-    }
-
-    fn find_work(
-        &self,
-        labels: &LabelStore,
-        variables: &[Aligned],
-        table: &Table,
-        control: &Control,
-    ) -> Result<Work> {
-        let n_steps = labels.field.axes.n_steps();
-        let mut work = Work::select(self.steps.as_ref(), n_steps, |at| table.is_done(at), control);
-        work.postpone_unless(|step| labels.progress.counts[step] >= 0);
-        for variable in variables {
-            if !self.input_complete && !work.steps.is_empty() {
-                variable.find_written(control)?;
-            }
-            work.postpone_unless(|step| variable.position(&labels.field, step).is_some());
-        }
-        if work.pending > 0 {
-            let warning = format!(
-                "{} steps are left for a later run, because their labels or variables are not \
-                 written yet; if a variable just ends in fill values, pass --input-complete",
-                work.pending
-            );
-            control.warn(WarningKind::Pending, warning);
-        }
-        Ok(work)
     }
 }

@@ -157,8 +157,28 @@ impl<'a> TableColumns<'a> {
         }
     }
 
-    /// A hash of what identifies a step of the labels: its number, its count and its times.
-    pub fn signature(&self, step: usize) -> u64 {
+    /// A step's outcome: a hash of its labels and coordinates in the high half, and the hash of its
+    /// `statistics` in the low. So it tells, with nothing read, whether the labels have changed.
+    pub(super) fn outcome(&self, step: usize, statistics: u32) -> u64 {
+        let is_stored = self.labels.progress.counts.get(step).is_some_and(|&count| count >= 0);
+        let coordinate = |(_, source): &(Column, Source)| match source {
+            Source::Coordinate(coordinate, values) if is_stored => {
+                Some(values.hash_at(self.labels.offset_in(coordinate, step)))
+            }
+            _ => None,
+        };
+        let words = self.columns.iter().filter_map(coordinate);
+        let words = words.chain(self.labels.progress.records.get(step).known_outcome());
+        let labels = words.fold(self.signature(step), |hash, word| mix(hash ^ word));
+        (labels >> 32).max(1) << 32 | u64::from(statistics)
+    }
+
+    pub(super) fn is_made_from_labels(&self, step: usize, outcome: u64) -> bool {
+        self.outcome(step, outcome as u32) == outcome
+    }
+
+    /// All that format version 1 knows of a step: a hash of its number, its count and its times.
+    pub(super) fn signature(&self, step: usize) -> u64 {
         let count = self.labels.progress.counts.get(step).copied().unwrap_or(-1);
         let times =
             self.columns.iter().filter(|_| count >= 0).filter_map(|(_, source)| match source {

@@ -2,9 +2,12 @@
 
 mod columns;
 mod parquet;
+mod parts;
 mod sink;
+mod summary;
 mod writer;
 
 pub(crate) use columns::TableColumns;
 pub(crate) use sink::TableSink;
-pub(crate) use writer::{Table, describe};
+pub(crate) use summary::describe;
+pub(crate) use writer::{Found, Table};

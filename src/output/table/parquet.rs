@@ -13,6 +13,8 @@ use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::types::Type;
 
+use crate::mesh::mix;
+
 /// Stands for null among integers, as NaN does among floats.
 pub(crate) const NULL: i64 = i64::MIN;
 
@@ -58,6 +60,17 @@ impl Cells {
             (Self::Flag(all), Self::Flag(more)) => all.extend(more),
             (Self::Text(all), Self::Text(more)) => all.extend(more),
             _ => unreachable!("a column has one type"),
+        }
+    }
+
+    pub fn hash_at(&self, row: usize) -> u64 {
+        match self {
+            Self::Integer(values) | Self::Timestamp(values) => values[row] as u64,
+            Self::Float(values) => values[row].to_bits(),
+            Self::Flag(values) => values[row].map_or(2, u64::from),
+            Self::Text(values) => {
+                values[row].bytes().fold(1, |all, byte| mix(all ^ u64::from(byte)))
+            }
         }
     }
 

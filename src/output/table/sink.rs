@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::parts::Parts;
 use super::writer::Table;
 use crate::control::Control;
 use crate::error::Result;
@@ -23,7 +24,7 @@ pub(crate) struct TableSink<'a> {
 impl<'a> TableSink<'a> {
     /// A sink for these rising steps.
     pub fn new(table: &'a Table<'a>, steps: &[usize]) -> Self {
-        let expect = |steps: &[usize]| (table.part_of(steps[0]), (steps.len(), Vec::new()));
+        let expect = |steps: &[usize]| (table.parts.of_step(steps[0]), (steps.len(), Vec::new()));
         Self { table, parts: Mutex::new(table.by_part(steps).map(expect).collect()) }
     }
 }
@@ -34,11 +35,14 @@ impl Sink for TableSink<'_> {
     type Unit = (usize, Mutex<Steps>);
 
     fn store(&self) -> &Store {
-        self.table.store
+        self.table.parts.store
     }
 
-    fn gather(&self, finished: Finished, measured: Measured) -> Result<Gathered<Self::Unit>> {
-        let (part, mut parts) = (self.table.part_of(finished.step), self.parts.lock());
+    fn gather(&self, mut finished: Finished, measured: Measured) -> Result<Gathered<Self::Unit>> {
+        let outcome = self.table.parts.columns.outcome(finished.step, measured.hash_of_summaries());
+        (finished.record.outcome, finished.fate) =
+            (outcome, self.table.fate(finished.step, outcome));
+        let (part, mut parts) = (self.table.parts.of_step(finished.step), self.parts.lock());
         let (expected, steps) = parts.entry(part).or_default();
         steps.push((finished, measured));
         if steps.len() < *expected {
@@ -50,20 +54,19 @@ impl Sink for TableSink<'_> {
     }
 
     fn encode(&self, (part, steps): &Self::Unit, _: usize, _: &Control) -> Result<(String, Bytes)> {
-        let mut rows = self.table.columns.empty();
+        let mut rows = self.table.parts.columns.empty();
         for (finished, measured) in std::mem::take(&mut *steps.lock()) {
-            self.table.columns.append(&mut rows, finished.step, &measured);
+            self.table.parts.columns.append(&mut rows, finished.step, &measured);
         }
-        Ok((Table::part_name(*part), self.table.encode(&rows)?))
+        Ok((Parts::name(*part), self.table.parts.encode(&rows)?))
     }
 
-    fn write(&self, key: &str, bytes: Bytes, steps: &[Finished]) -> Result<usize> {
+    fn write(&self, _key: &str, bytes: Bytes, steps: &[Finished]) -> Result<usize> {
         let steps: Vec<usize> = steps.iter().map(|finished| finished.step).collect();
-        self.table.store_rows(key, &bytes, &steps)
+        self.table.parts.replace_rows(&steps, Some(&bytes))
     }
 
     fn mark(&self, steps: &[Finished]) -> Result<()> {
-        let complete = steps.iter().filter(|finished| !finished.is_provisional());
-        self.table.mark(&complete.map(|finished| finished.step).collect::<Vec<_>>())
+        self.table.mark(steps)
     }
 }

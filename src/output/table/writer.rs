@@ -1,234 +1,260 @@
-//! The table's folder: Parquet parts that each own a fixed range of steps, and a record of
-//! progress.
-//!
-//! A step's rows only ever replace its earlier rows in the same part, so neither a kill nor a
-//! second job can leave a row twice.
+//! Creates and continues a table, and keeps it in step with its labels.
 
 use std::collections::BTreeSet;
 
-use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
 use super::columns::TableColumns;
-use super::parquet::{self, Column};
-use crate::error::{Error, Result, catching, invalid};
-use crate::output;
+use super::parts::Parts;
+use super::summary::{self, SUMMARY, describe, done_steps, to_bytes};
+use crate::control::{Control, WarningKind};
+use crate::error::{Result, invalid};
 use crate::output::labels::{LabelStore, SETTINGS};
-use crate::store::{Store, parse_json};
+use crate::output::{self, Fate, Finished, Flag, Record, Records};
+use crate::store::Store;
 
-/// Readers of Parquet folders skip names that start with an underscore.
-const RECORD: &str = "_cubulus.json";
 const KIND: &str = "table";
+const RECORDS: &str = "_records";
 
 /// A part holds about this many labels' worth of steps.
 const PART_VALUES: usize = 1 << 28;
 
-pub(crate) struct Table<'a> {
-    pub(super) store: &'a Store,
-    pub(super) columns: &'a TableColumns<'a>,
-    settings: Value,
-    steps_per_part: usize,
-    done: BTreeSet<usize>,
+/// The outcome of a step whose rows were taken out.
+const NO_ROWS: u64 = 0;
+
+/// What is at a table's location.
+pub(crate) struct Found {
+    summary: Value,
+    records: Records,
 }
 
-fn done_steps(record: &Value, n_steps: usize) -> BTreeSet<usize> {
-    let ranges: Vec<[usize; 2]> =
-        serde_json::from_value(record["done"].clone()).unwrap_or_default();
-    ranges.into_iter().flat_map(|[start, end]| start..end.min(n_steps)).collect()
-}
-
-fn to_bytes(record: &Value) -> Bytes {
-    format!("{record:#}\n").into()
-}
-
-/// The record of the table at a location, if one is there.
-pub(crate) fn describe(store: &Store) -> Result<Option<Value>> {
-    store.get(RECORD)?.map(|bytes| parse_json(&bytes, &store.describe(RECORD))).transpose()
-}
-
-impl<'a> Table<'a> {
-    /// The record of the table at an output's location, or `None` if the location is vacant.
-    pub fn inspect(store: &Store) -> Result<Option<Value>> {
+impl Found {
+    /// `None` if the location is vacant. It must be looked at before the labels are opened, so that
+    /// it has no steps that were labelled since.
+    pub fn at(store: &Store, control: &Control) -> Result<Option<Self>> {
         output::check_writable(store)?;
-        match describe(store)? {
-            None if !output::is_vacant(store)? => {
-                describe(store)?.map(Some).ok_or_else(|| output::not_ours(store, KIND))
-            }
-            found => Ok(found),
-        }
+        let summary = match describe(store)? {
+            Some(summary) => summary,
+            None if output::is_vacant(store)? => return Ok(None),
+            // The summary is a table's first object, so a job that has just begun shows now.
+            None => describe(store)?.ok_or_else(|| output::not_ours(store, KIND))?,
+        };
+        let records = Records::read(store, RECORDS, summary::extent(&summary), control)?;
+        Ok(Some(Self { summary, records }))
     }
 
-    pub fn is_being_removed(record: &Value) -> bool {
-        record[output::KIND] == output::REMOVED
+    pub fn is_being_removed(&self) -> bool {
+        self.summary[output::KIND] == output::REMOVED
     }
 
     pub fn remove(store: &Store) -> Result<()> {
-        store.write(RECORD, to_bytes(&output::mark(output::REMOVED).into()))?;
-        output::remove_all_then(store, RECORD)
+        store.write(SUMMARY, to_bytes(&output::mark(output::REMOVED).into()))?;
+        output::remove_all_then(store, SUMMARY)
     }
+}
 
-    /// Claims a vacant location, or checks an existing table against the job. `found` is the record
-    /// from before the labels were opened, so it has no steps that were labelled since.
-    pub fn join(
+pub(crate) struct Table<'a> {
+    pub(super) parts: Parts<'a>,
+    pub records: Records,
+    /// The summary of a table without steps.
+    blank: Value,
+    /// The format version that was found, if a table was.
+    version: Option<u64>,
+    done: BTreeSet<usize>,
+    /// Steps whose rows were made from other labels.
+    stale: BTreeSet<usize>,
+    /// Done steps in parts that are lost.
+    lost: BTreeSet<usize>,
+}
+
+impl<'a> Table<'a> {
+    /// Checks what was found against the job, and changes nothing.
+    pub fn plan(
         store: &'a Store,
-        found: Option<Value>,
+        found: Option<Found>,
         labels: &LabelStore,
         columns: &'a TableColumns,
+        control: &Control,
     ) -> Result<Self> {
+        let (attrs, axes) = (&labels.group().attrs.map, &labels.field.axes);
         let mut settings = output::mark(KIND);
-        settings.extend(SETTINGS.iter().filter_map(|&name| {
-            Some((name.to_owned(), labels.group().attrs.map.get(name)?.clone()))
-        }));
-        settings.insert(
-            "columns".to_owned(),
-            columns.empty().into_iter().map(|column| column.name).collect(),
-        );
+        let own = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
+        settings.extend(SETTINGS.into_iter().filter_map(own));
+        let names = columns.empty().into_iter().map(|column| column.name);
+        settings.insert("columns".to_owned(), names.collect());
         settings.insert("null_columns".to_owned(), json!(columns.unknown));
-        let settings = Value::from(settings);
-        let axes = &labels.field.axes;
-        let mut record = settings.clone();
-        record["steps_per_part"] =
-            (PART_VALUES / (axes.n_levels() * axes.n_cells())).clamp(1, 1024).into();
-        (record["done"], record["signature"]) = (json!([]), format!("{:016x}", 0).into());
+        let steps_in_each = (PART_VALUES / (axes.n_levels() * axes.n_cells())).clamp(1, 1024);
+        let mut blank = Value::from(settings.clone());
+        blank["source"] = json!(attrs.get("source"));
+        (blank["steps_per_part"], blank["done"]) = (steps_in_each.into(), json!([]));
+        let mut table = Self {
+            parts: Parts { store, columns, settings: settings.into(), steps_in_each },
+            records: Records::read(store, RECORDS, 0, control)?,
+            blank,
+            version: None,
+            done: BTreeSet::new(),
+            stale: BTreeSet::new(),
+            lost: BTreeSet::new(),
+        };
         if let Some(found) = found {
-            record = found;
-        } else if !store.replace(RECORD, None, to_bytes(&record))? {
-            record = describe(store)?.unwrap_or_default();
+            table.take_over(found, labels)?;
         }
-        output::check_kind(record.as_object().unwrap_or(&Map::new()), KIND, store)?;
-        let steps_per_part = record["steps_per_part"].as_u64().filter(|&steps| steps > 0);
-        let steps_per_part = steps_per_part.ok_or_else(|| {
-            invalid!("{} is damaged; measure again with --overwrite", store.describe(RECORD))
-        })?;
-        let done = done_steps(&record, axes.n_steps());
-        let table =
-            Self { store, columns, settings, steps_per_part: steps_per_part as usize, done };
-        let mut differences = output::differences(
-            SETTINGS.into_iter().chain(["columns", "null_columns"]),
-            &record,
-            &table.settings,
-        );
-        if differences.is_empty() && record["signature"] != table.signature(&table.done) {
-            differences
-                .push("the steps in it have other times or counts in these labels".to_owned());
-        }
+        Ok(table)
+    }
+
+    /// Fails unless a stored table has this one's settings. Returns its steps in a part.
+    fn check(&self, summary: &Value) -> Result<usize> {
+        let store = self.parts.store;
+        output::check_kind(summary.as_object().unwrap_or(&Map::new()), KIND, store)?;
+        let names = SETTINGS.into_iter().chain(["columns", "null_columns"]);
+        let differences = output::differences(names, summary, &self.blank);
         if !differences.is_empty() {
             return Err(output::mismatch(store, &differences, true));
         }
-        store.sweep();
-        // Even a table without steps must open, with its columns.
-        if store.size(&Self::part_name(0))?.is_none() {
-            store.replace(&Self::part_name(0), None, table.encode(&columns.empty())?)?;
-        }
-        store.flush().map(|()| table)
+        let steps = summary["steps_per_part"].as_u64().filter(|&steps| steps > 0);
+        steps.map(|steps| steps as usize).ok_or_else(|| {
+            invalid!("{} is damaged; measure again with --overwrite", store.describe(SUMMARY))
+        })
     }
 
-    fn signature(&self, steps: &BTreeSet<usize>) -> String {
-        format!(
-            "{:016x}",
-            steps.iter().map(|&step| self.columns.signature(step)).fold(0, u64::wrapping_add)
-        )
+    fn take_over(&mut self, Found { summary, records }: Found, labels: &LabelStore) -> Result<()> {
+        self.parts.steps_in_each = self.check(&summary)?;
+        (self.records, self.done) = (records, done_steps(&summary));
+        self.version = summary[output::VERSION].as_u64();
+        let is_of_these_labels = match self.version {
+            Some(1) => self.assume_records(&summary, labels),
+            _ => summary["source"] == self.blank["source"],
+        };
+        let is_stale = |&step: &usize| match self.records.get(step).known_outcome() {
+            Some(NO_ROWS) | None => false,
+            Some(outcome) => !self.parts.columns.is_made_from_labels(step, outcome),
+        };
+        self.stale = (0..summary::extent(&summary)).filter(is_stale).collect();
+        if !is_of_these_labels && (self.version == Some(1) || !self.stale.is_empty()) {
+            let difference = "the steps in it have other times or counts in these labels";
+            return Err(output::mismatch(self.parts.store, &[difference.to_owned()], true));
+        }
+        let parts =
+            self.parts.lost(&self.done.iter().map(|&at| self.parts.of_step(at)).collect())?;
+        let is_lost = |step: &usize| parts.contains(&self.parts.of_step(*step));
+        self.lost = self.done.iter().copied().filter(is_lost).collect();
+        Ok(())
+    }
+
+    /// Format version 1 has one signature for all its steps. They are stale where the labels have
+    /// been written since, as their own records show. Says whether that accounts for the signature.
+    fn assume_records(&mut self, summary: &Value, labels: &LabelStore) -> bool {
+        let (columns, progress) = (self.parts.columns, &labels.progress);
+        let (mut signature, mut any_changed) = (0u64, false);
+        for &step in &self.done {
+            let has_changed = progress.records.get(step).is(Flag::Known)
+                || progress.counts.get(step).is_none_or(|&count| count < 0);
+            let outcome = columns.outcome(step, 0);
+            self.records.assume(step, Record::of(if has_changed { !outcome } else { outcome }));
+            signature = signature.wrapping_add(columns.signature(step));
+            any_changed |= has_changed;
+        }
+        any_changed || summary["signature"] == format!("{signature:016x}")
+    }
+
+    pub fn is_new(&self) -> bool {
+        self.version.is_none()
     }
 
     pub fn is_done(&self, step: usize) -> bool {
-        self.done.contains(&step)
-    }
-
-    pub(super) fn part_of(&self, step: usize) -> usize {
-        step / self.steps_per_part
+        let record = self.records.get(step);
+        let is_sound = record.known_outcome().is_some_and(|outcome| outcome != NO_ROWS)
+            && !record.is(Flag::Spoiled);
+        is_sound
+            && self.done.contains(&step)
+            && !self.stale.contains(&step)
+            && !self.lost.contains(&step)
     }
 
     /// Cuts rising steps where they move on to another part.
     pub fn by_part<'s>(&self, steps: &'s [usize]) -> impl Iterator<Item = &'s [usize]> {
-        steps.chunk_by(|&a, &b| self.part_of(a) == self.part_of(b))
+        steps.chunk_by(|&a, &b| self.parts.of_step(a) == self.parts.of_step(b))
     }
 
-    pub(super) fn part_name(part: usize) -> String {
-        format!("part-{part:08}.parquet")
+    /// Makes the table ready for these rising steps. Stale rows of the other steps that are `ours`
+    /// are taken out.
+    pub fn prepare(
+        &self,
+        steps: &[usize],
+        is_ours: impl Fn(usize) -> bool,
+        control: &Control,
+    ) -> Result<()> {
+        let store = self.parts.store;
+        if self.is_new() && !store.replace(SUMMARY, None, to_bytes(&self.blank))? {
+            self.check(&describe(store)?.unwrap_or_default())?;
+        }
+        let stale: Vec<usize> = self.stale.iter().copied().filter(|&step| is_ours(step)).collect();
+        let undone: Vec<_> = stale.iter().chain(&self.lost).map(|&step| (step, false)).collect();
+        if !(steps.is_empty() && undone.is_empty()) {
+            store.sweep();
+            self.raise_version()?;
+        }
+        if !undone.is_empty() {
+            summary::set_done(store, &undone)?;
+        }
+        let lost: Vec<usize> = self.lost.iter().copied().collect();
+        for steps in self.by_part(&lost) {
+            let name = Parts::name(self.parts.of_step(steps[0]));
+            let warning =
+                format!("{} was lost, so its steps are measured again", store.describe(&name));
+            control.warn(WarningKind::Storage, warning);
+            self.parts.remove_if_cut_short(self.parts.of_step(steps[0]))?;
+        }
+        let dropped: Vec<_> =
+            stale.into_iter().filter(|at| steps.binary_search(at).is_err()).collect();
+        for steps in self.by_part(&dropped) {
+            self.parts.replace_rows(steps, None)?;
+            store.flush()?;
+            self.records.update(steps, |_, _| Record::of(NO_ROWS))?;
+        }
+        self.parts.create_first()?;
+        store.flush()
     }
 
-    pub(super) fn encode(&self, rows: &[Column]) -> Result<Bytes> {
-        let units: Map<_, _> = rows
-            .iter()
-            .filter_map(|column| Some((column.name.clone(), column.units.clone()?.into())))
-            .collect();
-        let metadata =
-            vec![("units", Value::from(units).to_string()), ("cubulus", self.settings.to_string())];
-        parquet::write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
-    }
-
-    /// Stores the `encoded` rows of some rising steps in their part, beside those of other steps.
-    /// Returns the bytes written.
-    pub(super) fn store_rows(&self, name: &str, encoded: &Bytes, steps: &[usize]) -> Result<usize> {
-        let damaged = |cause: String| Error::damaged(self.store.describe(name), cause);
-        let decode = |bytes: &Bytes| {
-            let read = || parquet::read(bytes.clone(), &self.columns.empty());
-            catching(damaged, || read().map_err(|error| damaged(error.to_string())))
+    /// Stores the records that were assumed for a table of format version 1.
+    fn raise_version(&self) -> Result<()> {
+        if self.version != Some(1) {
+            return Ok(());
+        }
+        let done: Vec<usize> = self.done.iter().copied().collect();
+        let unless_known = |at: usize, now: Record| {
+            if now.is(Flag::Known) { now } else { self.records.get(done[at]) }
         };
-        let mut written = 0;
-        self.store.update(name, |old| {
-            let others = old.map(decode).transpose()?.and_then(|old| without_steps(&old, steps));
-            let bytes = match others {
-                Some(others) => self.encode(&merge(others, decode(encoded)?))?,
-                None => encoded.clone(),
-            };
-            written = bytes.len();
-            Ok(Some(bytes))
-        })?;
-        Ok(written)
-    }
-
-    /// Makes the stored rows durable, and then records these steps as done.
-    pub(super) fn mark(&self, complete: &[usize]) -> Result<()> {
-        self.store.flush()?;
-        self.store.update(RECORD, |old| {
-            let mut record = parse_json(old.map_or(&[], |old| old), &self.store.describe(RECORD))?;
-            let mut ranges: Vec<[usize; 2]> =
-                serde_json::from_value(record["done"].clone()).unwrap_or_default();
-            let mut signature =
-                u64::from_str_radix(record["signature"].as_str().unwrap_or_default(), 16)
-                    .unwrap_or(0);
-            for &step in complete {
-                let at = ranges.partition_point(|range| range[1] <= step);
-                if ranges.get(at).is_none_or(|range| step < range[0]) {
-                    ranges.insert(at, [step, step + 1]);
-                    signature = signature.wrapping_add(self.columns.signature(step));
-                }
+        self.records.update(&done, unless_known)?;
+        self.parts.store.flush()?;
+        summary::update(self.parts.store, |summary| {
+            let old = std::mem::replace(summary, self.blank.clone());
+            for name in ["steps_per_part", "done"] {
+                summary[name] = old[name].clone();
             }
-            let joined: Vec<_> = ranges
-                .chunk_by(|a, b| a[1] == b[0])
-                .map(|run| [run[0][0], run[run.len() - 1][1]])
-                .collect();
-            (record["done"], record["signature"]) =
-                (json!(joined), format!("{signature:016x}").into());
-            Ok(Some(to_bytes(&record)))
-        })?;
-        self.store.flush()
+            summary["extent"] = summary::extent(&old).into();
+        })
     }
-}
 
-fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
-    let pick = |column: &Column| Column {
-        name: column.name.clone(),
-        units: column.units.clone(),
-        cells: column.cells.pick(rows.iter().copied()),
-    };
-    columns.iter().map(pick).collect()
-}
+    /// Makes the stored rows of these steps durable, and then records them.
+    pub(super) fn mark(&self, steps: &[Finished]) -> Result<()> {
+        self.parts.store.flush()?;
+        let numbers: Vec<usize> = steps.iter().map(|done| done.step).collect();
+        let records = self.records.update(&numbers, |at, now| {
+            steps[at].record.replacing(self.records.get(numbers[at]), now)
+        })?;
+        self.parts.store.flush()?;
+        let is_done = |record: Record| !record.is(Flag::Provisional) && !record.is(Flag::Spoiled);
+        let states: Vec<_> = numbers.into_iter().zip(records.into_iter().map(is_done)).collect();
+        summary::set_done(self.parts.store, &states)
+    }
 
-/// The rows of all but these rising steps; `None` if there are none.
-fn without_steps(columns: &[Column], steps: &[usize]) -> Option<Vec<Column>> {
-    let step_of = columns[0].cells.integers();
-    let is_other = |&row: &usize| steps.binary_search(&(step_of[row] as usize)).is_err();
-    let rows: Vec<usize> = (0..step_of.len()).filter(is_other).collect();
-    (!rows.is_empty()).then(|| picked(columns, &rows))
-}
-
-/// The rows of both, in step order.
-fn merge(mut all: Vec<Column>, more: Vec<Column>) -> Vec<Column> {
-    all.iter_mut().zip(more).for_each(|(all, more)| all.cells.extend(more.cells));
-    let step_of = all[0].cells.integers();
-    let mut order: Vec<usize> = (0..step_of.len()).collect();
-    order.sort_by_key(|&row| step_of[row]);
-    picked(&all, &order)
+    /// What becomes of a step that was measured with this outcome.
+    pub(super) fn fate(&self, step: usize, outcome: u64) -> Fate {
+        match self.records.get(step).outcome == outcome {
+            _ if !self.is_done(step) => Fate::New,
+            true => Fate::Same,
+            false => Fate::Changed,
+        }
+    }
 }

@@ -13,6 +13,6 @@ mod threads;
 pub(crate) use access::Access;
 pub use bucket::StorageOptions;
 pub(crate) use handle::Store;
-pub(super) use interface::ByteRange;
+pub(crate) use interface::ByteRange;
 pub(super) use stamp::Stamp;
 pub(crate) use threads::concurrently;

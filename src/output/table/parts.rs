@@ -1,0 +1,131 @@
+//! The Parquet files of a table, each of which owns a fixed range of steps.
+//!
+//! A step's rows only ever replace its earlier rows in the same part, so neither a kill nor a
+//! second job can leave a row twice.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use serde_json::{Map, Value};
+
+use super::columns::TableColumns;
+use super::parquet::{self, Column};
+use crate::error::{Error, Result, catching};
+use crate::store::{ByteRange, Store};
+
+pub(super) struct Parts<'a> {
+    pub store: &'a Store,
+    pub columns: &'a TableColumns<'a>,
+    /// Stands in the metadata of each.
+    pub settings: Value,
+    pub steps_in_each: usize,
+}
+
+impl Parts<'_> {
+    pub fn of_step(&self, step: usize) -> usize {
+        step / self.steps_in_each
+    }
+
+    pub fn name(part: usize) -> String {
+        format!("part-{part:08}.parquet")
+    }
+
+    pub fn encode(&self, rows: &[Column]) -> Result<Bytes> {
+        let units: Map<_, _> = rows
+            .iter()
+            .filter_map(|column| Some((column.name.clone(), column.units.clone()?.into())))
+            .collect();
+        let metadata =
+            vec![("units", Value::from(units).to_string()), ("cubulus", self.settings.to_string())];
+        parquet::write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
+    }
+
+    /// Replaces the rows of some rising steps of one part by the `encoded` ones, or by none.
+    /// Returns the part's size.
+    pub fn replace_rows(&self, steps: &[usize], encoded: Option<&Bytes>) -> Result<usize> {
+        let name = Self::name(self.of_step(steps[0]));
+        let damaged = |cause: String| {
+            let remedy = "if it is removed, its steps are measured again";
+            Error::damaged(self.store.describe(&name), format!("{cause}; {remedy}"))
+        };
+        let decode = |bytes: &Bytes| {
+            let read = || parquet::read(bytes.clone(), &self.columns.empty());
+            catching(damaged, || read().map_err(|error| damaged(error.to_string())))
+        };
+        let mut size = 0;
+        self.store.update(&name, |old| {
+            let others = old.map(decode).transpose()?.and_then(|old| without_steps(&old, steps));
+            let bytes = match (others, encoded) {
+                (Some(others), Some(encoded)) => self.encode(&merge(others, decode(encoded)?))?,
+                (None, Some(encoded)) => encoded.clone(),
+                (others, None) => self.encode(&others.unwrap_or_else(|| self.columns.empty()))?,
+            };
+            size = bytes.len();
+            Ok(Some(bytes))
+        })?;
+        Ok(size)
+    }
+
+    /// Those of these parts that are gone or, on disk, cut short. In a bucket a listing tells,
+    /// which spares a request for each.
+    pub fn lost(&self, parts: &BTreeSet<usize>) -> Result<BTreeSet<usize>> {
+        let is_remote = self.store.is_remote();
+        let listed = if is_remote && !parts.is_empty() { self.store.list("")? } else { None };
+        let listed: Option<BTreeSet<String>> = listed.map(Vec::into_iter).map(Iterator::collect);
+        let if_lost = |&&part: &&usize| {
+            let is_there = match &listed {
+                Some(names) => names.contains(&Self::name(part)),
+                None => match self.store.read(&Self::name(part), ByteRange::Last(4)) {
+                    Err(Error::Damaged { .. }) => false,
+                    end => end?.is_some_and(|end| end.bytes == b"PAR1"[..]),
+                },
+            };
+            Ok((!is_there).then_some(part))
+        };
+        let parts: Vec<&usize> = parts.iter().collect();
+        Ok(self.store.map(&parts, if_lost)?.into_iter().flatten().collect())
+    }
+
+    /// Removes what is left of a lost part, unless another job has written it again.
+    pub fn remove_if_cut_short(&self, part: usize) -> Result<()> {
+        let is_left = !self.store.is_remote() && !self.lost(&BTreeSet::from([part]))?.is_empty();
+        if is_left && self.store.size(&Self::name(part))?.is_some() {
+            self.store.remove(&Self::name(part))?;
+        }
+        Ok(())
+    }
+
+    /// Even a table without steps must open, with its columns.
+    pub fn create_first(&self) -> Result<()> {
+        if self.store.size(&Self::name(0))?.is_none() {
+            self.store.replace(&Self::name(0), None, self.encode(&self.columns.empty())?)?;
+        }
+        Ok(())
+    }
+}
+
+fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
+    let pick = |column: &Column| Column {
+        name: column.name.clone(),
+        units: column.units.clone(),
+        cells: column.cells.pick(rows.iter().copied()),
+    };
+    columns.iter().map(pick).collect()
+}
+
+/// The rows of all but these rising steps; `None` if there are none.
+fn without_steps(columns: &[Column], steps: &[usize]) -> Option<Vec<Column>> {
+    let step_of = columns[0].cells.integers();
+    let is_other = |&row: &usize| steps.binary_search(&(step_of[row] as usize)).is_err();
+    let rows: Vec<usize> = (0..step_of.len()).filter(is_other).collect();
+    (!rows.is_empty()).then(|| picked(columns, &rows))
+}
+
+/// The rows of both, in step order.
+fn merge(mut all: Vec<Column>, more: Vec<Column>) -> Vec<Column> {
+    all.iter_mut().zip(more).for_each(|(all, more)| all.cells.extend(more.cells));
+    let step_of = all[0].cells.integers();
+    let mut order: Vec<usize> = (0..step_of.len()).collect();
+    order.sort_by_key(|&row| step_of[row]);
+    picked(&all, &order)
+}
