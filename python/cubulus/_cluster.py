@@ -11,6 +11,7 @@ import tempfile
 import time
 import uuid
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -25,6 +26,9 @@ from ._jobs import Job, LabelJob, Outcome, Report, run
 # More tasks balance the load better, and each costs one opening of the stores.
 TASKS_PER_THREAD = 4
 
+# With the Parquet files of a task that returns its rows.
+TaskResult = tuple[Outcome, list[bytes]]
+
 
 def spread(
     client: Client, job: Job, grid: Cubulation | str | None, returns_rows: bool = False
@@ -35,40 +39,60 @@ def spread(
     Parquet files of all are returned in order.
     """
     started, token = time.perf_counter(), uuid.uuid4().hex
-    # Overwriting is not safe to repeat, so the set-up runs here and never in a task.
-    set_up = run(replace(job, threads=1), grid, set_up_only=True)
+    # Overwriting and reopening are not safe to repeat, so the set-up runs here and never in a task.
+    set_up = run(replace(job, threads=1), grid, "set_up")
     if not set_up.left:
         return set_up.report, []
     shared: Any = job.inputs[0] if grid is None and isinstance(job, LabelJob) else grid
     if isinstance(grid, Cubulation):
         # A task's result, unlike scattered data, can be made again if its workers are lost.
         shared = client.submit(_same, grid, key=f"cubulation-{token}")
-    task = partial(_run_steps, replace(job, overwrite=False), token, returns_rows)
-    n_tasks = TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
-    futures = [
-        client.submit(task, shared, steps, key=f"cubulus-{token}-{steps[0]}")
-        for steps in _gather_ranges(set_up.left, n_tasks)
-    ]
-    try:
-        results: list[tuple[Outcome, list[bytes]]] = client.gather(futures)
-    except BaseException:
-        client.cancel(futures)
-        raise
+    job = replace(job, overwrite=False)
+    if isinstance(job, LabelJob):
+        job = replace(job, redo=None)
+    results = latest = _run_tasks(client, partial(_run_steps, job, token, returns_rows), shared, set_up.left)
+    # Where done steps have changed, those around them may have too.
+    while isinstance(job, LabelJob) and latest:
+        goes_on = any(outcome.report.steps_redone for outcome, _ in latest)
+        if not goes_on and latest is results:
+            break
+        job = replace(job, recheck=False)
+        left = run(replace(job, threads=1), grid, "set_up", quiet=True).left
+        latest = _run_tasks(client, partial(_run_steps, job, token, False), shared, left) if goes_on else []
+        results = results + latest
+
     news = _new_warnings(set_up, [outcome for outcome, _ in results])
     for warning in news:
         warnings.warn(warning, stacklevel=3)
-    reports = [outcome.report for outcome, _ in results]
+    sums: dict[str, Any] = {
+        name: sum(getattr(outcome.report, name) for outcome, _ in results)
+        for name in ["steps_reread", "steps_redone", "components", "bytes_read", "bytes_written"]
+    }
     report = replace(
         set_up.report,
         # Not from the tasks' reports, which leave out what a lost worker had finished.
-        steps_done=sum(stop - start for start, stop in set_up.left),
-        components=sum(part.components for part in reports),
-        bytes_read=sum(part.bytes_read for part in reports),
-        bytes_written=sum(part.bytes_written for part in reports),
+        steps_done=set_up.n_open + sums["steps_redone"],
+        steps_skipped=max(0, set_up.report.steps_skipped - sums["steps_redone"]),
         seconds=time.perf_counter() - started,
         warnings=set_up.report.warnings + list(map(str, news)),
+        **sums,
     )
     return report, [part for _, parts in results for part in parts]
+
+
+def _run_tasks(
+    client: Client, task: Callable[..., TaskResult], grid: Any, ranges: list[tuple[int, int]]
+) -> list[TaskResult]:
+    name, n_tasks = f"cubulus-{uuid.uuid4().hex}", TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+    futures = [
+        client.submit(task, grid, steps, key=f"{name}-{steps[0]}")
+        for steps in _gather_ranges(ranges, n_tasks)
+    ]
+    try:
+        return list(client.gather(futures))
+    except BaseException:
+        client.cancel(futures)
+        raise
 
 
 def _new_warnings(set_up: Outcome, tasks: list[Outcome]) -> list[_engine.CubulusWarning]:
@@ -76,7 +100,8 @@ def _new_warnings(set_up: Outcome, tasks: list[Outcome]) -> list[_engine.Cubulus
     # The set-up has counted the pending steps of all tasks.
     void = {"pending"}
     # A threshold outside the values of a few steps says little about the whole run.
-    if not all(any(warning.kind == "threshold" for warning in task.warnings) for task in tasks):
+    labelling = [task for task in tasks if task.report.steps_done > task.report.steps_redone]
+    if not all(any(warning.kind == "threshold" for warning in task.warnings) for task in labelling):
         void.add("threshold")
     by_text = {str(warning): warning for task in tasks for warning in task.warnings}
     return [
@@ -89,7 +114,7 @@ def _new_warnings(set_up: Outcome, tasks: list[Outcome]) -> list[_engine.Cubulus
 def _gather_ranges(ranges: list[tuple[int, int]], most: int) -> list[tuple[int, int]]:
     """Joins neighbouring ranges until there are at most `most`."""
     count = min(most, len(ranges))
-    cuts = [len(ranges) * at // count for at in range(count + 1)]
+    cuts = [len(ranges) * at // max(1, count) for at in range(count + 1)]
     return [(ranges[first][0], ranges[end - 1][1]) for first, end in pairwise(cuts)]
 
 
@@ -99,7 +124,7 @@ def _same(grid: Cubulation) -> Cubulation:
 
 def _run_steps(
     job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, steps: tuple[int, int]
-) -> tuple[Outcome, list[bytes]]:
+) -> TaskResult:
     if isinstance(grid, str):
         storage = job.grid_storage or job.input_storage
         grid = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, storage))
@@ -110,7 +135,7 @@ def _run_steps(
     # A worker runs one task for each of its threads, so one thread a task fills it exactly.
     job = replace(job, steps=steps, threads=1 if job.threads is None else job.threads, memory=memory)
     if not returns_rows:
-        return run(job, grid, quiet=True), []
+        return run(job, grid, "share", quiet=True), []
     with tempfile.TemporaryDirectory() as scratch:
         table = os.path.join(scratch, "table")
-        return run(replace(job, output=table), grid, quiet=True), _engine.table_parts(table, ())
+        return run(replace(job, output=table), grid, "share", quiet=True), _engine.table_parts(table, ())

@@ -10,6 +10,9 @@ from . import _engine
 from ._cubulation import Cubulation
 from ._options import Bounds, Compare, Connectivity, Pairs
 
+# A whole job, the set-up of one that others are to share, or one such share.
+Goal = Literal["all", "set_up", "share"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
@@ -19,6 +22,8 @@ class Report:
     steps_done: int
     steps_skipped: int
     steps_pending: int
+    steps_reread: int = 0
+    steps_redone: int = 0
     components: int
     bytes_read: int
     bytes_written: int
@@ -61,6 +66,8 @@ class LabelJob(Job):
     var: str
     criteria: Criteria
     levels: Bounds | None
+    redo: Bounds | None
+    recheck: bool
     cell_dim: str | None
     level_dim: str | None
     time_dim: str | None
@@ -83,13 +90,14 @@ class Outcome:
     warnings: list[_engine.CubulusWarning]
     # After a set-up, the steps to do, in ranges that are cheap to do apart.
     left: list[tuple[int, int]]
+    # How many of them are not done. The others are to be read again.
+    n_open: int
 
 
-def run(
-    job: Job, grid: Cubulation | str | None, *, set_up_only: bool = False, quiet: bool = False
-) -> Outcome:
+def run(job: Job, grid: Cubulation | str | None, goal: Goal = "all", quiet: bool = False) -> Outcome:
     """Runs a job here. With `quiet`, its warnings are only returned."""
     start = _engine.label if isinstance(job, LabelJob) else _engine.measure
     given = grid._grid if isinstance(grid, Cubulation) else grid
-    report, warnings, left = start(job, given, set_up_only, quiet)
-    return Outcome(Report(**json.loads(report) | {"warnings": list(map(str, warnings))}), warnings, left)
+    text, warnings, left, n_open = start(job, given, goal, quiet)
+    report = Report(**json.loads(text) | {"warnings": list(map(str, warnings))})
+    return Outcome(report, warnings, left, n_open)

@@ -51,6 +51,8 @@ def label_store(
     per_level: bool = False,
     levels: Span | None = None,
     steps: Span | None = None,
+    redo: Span | None = None,
+    recheck: bool = False,
     cell_dim: str | None = None,
     level_dim: str | None = None,
     time_dim: str | None = None,
@@ -80,7 +82,7 @@ def label_store(
         grid: A cubulation, or anything that `cubulate` takes. By default it is looked for in the input.
         client: A `dask.distributed` client whose workers share the steps. They must all reach the
             stores. `threads` and `memory` then apply to each task, and follow the workers by default.
-        levels, steps: A start and a stop, as a tuple, slice or range.
+        levels, steps, redo: A start and a stop, as a tuple, slice or range.
         memory: The budget in bytes, or as text such as "4G".
     """
     job = LabelJob(
@@ -97,6 +99,8 @@ def label_store(
         ),
         levels=None if levels is None else bounds(levels),
         steps=None if steps is None else bounds(steps),
+        redo=None if redo is None else bounds(redo),
+        recheck=recheck,
         cell_dim=cell_dim,
         level_dim=level_dim,
         time_dim=time_dim,

@@ -11,8 +11,9 @@ use crate::jobs::{Goal, Ran};
 use crate::store::Access;
 use crate::{Control, GridSource, LabelJob, MeasureJob, Result};
 
-/// The report as JSON, the warnings, and the ranges of steps that are left to other jobs.
-type Outcome<'py> = (String, Vec<Bound<'py, PyAny>>, Vec<(usize, usize)>);
+/// The report as JSON, the warnings, the ranges of steps that are left to other jobs, and how many
+/// of those steps are not done.
+type Outcome<'py> = (String, Vec<Bound<'py, PyAny>>, Vec<(usize, usize)>, usize);
 
 #[derive(FromPyObject)]
 pub(super) enum GivenGrid<'py> {
@@ -29,21 +30,25 @@ fn source(grid: Option<GivenGrid>) -> GridSource {
 }
 
 /// With `quiet`, warnings are only returned.
-fn run(
-    py: Python,
-    set_up_only: bool,
+fn run<'py>(
+    py: Python<'py>,
+    goal: &str,
     quiet: bool,
     job: impl FnOnce(Control, Goal) -> Result<Ran> + Send,
-) -> PyResult<Outcome> {
-    let goal = if set_up_only { Goal::SetUp } else { Goal::AllSteps };
+) -> PyResult<Outcome<'py>> {
+    let goal = match goal {
+        "set_up" => Goal::SetUp,
+        "share" => Goal::Share,
+        _ => Goal::AllSteps,
+    };
     // The job brings its own threads.
     let (ran, warnings) = attend_quietly(py, Some(1), |control| job(control.clone(), goal))?;
     if !quiet {
         warn(py, &warnings)?;
     }
-    let Ran { report, left } = ran?;
+    let Ran { report, left, n_open } = ran?;
     let left = left.into_iter().map(|steps| (steps.start, steps.end)).collect();
-    Ok((serde_json::json!(report).to_string(), warnings, left))
+    Ok((serde_json::json!(report).to_string(), warnings, left, n_open))
 }
 
 #[pyfunction]
@@ -51,11 +56,11 @@ pub(super) fn label<'py>(
     py: Python<'py>,
     options: Options,
     grid: Option<GivenGrid>,
-    set_up_only: bool,
+    goal: &str,
     quiet: bool,
 ) -> PyResult<Outcome<'py>> {
     let job = LabelJob { grid: source(grid), ..options.label_job()? };
-    run(py, set_up_only, quiet, |control, goal| LabelJob { control, ..job }.run_to(goal))
+    run(py, goal, quiet, |control, goal| LabelJob { control, ..job }.run_to(goal))
 }
 
 #[pyfunction]
@@ -63,11 +68,11 @@ pub(super) fn measure<'py>(
     py: Python<'py>,
     options: Options,
     grid: Option<GivenGrid>,
-    set_up_only: bool,
+    goal: &str,
     quiet: bool,
 ) -> PyResult<Outcome<'py>> {
     let job = MeasureJob { grid: source(grid), ..options.measure_job()? };
-    run(py, set_up_only, quiet, |control, goal| MeasureJob { control, ..job }.run_to(goal))
+    run(py, goal, quiet, |control, goal| MeasureJob { control, ..job }.run_to(goal))
 }
 
 /// The Parquet files of a table.

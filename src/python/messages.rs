@@ -17,7 +17,7 @@ pyo3::create_exception!(
 );
 
 /// The flags that take no value.
-const SWITCHES: [&str; 4] = ["ignore_uuid", "input_complete", "overwrite", "per_level"];
+const SWITCHES: [&str; 5] = ["ignore_uuid", "input_complete", "overwrite", "per_level", "recheck"];
 
 /// The value that follows a flag as Python writes it, if the word is one.
 fn literal(word: &str) -> Option<String> {

@@ -120,6 +120,8 @@ impl<'py> Options<'py> {
                 time: self.text("time_dim")?,
             },
             levels: self.range("levels")?,
+redo: self.range("redo")?,
+recheck: self.switch("recheck")?,
             steps: self.range("steps")?,
             input_complete: self.switch("input_complete")?,
             repeated_times: self.choice("repeated_times")?,

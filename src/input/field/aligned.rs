@@ -95,7 +95,7 @@ impl Aligned {
                 );
                 let (indices, reached) = matching_indices(&field, axis, labels, other)?;
                 if Some(other) == ours.time {
-                    times = indices.iter().position(Option::is_some).unwrap_or(0)..reached;
+                    times = indices.iter().position(Option::is_some).unwrap_or(reached)..reached;
                 }
                 shared.push((axis, other, indices));
             } else if let Some((wanted, present)) = labels
