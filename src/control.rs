@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching};
+use crate::resources::Ledger;
 
 /// A handle to watch or stop a job from another thread. Clones share their state.
 #[derive(Clone, Debug, Default)]
@@ -14,6 +15,8 @@ pub struct Control {
     /// Set when one stage of a run fails, so that the others give up without the caller's
     /// handle being spent.
     aborted: Arc<AtomicBool>,
+    /// The memory of one run.
+    pub(crate) ledger: Arc<Ledger>,
 }
 
 #[derive(Debug, Default)]
@@ -72,12 +75,18 @@ impl Control {
     }
 
     /// The same handle for one more run.
-    pub(crate) fn for_run(&self) -> Self {
-        Self { state: self.state.clone(), aborted: Arc::default() }
+    pub(crate) fn for_run(&self, memory: Option<u64>, threads: usize) -> Self {
+        let ledger = Arc::new(Ledger::new(memory, threads));
+        Self { state: self.state.clone(), aborted: Arc::default(), ledger }
     }
 
     pub(crate) fn abort(&self) {
         self.aborted.store(true, Relaxed);
+    }
+
+    /// Lets a run go on after all of its stages have given up.
+    pub(crate) fn resume(&self) {
+        self.aborted.store(false, Relaxed);
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -37,9 +37,10 @@ pub enum Error {
     },
     /// The job does not fit in its memory budget.
     #[error(
-        "this job needs {} MiB of memory but may use {} MiB; pass --memory {0}MiB or more, \
-         or work on fewer levels or smaller chunks",
-        .needed.div_ceil(1 << 20), .allowed >> 20
+        "this job needs {} MiB of memory but may use {} MiB; pass --memory {0}MiB or more, or \
+         work on fewer levels, with smaller chunks or with a stored cubulation{}",
+        .needed.div_ceil(1 << 20), .allowed >> 20,
+        if *.is_midway { "; finished steps are kept" } else { "" }
     )]
     #[non_exhaustive]
     Memory {
@@ -47,6 +48,8 @@ pub enum Error {
         needed: u64,
         /// The budget, in bytes.
         allowed: u64,
+        /// Whether the values showed it, after the run had begun. `needed` is then an estimate.
+        is_midway: bool,
     },
     /// The job was asked to stop.
     #[error("interrupted; finished steps are kept, and the same command carries on from them")]

@@ -128,7 +128,7 @@ pub(super) struct RunArgs {
     /// Work only on these steps of the output, as one of several jobs
     #[arg(long, value_name = "START:STOP", value_parser = values::range)]
     steps: Option<Range<usize>>,
-    /// The memory budget, such as 4G [default: 3/4 of the machine or cgroup]
+    /// The memory budget, such as 4G [default: 3/4 of what the machine, SLURM or ulimit allow]
     #[arg(long, value_name = "SIZE", value_parser = values::size)]
     memory: Option<u64>,
     /// Absent chunks are fill values, not steps that are still to be written

@@ -50,6 +50,7 @@ pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
     if std::env::var_os("RUST_BACKTRACE").is_none_or(|wanted| wanted != "full") {
         std::panic::set_hook(Box::new(|_| {}));
     }
+    crate::resources::own_the_process();
     let (monitor, wants_json) =
         (Monitor::new(), matches.try_get_one("json").ok().flatten() == Some(&true));
     let control = &monitor.control;
@@ -66,7 +67,9 @@ pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
                 );
             }
             match error {
-                Error::Invalid(_) | Error::NotFound(_) | Error::Memory { .. } => 2,
+                Error::Invalid(_) | Error::NotFound(_) | Error::Memory { is_midway: false, .. } => {
+                    2
+                }
                 Error::Interrupted => monitor.signal_status().unwrap_or(1),
                 _ => 1,
             }
@@ -177,6 +180,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     };
     let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
+    crate::resources::keep_freed_memory();
     Workers::new(common.threads)?.run(|| {
         let grid = cubulate_into(&source, &options, &store, &output)?;
         Ok(format!(

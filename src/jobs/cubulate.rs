@@ -141,6 +141,11 @@ impl GridSource {
         })
     }
 
+    /// What a grid from this source adds to the memory of a job.
+    pub(super) fn added_bytes(&self, grid: &Grid) -> usize {
+        if matches!(self, Self::Loaded(_)) { 0 } else { grid.resident_bytes() }
+    }
+
     /// The grid that labels were made on: this one, or else the one that their store names if that
     /// is still there.
     pub(super) fn open_for(

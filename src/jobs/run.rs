@@ -40,7 +40,7 @@ impl Run {
     pub fn begin(
         steps: Option<&Range<usize>>,
         overwrite: bool,
-        threads: Option<usize>,
+        (threads, memory): (Option<usize>, Option<u64>),
         control: &Control,
     ) -> Result<Self> {
         let started = Instant::now();
@@ -53,7 +53,8 @@ impl Run {
             "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
              before they start"
         );
-        Ok(Self { control: control.for_run(), workers: Workers::new(threads)?, started })
+        let workers = Workers::new(threads)?;
+        Ok(Self { control: control.for_run(memory, workers.count()), workers, started })
     }
 
     /// Ends a run that has left its steps to others.

@@ -9,7 +9,9 @@ use rayon::prelude::*;
 use super::Mask;
 use super::block::Blocks;
 use super::digest::Digest;
-use crate::cubulation::{Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip};
+use crate::cubulation::{
+    BLOCK_KEYS, Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip,
+};
 use crate::simd::{
     COMPACT_PADDING, EXPAND_PADDING, accelerated, between, expand, ones, rank, thin,
 };
@@ -37,6 +39,22 @@ pub(super) struct Spans {
 }
 
 impl Level {
+    /// The most memory that labelling this foreground can take.
+    pub fn peak_bytes(layout: &Layout, foreground: &[u64]) -> usize {
+        let set: usize = accelerated(
+            #[inline(always)]
+            || foreground.iter().map(|word| word.count_ones() as usize).sum(),
+        );
+        // The mask and the tables of the blocks; a span for each set cell, and a run and a piece for
+        // each unless that would leave no gaps between them.
+        layout.n_blocks * BLOCK_KEYS * 5 / 8 + 6 * set + 12 * set.min(layout.n_cells() / 2)
+    }
+
+    /// What it holds, and what numbering its pieces will take on top of that.
+    pub fn bytes_until_numbered(&self) -> usize {
+        self.spans.bytes() + 8 * self.joins.len() + 44 * self.sizes.len()
+    }
+
     /// Labels the cells whose bits are set in `foreground`.
     pub fn new(layout: &Layout, mut foreground: Vec<u64>, connectivity: Connectivity) -> Self {
         if let Some(covered) = &layout.covered {
@@ -176,6 +194,11 @@ fn spans(
 impl Spans {
     pub fn n_strips(&self) -> usize {
         self.strips.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        let of_strips: usize = self.strips.iter().map(|values| 40 + 4 * values.len()).sum();
+        16 * self.heads.len() + of_strips
     }
 
     fn strip(&self, strip: usize) -> (&[u64], &[u64], &[u32]) {

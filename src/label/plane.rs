@@ -7,6 +7,10 @@ pub(crate) struct Plane {
 }
 
 impl Plane {
+    pub fn is_empty(&self) -> bool {
+        self.cells == 0
+    }
+
     /// Adds the bits of `len` cells from `start` on, and gives up the plane if it is whole.
     pub fn add(
         &mut self,

@@ -53,6 +53,10 @@ impl Step {
         self.levels[level].paint(cells, out);
     }
 
+    pub fn bytes(&self) -> usize {
+        self.levels.iter().map(Spans::bytes).sum()
+    }
+
     pub fn digest(&self) -> u64 {
         let levels = self.levels.par_iter().enumerate();
         levels

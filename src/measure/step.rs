@@ -17,6 +17,12 @@ pub(crate) struct Measured {
 }
 
 impl Measured {
+    pub fn bytes(&self) -> usize {
+        size_of_val(&self.volumes[..])
+            + size_of_val(&self.shapes[..])
+            + self.summaries.iter().map(|one| size_of_val(&one[..])).sum::<usize>()
+    }
+
     /// Differs if the variables' statistics do.
     pub fn hash_of_summaries(&self) -> u32 {
         let numbers = |one: &Summary| [one.least, one.most, one.integral, one.area];

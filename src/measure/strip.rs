@@ -4,6 +4,9 @@ use super::tally::{STRIP, Tally};
 use crate::mesh::{Columns, Footprints};
 use crate::simd::{accelerated, between, ones, pack};
 
+/// In hash tables that may be less than half full.
+const BYTES_PER_LABEL: usize = 500;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Volume {
     pub cells: u64,
@@ -110,6 +113,15 @@ impl StripSums {
             }
         }
         self.footprints = Some(footprints);
+    }
+
+    pub fn n_labels(&self) -> usize {
+        self.volumes.len()
+    }
+
+    /// What it holds, and what finding the shapes of its labels will take.
+    pub fn bytes(&self) -> usize {
+        self.columns.bytes() + self.volumes.len() * (BYTES_PER_LABEL + 100 * self.summaries.len())
     }
 
     pub(super) fn take_footprints(&mut self) -> Footprints {

@@ -46,6 +46,11 @@ impl Columns {
         }
     }
 
+    /// What it holds, and what its footprints will.
+    pub fn bytes(&self) -> usize {
+        12 * (self.latest.len() + self.earlier.capacity())
+    }
+
     pub fn finish(self) -> Footprints {
         // Chains each column's earlier labels, which sorts them by column in linear time.
         let mut newest = vec![u32::MAX; self.latest.len()];

@@ -11,4 +11,4 @@ pub(crate) mod table;
 pub use options::OutputOptions;
 pub(crate) use records::{Flag, Record, Records};
 pub(crate) use rules::*;
-pub(crate) use sink::{Fate, Finished, Gathered, Sink};
+pub(crate) use sink::{Encoded, Fate, Finished, Gathered, Sink};

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::records::{Flag, Record};
 use crate::control::Control;
 use crate::error::Result;
-use crate::resources::Workers;
+use crate::resources::{Charge, Workers};
 use crate::store::Store;
 
 /// What became of a step that a run has read.
@@ -42,6 +42,12 @@ impl Finished {
     }
 }
 
+pub(crate) struct Encoded {
+    pub key: String,
+    pub bytes: Bytes,
+    pub _charge: Charge,
+}
+
 pub(crate) enum Gathered<U> {
     Nothing,
     Unit(Vec<Finished>, U),
@@ -75,18 +81,13 @@ pub(crate) trait Sink: Sync {
         0
     }
 
-    /// The key and the bytes of one of a unit's objects. It runs on the threads that compute.
-    fn encode(
-        &self,
-        unit: &Self::Unit,
-        object: usize,
-        control: &Control,
-    ) -> Result<(String, Bytes)>;
+    /// One of a unit's objects. It runs on the threads that compute.
+    fn encode(&self, unit: &Self::Unit, object: usize, control: &Control) -> Result<Encoded>;
 
     /// Stores an object of the unit with these steps, and returns the bytes written.
-    fn write(&self, key: &str, bytes: Bytes, _steps: &[Finished]) -> Result<usize> {
-        let len = bytes.len();
-        self.store().write(key, bytes).map(|()| len)
+    fn write(&self, object: Encoded, _steps: &[Finished], _control: &Control) -> Result<usize> {
+        let len = object.bytes.len();
+        self.store().write(&object.key, object.bytes).map(|()| len)
     }
 
     /// Makes what was written of these steps durable, and then records them as done.

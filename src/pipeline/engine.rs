@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::bounded;
 use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 
 use super::computation::Computation;
 use super::plan::{Demands, Plan};
@@ -13,38 +14,39 @@ use super::review::{InputNow, inputs_now};
 use super::schedule::by_time_chunk;
 use super::source::Source;
 use super::sync::Failure;
-use super::writing::{Totals, Writing};
+use super::writing::{Marked, Totals, Writing};
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::output::{Finished, Sink};
-use crate::resources::{Workers, memory_budget};
+use crate::resources::Workers;
 
 pub(crate) struct Engine<'a> {
     sources: Vec<Source<'a>>,
     demands: Demands,
-    memory: Option<u64>,
-    plan: Plan,
     workers: &'a Workers,
     control: &'a Control,
 }
 
 impl<'a> Engine<'a> {
-    /// Plans a run, or refuses one that cannot fit in `memory`. The steps are the first source's.
+    /// Refuses a job that cannot fit in its budget. The steps are the first source's.
     pub fn new(
         sources: Vec<Source<'a>>,
         demands: Demands,
-        memory: Option<u64>,
         workers: &'a Workers,
         control: &'a Control,
     ) -> Result<Self> {
-        let plan = Plan::new(&sources, demands, workers.count(), memory_budget(memory), control)?;
-        Ok(Self { sources, demands, memory, plan, workers, control })
+        let engine = Self { sources, demands, workers, control };
+        engine.plan(0).map(|_| engine)
+    }
+
+    fn plan(&self, retry: u32) -> Result<Plan> {
+        Plan::new(&self.sources, self.demands, self.workers.count(), retry, self.control)
     }
 
     /// An engine for other sources, while this one rests, within the same budget.
     pub fn beside(&self, sources: Vec<Source<'a>>) -> Result<Self> {
         let demands = Demands { fixed: self.demands.fixed, ..Demands::default() };
-        Self::new(sources, demands, self.memory, self.workers, self.control)
+        Self::new(sources, demands, self.workers, self.control)
     }
 
     /// Cuts rising steps into ranges that share no chunk of the first source.
@@ -53,34 +55,71 @@ impl<'a> Engine<'a> {
         by_time_chunk(&self.sources[0], steps).map(range).collect()
     }
 
-    /// Computes rising `steps`, and stores them.
-    pub fn run<C: Computation>(
+    /// Computes rising `steps`, and stores them in the sink that `sink_for` makes for them. If the
+    /// values take more memory than planned, the rest is done with less in flight.
+    pub fn run<C: Computation, S: Sink<Outcome = C::Outcome>>(
         &self,
         steps: &[usize],
         computation: &C,
-        sink: &impl Sink<Outcome = C::Outcome>,
+        sink_for: impl Fn(&[usize]) -> S,
     ) -> Result<Totals> {
+        let (mut left, mut totals, mut retry) = (steps.to_vec(), Totals::default(), 0);
+        loop {
+            let (plan, sink) = (self.plan(retry)?, sink_for(&left));
+            if retry > 0 {
+                // Alone, it has all the memory.
+                sink.prepare(self.workers, self.control)?;
+            }
+            let (marked, result) = self.attempt(&plan, &left, computation, &sink);
+            totals.add(marked.totals);
+            match result {
+                Err(Error::Memory { .. }) if retry == 0 || !plan.is_least() => {
+                    self.control.resume()
+                }
+                Err(Error::Memory { needed, allowed, .. }) => {
+                    return Err(Error::Memory { needed, allowed, is_midway: true });
+                }
+                other => return other.map(|()| totals),
+            }
+            let marked: FxHashSet<usize> = marked.steps.into_iter().collect();
+            left.retain(|step| !marked.contains(step));
+            retry += 1;
+        }
+    }
+
+    fn attempt<C: Computation>(
+        &self,
+        plan: &Plan,
+        steps: &[usize],
+        computation: &C,
+        sink: &impl Sink<Outcome = C::Outcome>,
+    ) -> (Marked, Result<()>) {
         let failure = Failure::new(self.control);
-        let reading = self.reading(steps, computation, sink.work_per_step(), &failure);
+        let reading = self.reading(plan, steps, computation, sink.work_per_step(), &failure);
         let writing = Writing {
             sink,
-            plan: &self.plan,
+            plan,
             workers: self.workers,
             failure: &failure,
             control: self.control,
             check_input: &|| reading.check_absences(),
-            totals: Mutex::default(),
+            marked: Mutex::default(),
         };
-        let (to_write, results) = bounded(self.plan.steps);
-        failure.stages(|stages| {
-            stages.spawn(|| {
-                writing.run(steps.len(), results);
-                Ok(())
+        let (to_write, results) = bounded(plan.steps);
+        failure.watch(|| {
+            let _reserved = self.control.ledger.charge(plan.reserved_bytes)?;
+            failure.stages(|stages| {
+                stages.spawn(|| {
+                    writing.run(steps.len(), results);
+                    Ok(())
+                });
+                reading.run(self.workers, steps, &{ to_write });
             });
-            reading.run(self.workers, steps, &{ to_write });
+            Ok(())
         });
-        let bytes_read = reading.bytes_read.load(Relaxed);
-        failure.result().map(|()| Totals { bytes_read, ..writing.totals.into_inner() })
+        let mut marked = writing.marked.into_inner();
+        marked.totals.bytes_read = reading.bytes_read.load(Relaxed);
+        (marked, failure.result())
     }
 
     /// Computes rising `steps`, stores nothing, and returns what came of each, in any order.
@@ -90,8 +129,9 @@ impl<'a> Engine<'a> {
         computation: &C,
     ) -> Result<Vec<(Finished, C::Outcome)>> {
         let (failure, mut outcomes) = (Failure::new(self.control), Vec::new());
-        let reading = self.reading(steps, computation, 0, &failure);
-        let (to_caller, results) = bounded::<Computed<C::Outcome>>(self.plan.steps);
+        let plan = self.plan(0)?;
+        let reading = self.reading(&plan, steps, computation, 0, &failure);
+        let (to_caller, results) = bounded::<Computed<C::Outcome>>(plan.steps);
         failure.stages(|stages| {
             stages.spawn(|| {
                 outcomes.extend(results.iter().map(|(finished, outcome, _)| (finished, outcome)));
@@ -110,6 +150,7 @@ impl<'a> Engine<'a> {
 
     fn reading<'r, C: Computation>(
         &'r self,
+        plan: &'r Plan,
         steps: &[usize],
         computation: &'r C,
         work_of_sink: usize,
@@ -122,7 +163,7 @@ impl<'a> Engine<'a> {
         Reading {
             sources: &self.sources,
             computation,
-            plan: &self.plan,
+            plan,
             failure,
             control: self.control,
             bytes_read: 0.into(),

@@ -3,7 +3,6 @@
 use super::source::{Cuts, Source};
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::resources::check_fits;
 
 /// Requests in flight to a bucket: at 50 ms each, 1,280 a second.
 const REQUESTS: usize = 64;
@@ -11,8 +10,11 @@ const REQUESTS: usize = 64;
 const VALUES_PER_THREAD: usize = 8 << 20;
 /// Small local chunks are read in tasks of about this many bytes.
 const TASK_BYTES: usize = 1 << 20;
+/// For the metadata of each input.
+const FILE_BYTES: usize = 8 << 10;
 
-/// What a job needs besides its input chunks. Sizes are in bytes.
+/// What a job needs besides its input chunks, in bytes. All but `fixed` are what usual values take:
+/// they steer the plan, and the job charges the ledger with what its values really take.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Demands {
     /// Held throughout.
@@ -45,6 +47,8 @@ pub(super) struct Plan {
     /// Whether tiles go through all rows of some cells first, rather than all cells of some rows.
     pub by_columns: bool,
     pub ordered_strips: Option<usize>,
+    /// For what is fixed, and for all input chunks.
+    pub reserved_bytes: usize,
 }
 
 /// The decoded bytes that a source has in memory.
@@ -93,11 +97,18 @@ fn sum(sizes: impl Iterator<Item = usize>) -> usize {
 }
 
 impl Plan {
+    /// Whether nothing could be done without.
+    pub fn is_least(&self) -> bool {
+        [self.steps, self.tasks, self.objects, self.read_ahead.max(1)] == [1; 4]
+            && self.kept_bytes == 0
+    }
+
+    /// Each `retry` keeps a quarter as much in flight, for values that take more than usual.
     pub fn new(
         sources: &[Source],
         demands: Demands,
         threads: usize,
-        budget: usize,
+        retry: u32,
         control: &Control,
     ) -> Result<Self> {
         let (axes, alignment) = (&sources[0].field.axes, demands.ordered_strips.unwrap_or(1));
@@ -109,22 +120,29 @@ impl Plan {
         let chunk = sources.iter().map(|source| source.coarsest().chunk_bytes()).max().unwrap_or(0);
         // Chunks as stored and as decoded.
         let tile_chunks = sum(holdings.iter().map(|held| held.tile));
-        let task = 2 * tile_chunks + demands.tile;
-        let fixed = demands.fixed + 24 * axes.n_steps() * sources.len();
+        let mut files = sources.iter().flat_map(|source| &source.field.files);
+        let is_remote = files.any(|file| file.array.is_remote);
+        let tiles_per_task =
+            if is_remote { 1 } else { (TASK_BYTES / tile_chunks.max(1)).clamp(1, 64) };
+        let task = 2 * tiles_per_task * tile_chunks + demands.tile;
+        let n_files: usize = sources.iter().map(|source| source.field.files.len()).sum();
+        let fixed = demands.fixed + 64 * axes.n_steps() * sources.len() + FILE_BYTES * n_files;
         let least = sum([fixed, between(order), demands.step, task, demands.object].into_iter());
-        check_fits(least, budget)?;
+        let all_spare = control.ledger.spare_after(least)?;
 
         // Each stage takes what it wants of a share of the spare bytes, beyond the one it must
         // have.
-        let kept_bytes = if sources.len() > 1 { (budget - least) / 2 } else { 0 };
-        let mut spare = budget - least - kept_bytes;
+        let may_keep = sources.len() > 1 && retry < 2;
+        let kept_bytes = if may_keep { all_spare / 2 >> (2 * retry) } else { 0 };
+        let mut spare = all_spare - kept_bytes;
         let sharing = steps_in_chunk(&sources[0]);
         // A step in a batch brings its own chunks of the other sources.
         let others = holdings[1..].iter().map(|held| 2 * held.tile + held.between[order]);
         let batched = demands.step + sum(others);
         let all_fit = (sharing - 1).saturating_mul(batched) <= spare;
+        let cut = |wanted: usize| wanted.checked_shr(2 * retry).unwrap_or(0).max(1);
         let mut grant = |wanted: usize, each: usize, share: usize| {
-            let extra = (wanted - 1).min(spare / share / each.max(1));
+            let extra = (cut(wanted) - 1).min(spare / share / each.max(1));
             spare -= extra * each;
             1 + extra
         };
@@ -133,26 +151,28 @@ impl Plan {
         let requests = REQUESTS.max(2 * threads);
         let writes = if demands.output_is_remote { requests } else { 2 * threads + 6 };
         let objects = grant(writes, demands.object, 3);
-        let mut files = sources.iter().flat_map(|source| &source.field.files);
-        let is_remote = files.any(|file| file.array.is_remote);
         let read_ahead =
             if is_remote { grant(requests, chunk, if all_fit { 1 } else { 4 }) } else { 0 };
         if !all_fit {
             batch = grant(sharing, batched, 1);
-            let lacking = (sharing - 1).saturating_mul(batched * sources.len().min(2));
+        }
+        if batch < sharing {
+            let lacking =
+                (sharing - 1).saturating_mul(batched * sources.len().min(2)) << (2 * retry);
             let warning = format!(
                 "each input chunk holds {sharing} steps but only {batch} fit in memory, so it is \
                  decoded {} times; --memory {}MiB would avoid that",
                 sharing.div_ceil(batch),
-                least.saturating_add(lacking).div_ceil(1 << 20)
+                control.ledger.budget_for(least.saturating_add(lacking)).div_ceil(1 << 20)
             );
             control.warn(WarningKind::Memory, warning);
         }
         let step_values = sources[0].rows.len() * axes.n_cells();
         let busy = (threads * VALUES_PER_THREAD).div_ceil(step_values).min(16 * threads);
         let steps = batch - 1 + grant(busy, demands.step, 1);
-        let tiles_per_task =
-            if is_remote { 1 } else { (TASK_BYTES / tile_chunks.max(1)).clamp(1, 64) };
+        let in_tasks = tasks * tiles_per_task * 2 * tile_chunks + read_ahead * chunk;
+        let of_batch = (batch - 1) * (batched - demands.step);
+        let reserved_bytes = fixed + between(order) + in_tasks + of_batch + kept_bytes;
         Ok(Self {
             batch,
             steps,
@@ -160,7 +180,8 @@ impl Plan {
             tiles_per_task,
             read_ahead,
             objects,
-            kept_bytes: kept_bytes + spare,
+            kept_bytes,
+            reserved_bytes,
             by_columns: order == 1,
             ordered_strips: demands.ordered_strips,
         })

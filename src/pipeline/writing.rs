@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::AcqRel};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
@@ -13,12 +12,11 @@ use super::reading::Computed;
 use super::sync::{Failure, Gate, Permit, pass};
 use crate::control::Control;
 use crate::error::Result;
-use crate::output::{Fate, Finished, Gathered, Sink};
+use crate::output::{Encoded, Fate, Finished, Gathered, Sink};
 use crate::resources::Workers;
 
 struct Write {
-    key: String,
-    bytes: Bytes,
+    object: Encoded,
     unit: Arc<UnitInWriting>,
     _permit: Permit,
 }
@@ -61,6 +59,12 @@ impl Totals {
     }
 }
 
+#[derive(Default)]
+pub(super) struct Marked {
+    pub steps: Vec<usize>,
+    pub totals: Totals,
+}
+
 pub(super) struct Writing<'a, S> {
     pub sink: &'a S,
     pub plan: &'a Plan,
@@ -69,7 +73,7 @@ pub(super) struct Writing<'a, S> {
     pub control: &'a Control,
     /// Must pass before any step is marked.
     pub check_input: &'a (dyn Fn() -> Result<()> + Sync),
-    pub totals: Mutex<Totals>,
+    pub marked: Mutex<Marked>,
 }
 
 impl<S: Sink> Writing<'_, S> {
@@ -114,9 +118,9 @@ impl<S: Sink> Writing<'_, S> {
                 let permit = objects.enter(self.control)?;
                 let (held, unit) = (held.clone(), writing.clone());
                 let encode = move || {
-                    let (key, bytes) = self.sink.encode(&held.0, object, self.control)?;
+                    let object = self.sink.encode(&held.0, object, self.control)?;
                     drop(held);
-                    pass(to_write, Write { key, bytes, unit, _permit: permit })
+                    pass(to_write, Write { object, unit, _permit: permit })
                 };
                 pool.spawn(move |_| self.failure.watch(encode));
             }
@@ -125,10 +129,10 @@ impl<S: Sink> Writing<'_, S> {
     }
 
     fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<Vec<Finished>>) -> Result<()> {
-        for Write { key, bytes, unit, _permit } in writes {
+        for Write { object, unit, _permit } in writes {
             self.control.check()?;
-            let stored = self.sink.write(&key, bytes, &unit.steps)?;
-            self.totals.lock().bytes_written += stored as u64;
+            let stored = self.sink.write(object, &unit.steps, self.control)?;
+            self.marked.lock().totals.bytes_written += stored as u64;
             if unit.objects_left.fetch_sub(1, AcqRel) == 1 {
                 pass(to_mark, unit.steps.clone())?;
             }
@@ -149,8 +153,11 @@ impl<S: Sink> Writing<'_, S> {
             (self.check_input)()?;
             self.sink.mark(&steps)?;
             next = Instant::now() + pause;
-            let mut totals = self.totals.lock();
-            steps.iter().for_each(|step| totals.count(step));
+            let mut marked = self.marked.lock();
+            for step in &steps {
+                marked.totals.count(step);
+                marked.steps.push(step.step);
+            }
         }
         Ok(())
     }

@@ -1,12 +1,16 @@
 //! Works out which dimension of a field counts cells, which levels and which time.
 
 use super::time::{Clock, has_date_units};
+use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::store::{Attributes, Header};
 
 /// With [`crate::mesh::MAX_CELLS`], this keeps a position in a step within 48 bits.
 pub(crate) const MAX_LEVELS: usize = 100_000;
 pub(crate) const MAX_STEPS: usize = 50_000_000;
+
+/// While the times of an input and of a store are compared.
+const PEAK_BYTES_PER_STEP: usize = 200;
 
 const CELLS: &[&str] =
     &["ncells", "cell", "cells", "ncell", "values", "n_face", "nface", "face", "nmesh2_face"];
@@ -261,6 +265,11 @@ impl Axes {
             self.n_levels()
         );
         Ok(())
+    }
+
+    /// Refuses a field whose times and bookkeeping alone would not fit the budget.
+    pub fn check_fits(&self, control: &Control) -> Result<()> {
+        control.ledger.spare_after(PEAK_BYTES_PER_STEP * self.n_steps()).map(drop)
     }
 
     /// The axis along which components connect.

@@ -52,6 +52,7 @@ impl Aligned {
         labels: &Reference,
         uuid: Option<&str>,
         repeated: Option<RepeatedTimes>,
+        control: &Control,
     ) -> Result<Self> {
         let ours = &labels.field.axes;
         let same_name = |axis: Option<usize>| {
@@ -63,7 +64,7 @@ impl Aligned {
             level: same_name(ours.vertical),
             time: same_name(ours.time),
         };
-        let field = Field::new(files, &named, true, ours.n_cells(), repeated)?;
+        let field = Field::new(files, &named, true, ours.n_cells(), repeated, control)?;
         field.check_uuid(uuid)?;
         let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;

@@ -157,6 +157,7 @@ impl Field {
         per_level: bool,
         n_cells: usize,
         repeated: Option<RepeatedTimes>,
+        control: &Control,
     ) -> Result<Self> {
         let resolve = |file: &FieldFile| {
             let attrs = |dim: &String| {
@@ -172,6 +173,7 @@ impl Field {
                 .map_err(|error| error.within(&file.group))
         };
         let mut axes = resolve(&files[0])?;
+        axes.check_fits(control)?;
         if files.len() == 1 {
             return Ok(Self { files, axes, first_level: 0, timeline: Timeline::default() });
         }
@@ -181,6 +183,9 @@ impl Field {
         }
         let time = axes.time.ok_or_else(|| no_time(&files[0]))?;
         check_agreement(&files, &axes, time)?;
+        let claimed = files.iter().map(|file| file.array.shape[time]);
+        axes.shape[time] = claimed.fold(0, usize::saturating_add);
+        axes.check_limits().and_then(|()| axes.check_fits(control))?;
         let mut timeline = order_in_time(&files, &axes.dims[time], repeated)?;
         if let Some(&(first, _)) = timeline.places.first() {
             // Whatever is taken from "the" input comes from the earliest, in any order of naming.
@@ -196,7 +201,6 @@ impl Field {
             }
         }
         axes.shape[time] = timeline.places.len();
-        axes.check_limits()?;
         Ok(Self { files, axes, first_level: 0, timeline })
     }
 
@@ -330,6 +334,7 @@ impl Field {
             let size: usize = array.shape.iter().product();
             require!(size <= MAX_COORDINATE.max(self.axes.n_cells()), "it is too large to copy");
             if array.axis(cell_dim).is_none() {
+                control.ledger.spare_after(size * (100 + array.dtype.size()))?;
                 return Ok((self.coordinate(name)?, None));
             }
             require!(

@@ -8,7 +8,7 @@ use super::positions::Positions;
 use super::topology::Table;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
-use crate::mesh::{Geometry, Mesh, NONE, Point, weld};
+use crate::mesh::{Geometry, MAX_CELLS, Mesh, NONE, Point, weld};
 use crate::store::{Array, Group, Header};
 
 fn ugrid_mesh(group: &Group) -> Option<Header> {
@@ -44,6 +44,15 @@ fn source(group: &Group, ugrid: Option<&Header>, positions: &Positions) -> Resul
     }
     // Corners alone cannot show how a torus wraps around.
     Ok(positions.corner_arrays()?.filter(|_| positions.is_sphere()).map(|_| Source::Corners))
+}
+
+/// The most memory that reading and cubulating a grid takes.
+fn peak_bytes(source: &Source, positions: &Positions) -> Result<usize> {
+    let cells = |table: &Array| table.shape.iter().copied().max().unwrap_or(0).min(MAX_CELLS);
+    Ok(match source {
+        Source::Vertices(table) | Source::Edges(table, _) => 120 * cells(table),
+        Source::Corners => positions.corner_arrays()?.map_or(0, |[x, _]| 200 * cells(&x)),
+    })
 }
 
 pub(crate) fn has_grid(group: &Group) -> Result<bool> {
@@ -94,6 +103,7 @@ pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
              the ICON grid file"
         )
     })?;
+    control.ledger.spare_after(peak_bytes(&source, &positions)?)?;
     let are_points = |points: &[Point]| all_finite(points.as_flattened());
     let mut vertices = if_usable(positions.vertices(), "vertex positions", are_points, control)?;
     let within = |array: &Array| {

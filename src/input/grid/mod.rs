@@ -60,6 +60,11 @@ impl Grid {
         self.layout.n_cells()
     }
 
+    /// What it holds in memory, before any details are asked for.
+    pub fn resident_bytes(&self) -> usize {
+        self.n_cells() * if self.details.stored().is_some() { 5 } else { 80 }
+    }
+
     /// The least size of a component, in the terms of this grid.
     pub fn minimum(&self, criteria: &Criteria) -> Result<Minimum<'_>> {
         let no_areas = || {

@@ -7,13 +7,14 @@ use rayon::prelude::*;
 
 use crate::control::{Control, WarningKind};
 use crate::cubulation::Connectivity;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::input::field::{Extremes, Field, FieldFile, Threshold, WrittenTimes};
 use crate::input::grid::Grid;
 use crate::label::{Criteria, Level, Minimum, Plane, Step};
 use crate::output::labels::Schema;
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Demands, Newest, Tile};
+use crate::resources::Charge;
 use crate::store::Chunk;
 
 /// What all the steps of a job are labelled by.
@@ -39,23 +40,30 @@ pub(super) struct OpenStep {
     step: usize,
     /// Of the times with data in its series.
     is_last: bool,
-    planes: Vec<Mutex<Plane>>,
+    planes: Vec<Mutex<(Plane, Charge)>>,
     levels: Vec<Mutex<Level>>,
     lacks_input: AtomicBool,
     absent_cells: AtomicUsize,
     is_zeros: AtomicBool,
+    /// For the levels that are labelled, and their number.
+    charge: Mutex<(Charge, usize)>,
 }
 
-pub(super) fn demands(schema: &Schema, output_is_remote: bool) -> Result<Demands> {
+/// `grid_bytes` is what the grid adds to the job.
+pub(super) fn demands(
+    schema: &Schema,
+    grid_bytes: usize,
+    output_is_remote: bool,
+) -> Result<Demands> {
     let (axes, (painted, object_values)) = (&schema.field.axes, schema.chunk_and_object_values()?);
     Ok(Demands {
-        fixed: 5 * axes.n_cells(),
+        fixed: grid_bytes,
         // Two bits a cell, and as much again for spans and pieces at the roughness of real clouds.
         step: axes.n_levels() * axes.n_cells() / 2 + 512 * axes.n_levels(),
-        // The blocks of the level that a tile completes.
-        tile: axes.n_cells(),
-        // Labels compress to a few percent; a quarter allows for noise.
-        object: object_values + 4 * painted,
+        // Labelling the level that a tile completes, if a fifth of it is foreground.
+        tile: 5 * axes.n_cells(),
+        // Labels compress to a few percent.
+        object: object_values / 2 + 8 * painted,
         output_is_remote,
         ordered_strips: None,
     })
@@ -80,7 +88,33 @@ impl<'a> Rule<'a> {
     }
 }
 
+impl OpenStep {
+    /// Adds to a shortage of memory what the other levels will take, if they are like those so far.
+    fn for_all_levels(&self, mut error: Error) -> Error {
+        let (charge, count) = &*self.charge.lock();
+        if let Error::Memory { needed, .. } = &mut error {
+            let rest = charge.bytes() / (*count).max(1) * (self.levels.len() - count);
+            *needed += (rest + rest / 8) as u64;
+        }
+        error
+    }
+}
+
 impl Labelling<'_> {
+    fn label_level(&self, open: &OpenStep, at: usize, bits: Vec<u64>) -> Result<()> {
+        self.control.check()?;
+        let layout = &self.rule.grid.layout;
+        let mut charge = self.control.ledger.charge(Level::peak_bytes(layout, &bits))?;
+        let level = Level::new(layout, bits, self.rule.connectivity);
+        charge.set(level.bytes_until_numbered())?;
+        *open.levels[at].lock() = level;
+        open.planes[at].lock().1.set(0)?;
+        let (all, count) = &mut *open.charge.lock();
+        all.take_over(charge);
+        *count += 1;
+        Ok(())
+    }
+
     /// Thresholds one row of a tile, and returns the level's foreground if that completes it.
     fn add_row(
         &self,
@@ -110,13 +144,17 @@ impl Labelling<'_> {
         self.rule.extremes.watch(&row.file.decoding, &row.stored);
         let mut bits = vec![0; cells.len().div_ceil(64)];
         self.rule.thresholds[row.file_number].apply(&row.stored, &mut bits);
-        Ok(open.planes[level].lock().add(bits, cells.start, cells.len(), axes.n_cells()))
+        let mut plane = open.planes[level].lock();
+        if plane.0.is_empty() {
+            plane.1.set(axes.n_cells() / 8)?;
+        }
+        Ok(plane.0.add(bits, cells.start, cells.len(), axes.n_cells()))
     }
 }
 
 impl Computation for Labelling<'_> {
     type State = OpenStep;
-    type Outcome = Step;
+    type Outcome = (Step, Charge);
 
     fn take_read(&self, file: usize, index: &[usize]) -> Option<Chunk> {
         self.written.take_probed(file, index)
@@ -127,11 +165,14 @@ impl Computation for Labelling<'_> {
         OpenStep {
             step,
             is_last: self.written.is_last(self.rule.field.axes.series_and_time(step)),
-            planes: levels().map(|_| Mutex::default()).collect(),
+            planes: levels()
+                .map(|_| Mutex::new((Plane::default(), self.control.ledger.nothing())))
+                .collect(),
             levels: levels().map(|_| Mutex::default()).collect(),
             lacks_input: false.into(),
             absent_cells: 0.into(),
             is_zeros: true.into(),
+            charge: Mutex::new((self.control.ledger.nothing(), 0)),
         }
     }
 
@@ -139,7 +180,7 @@ impl Computation for Labelling<'_> {
         let add_row = |row: usize| {
             let (number, level) = (row / tile.rows.len(), tile.rows.start + row % tile.rows.len());
             let whole = self.add_row((number, &steps[number]), level, &tile).transpose()?;
-            Some(whole.map(|bits| (&steps[number].levels[level], bits)))
+            Some(whole.map(|bits| (&steps[number], level, bits)))
         };
         let whole: Vec<_> = (0..steps.len() * tile.rows.len())
             .into_par_iter()
@@ -147,18 +188,17 @@ impl Computation for Labelling<'_> {
             .filter_map(add_row)
             .collect::<Result<_>>()?;
         drop(tile);
-        whole.into_par_iter().try_for_each(|(slot, bits)| {
-            self.control.check()?;
-            let level = Level::new(&self.rule.grid.layout, bits, self.rule.connectivity);
-            *slot.lock() = level;
-            Ok(())
+        whole.into_par_iter().try_for_each(|(open, level, bits)| {
+            self.label_level(open, level, bits).map_err(|error| open.for_all_levels(error))
         })
     }
 
-    fn finish(&self, open: OpenStep) -> Result<(Finished, Step)> {
+    fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {
         let n_values = open.levels.len() * self.rule.grid.n_cells();
         let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
         let labels = Step::new(levels, self.rule.minimum)?;
+        let mut charge = open.charge.into_inner().0;
+        charge.set(labels.bytes())?;
         let is_provisional = open.lacks_input.into_inner();
         if open.absent_cells.into_inner() == n_values && !is_provisional && !self.input_complete {
             self.control.warn(
@@ -171,6 +211,6 @@ impl Computation for Labelling<'_> {
             .with(Flag::Provisional, is_provisional)
             .with(Flag::Zeros, open.is_zeros.into_inner())
             .with(Flag::Watched, self.newest.holds(open.step));
-        Ok((Finished::new(open.step, labels.n_components, record), labels))
+        Ok((Finished::new(open.step, labels.n_components, record), (labels, charge)))
     }
 }

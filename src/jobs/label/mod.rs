@@ -78,7 +78,7 @@ pub struct LabelJob {
     pub grid_storage: Option<StorageOptions>,
     /// The threads that compute; by default, one for each CPU granted.
     pub threads: Option<usize>,
-    /// The memory budget in bytes; by default, three quarters of the machine's or the cgroup's.
+    /// The memory budget in bytes; by default, three quarters of what this process may have.
     pub memory: Option<u64>,
     /// Shows progress and warnings, and can stop the job.
     pub control: Control,
@@ -132,7 +132,10 @@ impl LabelJob {
                 "--redo is empty; its end must be above its start"
             );
             let (steps, overwrite) = (self.steps.as_ref(), self.output_options.overwrite);
-            self.execute(goal, &Run::begin(steps, overwrite, self.threads, &self.control)?)
+            self.execute(
+                goal,
+                &Run::begin(steps, overwrite, (self.threads, self.memory), &self.control)?,
+            )
         })
     }
 
@@ -158,8 +161,10 @@ impl LabelJob {
         let schema = Schema::new(&field, &grid, criteria, &self.output_options, coordinates)?;
         let rule = workers.run(|| Rule::new(&field, &grid, criteria))?;
         let sources = vec![Source::stepping(&field, 0..field.axes.n_levels())];
-        let demands = labelling::demands(&schema, store.is_remote())?;
-        let engine = Engine::new(sources, demands, self.memory, workers, control)?;
+        let areas = if criteria.min_area.is_some() { 8 * grid.n_cells() } else { 0 };
+        let demands =
+            labelling::demands(&schema, self.grid.added_bytes(&grid) + areas, store.is_remote())?;
+        let engine = Engine::new(sources, demands, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
             control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
@@ -204,6 +209,7 @@ impl LabelJob {
             self.criteria.per_level,
             grid.n_cells(),
             self.repeated_times,
+            control,
         )?;
         self.levels.iter().try_for_each(|levels| field.select_levels(levels))?;
         field.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;

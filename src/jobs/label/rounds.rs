@@ -173,10 +173,10 @@ impl Rounds<'_> {
         let Selection { written, newest, .. } = selection;
         let input_complete = self.selector.input_complete;
         let labelling = Labelling { rule, written, newest, input_complete, control };
-        let sink = LabelSink::new(writer, progress, control);
+        let sink = |_: &[usize]| LabelSink::new(writer, progress, control);
         let engine = self.selector.engine;
         engine
-            .run(steps, &labelling, &sink)
+            .run(steps, &labelling, sink)
             .inspect_err(|_| drop(writer.withdraw_if_replaced(steps)))
     }
 

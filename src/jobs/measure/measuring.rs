@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::input::field::{Aligned, Reach};
 use crate::measure::{Measured, STRIP, Shapes, StripSums};
@@ -16,6 +17,7 @@ use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Demands, Newest, Source, Tile};
+use crate::resources::Charge;
 use crate::store::{Values, view, with_number};
 
 pub(super) struct Measuring<'a> {
@@ -23,12 +25,13 @@ pub(super) struct Measuring<'a> {
     pub variables: &'a [Aligned],
     pub shapes: &'a Shapes<'a>,
     pub newest: &'a Newest<'a>,
+    pub control: &'a Control,
 }
 
 pub(super) struct OpenStep {
     step: usize,
     /// Each is made when its first tile comes.
-    strips: Vec<Mutex<Option<StripSums>>>,
+    strips: Vec<Mutex<(Option<StripSums>, Charge)>>,
     /// For each variable, whether its absent chunks may yet be written.
     may_grow: Vec<bool>,
     lacks_input: AtomicBool,
@@ -61,8 +64,7 @@ impl<'a> Measuring<'a> {
             self.labels.progress.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
         let rows = most_rows.saturating_mul(600 + 100 * self.variables.len());
         Demands {
-            fixed: 90 * n_cells,
-            step: rows.saturating_add(40 * n_cells),
+            step: rows.saturating_add(12 * n_cells),
             output_is_remote,
             ordered_strips: Some(STRIP),
             ..Demands::default()
@@ -110,7 +112,7 @@ impl<'a> Measuring<'a> {
 
 impl Computation for Measuring<'_> {
     type State = OpenStep;
-    type Outcome = Measured;
+    type Outcome = (Measured, Charge);
 
     fn reads(&self, step: usize) -> bool {
         self.labels.progress.counts[step] > 0
@@ -121,9 +123,10 @@ impl Computation for Measuring<'_> {
         let may_grow = |variable: &Aligned| {
             variable.position(labels, step).is_some_and(|at| variable.is_last_written(&at))
         };
+        let blank = |_| Mutex::new((None, self.control.ledger.nothing()));
         OpenStep {
             step,
-            strips: (0..labels.axes.n_cells().div_ceil(STRIP)).map(|_| Mutex::default()).collect(),
+            strips: (0..labels.axes.n_cells().div_ceil(STRIP)).map(blank).collect(),
             may_grow: self.variables.iter().map(may_grow).collect(),
             lacks_input: false.into(),
         }
@@ -133,17 +136,25 @@ impl Computation for Measuring<'_> {
         let strips = tile.strips(STRIP);
         steps.par_iter().enumerate().try_for_each(|step| {
             strips.par_iter().try_for_each(|(strip, cells)| {
-                let mut sums = step.1.strips[*strip].lock();
+                let (sums, charge) = &mut *step.1.strips[*strip].lock();
                 let sums =
                     sums.get_or_insert_with(|| StripSums::new(cells.len(), self.variables.len()));
-                tile.rows.clone().try_for_each(|row| self.add_row(step, &tile, row, cells, sums))
+                tile.rows.clone().try_for_each(|row| {
+                    self.add_row(step, &tile, row, cells, sums)?;
+                    charge.set(charge.bytes().max(sums.bytes()))
+                })
             })
         })
     }
 
-    fn finish(&self, open: OpenStep) -> Result<(Finished, Measured)> {
+    fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {
         let (step, count) = (open.step, self.labels.progress.counts[open.step] as usize);
-        let strips: Vec<_> = open.strips.into_iter().filter_map(Mutex::into_inner).collect();
+        let (strips, _charges): (Vec<_>, Vec<_>) =
+            open.strips.into_iter().map(Mutex::into_inner).unzip();
+        let strips: Vec<_> = strips.into_iter().flatten().collect();
+        // A count that the strips do not bear out is damage, and no reason to ask for memory.
+        let most = count.min(strips.iter().map(StripSums::n_labels).sum());
+        let mut charge = self.control.ledger.charge(most * (300 + 32 * self.variables.len()))?;
         let measured = match count {
             0 => Some(Measured::default()),
             _ => Measured::of(strips, count, self.shapes),
@@ -156,10 +167,11 @@ impl Computation for Measuring<'_> {
         })?;
         let is_provisional =
             open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
+        charge.set(measured.bytes())?;
         // The table adds the outcome.
         let is_watched = !self.variables.is_empty() && self.newest.holds(step);
         let record =
             Record::of(0).with(Flag::Provisional, is_provisional).with(Flag::Watched, is_watched);
-        Ok((Finished::new(step, count as u32, record), measured))
+        Ok((Finished::new(step, count as u32, record), (measured, charge)))
     }
 }

@@ -89,7 +89,7 @@ pub struct MeasureJob {
     pub output_storage: StorageOptions,
     /// The threads that compute; by default, one for each CPU granted.
     pub threads: Option<usize>,
-    /// The memory budget in bytes; by default, three quarters of the machine's or the cgroup's.
+    /// The memory budget in bytes; by default, three quarters of what this process may have.
     pub memory: Option<u64>,
     /// Shows progress and warnings, and can stop the job.
     pub control: Control,
@@ -112,7 +112,12 @@ impl MeasureJob {
 
     pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
         catching(Error::Internal, || {
-            let run = Run::begin(self.steps.as_ref(), self.overwrite, self.threads, &self.control)?;
+            let run = Run::begin(
+                self.steps.as_ref(),
+                self.overwrite,
+                (self.threads, self.memory),
+                &self.control,
+            )?;
             self.execute(goal, &run)
         })
     }
@@ -132,15 +137,22 @@ impl MeasureJob {
             .map(|file| &file.group.store)
             .chain(grid.iter().flat_map(|grid| &grid.source))
             .try_for_each(|input| output.keep_apart_from(input))?;
-        let shapes = workers.run(|| geometry::load(grid.as_deref(), &labels, control))?;
+        let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid));
+        let (shapes, _charge) =
+            workers.run(|| geometry::load(grid.as_deref(), grid_bytes, &labels, control))?;
         let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
         let must_go = found.take_if(|old| self.overwrite || old.is_being_removed()).is_some();
-        let table = workers.run(|| Table::plan(&output, found, &labels, &columns, control))?;
+        let mut table = workers.run(|| Table::plan(&output, found, &labels, &columns, control))?;
         let newest = selection::newest(&labels, &table);
-        let measuring =
-            Measuring { labels: &labels, variables: &variables, shapes: &shapes, newest: &newest };
+        let measuring = Measuring {
+            labels: &labels,
+            variables: &variables,
+            shapes: &shapes,
+            newest: &newest,
+            control,
+        };
         let demands = measuring.demands(output.is_remote());
-        let engine = Engine::new(measuring.sources(), demands, self.memory, workers, control)?;
+        let engine = Engine::new(measuring.sources(), demands, workers, control)?;
         let asked = self.steps.clone().unwrap_or(0..usize::MAX);
         let selector = Selector { measuring: &measuring, table: &table, engine: &engine, control };
         let (work, unchanged) = workers.run(|| selector.select(&asked, self.input_complete))?;
@@ -158,7 +170,7 @@ impl MeasureJob {
             let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
             return Ok(run.leave(&work, table.by_part(&steps).map(range).collect(), dimensions));
         }
-        let totals = engine.run(&steps, &measuring, &TableSink::new(&table, &steps))?;
+        let totals = engine.run(&steps, &measuring, |steps| TableSink::new(&table, steps))?;
         Ok(run.end(&work, &totals, dimensions))
     }
 
@@ -168,7 +180,7 @@ impl MeasureJob {
         let uuid = uuid_of(&labels.group().attrs).filter(|_| !self.ignore_uuid);
         let open = |variable: &Variable| {
             let files = FieldFile::open_all(&access, &variable.inputs, &variable.name, control)?;
-            Aligned::new(files, &labels.reference(), uuid.as_deref(), self.repeated_times)
+            Aligned::new(files, &labels.reference(), uuid.as_deref(), self.repeated_times, control)
         };
         let variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
         let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();

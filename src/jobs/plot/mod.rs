@@ -67,7 +67,8 @@ impl PlotJob {
     /// If the step, level or component does not exist, the grid has no positions, or storage fails.
     pub fn run(&self) -> Result<()> {
         catching(Error::Internal, || {
-            self.execute(&Workers::new(self.threads)?, &self.control.for_run())
+            let workers = Workers::new(self.threads)?;
+            self.execute(&workers, &self.control.for_run(None, workers.count()))
         })
     }
 

@@ -34,7 +34,7 @@ pub(super) fn view_of(
     let demands =
         Demands { step: 8 * axes.n_cells(), ordered_strips: Some(STRIP), ..Demands::default() };
     let sources = vec![Source::stepping(&labels.field, levels)];
-    let engine = Engine::new(sources, demands, None, workers, control)?;
+    let engine = Engine::new(sources, demands, workers, control)?;
     Ok(engine.compute(&[step], &viewing)?.pop().map(|seen| seen.1).unwrap_or_default())
 }
 

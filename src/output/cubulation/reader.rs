@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use serde_json::Value;
 
 use super::{KIND, SEAMS};
+use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Result, invalid, require};
 use crate::input::grid::{CubulateOptions, Details, Grid, uuid_of};
@@ -28,10 +29,10 @@ pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid
         options.start_cell == 0 && options.radius.is_none(),
         "{group} is a cubulation already; choose the start cell and radius on the grid file"
     );
-    load(group)
+    load(group, &options.control)
 }
 
-fn load(group: &Group) -> Result<Grid> {
+fn load(group: &Group, control: &Control) -> Result<Grid> {
     output::check_kind(&group.attrs.map, KIND, group)?;
     let incomplete =
         || invalid!("the cubulation {group} is incomplete; run `cubulus cubulate` again");
@@ -42,6 +43,7 @@ fn load(group: &Group) -> Result<Grid> {
         keys.place,
         keys.sizes()
     );
+    control.ledger.spare_after(5 * keys.shape[0])?;
     let names = SEAMS.map(|seam| ["cells", "ends"].map(|part| format!("{seam}_{part}")));
     let names: Vec<&str> = names.as_flattened().iter().map(String::as_str).collect();
     let read = |name: &&str| group.array(name)?.read_own::<u32>(DType::U32);

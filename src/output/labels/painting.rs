@@ -10,11 +10,12 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Axes;
 use crate::label::Step;
+use crate::resources::Charge;
 use crate::store::indices;
 use crate::store::zarr::ZarrArray;
 
 /// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
-pub(super) type Canvases = Mutex<Vec<Vec<u32>>>;
+pub(super) type Canvases = Mutex<Vec<(Vec<u32>, Charge)>>;
 
 pub(super) struct Painter<'a> {
     axes: &'a Axes,
@@ -55,7 +56,7 @@ impl<'a> Painter<'a> {
         canvases: &Canvases,
         object: &[usize],
         control: &Control,
-    ) -> Result<Bytes> {
+    ) -> Result<(Bytes, Charge)> {
         let chunks = &self.array.chunks;
         let counts =
             self.array.object_shape().iter().zip(chunks).map(|(object, chunk)| object / chunk);
@@ -63,6 +64,8 @@ impl<'a> Painter<'a> {
             object.iter().zip(counts).map(|(at, count)| at * count..(at + 1) * count).collect(),
         )
         .collect();
+        let chunk_bytes = 4 * chunks.iter().product::<usize>();
+        let all = Mutex::new(control.ledger.nothing());
         let encode = |index: &Vec<usize>| {
             control.check()?;
             let extent = |axis: usize| {
@@ -74,13 +77,22 @@ impl<'a> Painter<'a> {
                 return Ok(None);
             }
             control.advance(levels.len() * cells.len());
-            let mut canvas = canvases.lock().pop().unwrap_or_default();
-            self.paint(step, levels, &cells, &mut canvas);
-            let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas));
+            let spare = canvases.lock().pop();
+            let fresh = || control.ledger.charge(chunk_bytes).map(|charge| (Vec::new(), charge));
+            let mut canvas = spare.map_or_else(fresh, Ok)?;
+            self.paint(step, levels, &cells, &mut canvas.0);
+            // Labels may not compress at all.
+            let mut charge = control.ledger.charge(chunk_bytes)?;
+            let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas.0))?;
             canvases.lock().push(canvas);
-            encoded.map(Some)
+            charge.set(encoded.len() + 128)?;
+            all.lock().take_over(charge);
+            Ok(Some(encoded))
         };
-        self.array.pack(inside.par_iter().map(encode).collect::<Result<_>>()?)
+        let encoded = inside.par_iter().map(encode).collect::<Result<_>>()?;
+        let charge = all.into_inner();
+        let _packing = control.ledger.charge(if inside.len() > 1 { charge.bytes() } else { 0 })?;
+        Ok((self.array.pack(encoded)?, charge))
     }
 
     fn paint(

@@ -43,6 +43,7 @@ impl LabelStore {
             axis("time_dim"),
             per_level,
         )?;
+        axes.check_fits(control)?;
         let counts = Some(group.find(COUNTS)?.ok_or_else(unfinished)?);
         let attrs = group.attrs.map.clone().into();
         let progress = Progress::read(&group.store, &attrs, counts, &axes, control)?;

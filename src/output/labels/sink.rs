@@ -1,15 +1,13 @@
 //! Takes labelled steps into a label store, each step as a unit of its own.
 
-use bytes::Bytes;
-
 use super::painting::{Canvases, Painter};
 use super::progress::Progress;
 use super::writer::LabelWriter;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::label::Step;
-use crate::output::{Fate, Finished, Flag, Gathered, Sink};
-use crate::resources::Workers;
+use crate::output::{Encoded, Fate, Finished, Flag, Gathered, Sink};
+use crate::resources::{Charge, Workers};
 use crate::store::Store;
 
 pub(crate) struct LabelSink<'a> {
@@ -24,6 +22,7 @@ pub(crate) struct StepToPaint {
     step: usize,
     labels: Step,
     canvases: Canvases,
+    _charge: Charge,
 }
 
 impl<'a> LabelSink<'a> {
@@ -33,7 +32,7 @@ impl<'a> LabelSink<'a> {
 }
 
 impl Sink for LabelSink<'_> {
-    type Outcome = Step;
+    type Outcome = (Step, Charge);
     type Unit = StepToPaint;
 
     fn store(&self) -> &Store {
@@ -44,7 +43,11 @@ impl Sink for LabelSink<'_> {
         self.writer.prepare(workers, control)
     }
 
-    fn gather(&self, mut finished: Finished, labels: Step) -> Result<Gathered<StepToPaint>> {
+    fn gather(
+        &self,
+        mut finished: Finished,
+        (labels, charge): Self::Outcome,
+    ) -> Result<Gathered<StepToPaint>> {
         let (step, saw) = (finished.step, self.progress);
         if saw.is_done(step) {
             if saw.records.get(step).known_outcome() == Some(finished.record.outcome) {
@@ -67,7 +70,7 @@ impl Sink for LabelSink<'_> {
                  later run labels it again, unless you pass --input-complete",
             );
         }
-        let unit = StepToPaint { step, labels, canvases: Canvases::default() };
+        let unit = StepToPaint { step, labels, canvases: Canvases::default(), _charge: charge };
         Ok(Gathered::Unit(vec![finished], unit))
     }
 
@@ -79,15 +82,10 @@ impl Sink for LabelSink<'_> {
         self.writer.axes().n_levels() * self.writer.axes().n_cells()
     }
 
-    fn encode(
-        &self,
-        unit: &StepToPaint,
-        object: usize,
-        control: &Control,
-    ) -> Result<(String, Bytes)> {
+    fn encode(&self, unit: &StepToPaint, object: usize, control: &Control) -> Result<Encoded> {
         let index = self.painter.object(unit.step, object);
-        let bytes = self.painter.encode(&unit.labels, &unit.canvases, &index, control)?;
-        Ok((self.writer.labels.object_key(&index), bytes))
+        let (bytes, charge) = self.painter.encode(&unit.labels, &unit.canvases, &index, control)?;
+        Ok(Encoded { key: self.writer.labels.object_key(&index), bytes, _charge: charge })
     }
 
     fn mark(&self, steps: &[Finished]) -> Result<()> {

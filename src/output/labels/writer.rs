@@ -325,6 +325,9 @@ impl<'a> LabelWriter<'a> {
         };
         let mut written = Vec::new();
         for array in &schema.cell_coordinates {
+            // As read, as decoded, and as encoded.
+            let size = array.shape.iter().product::<usize>().saturating_mul(array.dtype.size());
+            let _charge = control.ledger.charge(size.saturating_mul(3))?;
             written.push((
                 array.name.clone(),
                 workers.run(|| write(Coordinate::read(array, &schema.field.region_of(array))?))?,
@@ -343,7 +346,10 @@ impl<'a> LabelWriter<'a> {
                 .map(|group| group.copy_zarr(name, dim, &self.store, format))
                 .transpose()
         };
-        let names = schema.grid.surface.map_names();
+        let (names, n_cells) = (schema.grid.surface.map_names(), self.axes().n_cells());
+        let is_remote =
+            self.store.is_remote() || schema.grid.source.as_ref().is_some_and(Store::is_remote);
+        let mut charge = control.ledger.charge(if is_remote { 8 * n_cells } else { 0 })?;
         match concurrently(&names, copy)?
             .into_iter()
             .map(Option::flatten)
@@ -351,6 +357,7 @@ impl<'a> LabelWriter<'a> {
         {
             Some(copied) => written.extend(names.map(str::to_owned).into_iter().zip(copied)),
             None => {
+                charge.set(32 * n_cells)?;
                 for coordinate in workers.run(|| {
                     Ok(map_coordinates(
                         &schema.grid.surface,

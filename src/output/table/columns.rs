@@ -115,6 +115,10 @@ impl<'a> TableColumns<'a> {
         Ok(Self { labels, columns, unknown: shapes.unknown() })
     }
 
+    pub(super) fn len(&self) -> usize {
+        self.columns.len()
+    }
+
     pub fn empty(&self) -> Vec<Column> {
         self.columns.iter().map(|(column, _)| column.clone()).collect()
     }

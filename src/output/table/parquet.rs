@@ -148,6 +148,13 @@ fn put<T: DataType>(
     out.close()
 }
 
+/// As far as a file can hold so many; 0 if it is damaged.
+pub(super) fn n_rows(bytes: &Bytes) -> usize {
+    let claimed = SerializedFileReader::new(bytes.clone())
+        .map(|file| file.metadata().file_metadata().num_rows());
+    claimed.map_or(0, |rows| (rows.max(0) as usize).min(bytes.len()))
+}
+
 /// Reads a file that was written with the same columns as `model`.
 pub(crate) fn read(bytes: Bytes, model: &[Column]) -> Result<Vec<Column>> {
     let file = SerializedFileReader::new(bytes)?;

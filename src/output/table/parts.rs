@@ -10,6 +10,7 @@ use serde_json::{Map, Value};
 
 use super::columns::TableColumns;
 use super::parquet::{self, Column};
+use crate::control::Control;
 use crate::error::{Error, Result, catching};
 use crate::store::{ByteRange, Store};
 
@@ -40,9 +41,19 @@ impl Parts<'_> {
         parquet::write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
     }
 
+    /// The memory that so many rows take as columns, while they grow, and as Parquet.
+    pub fn bytes_to_encode(&self, n_rows: usize) -> usize {
+        n_rows.saturating_mul(24 * self.columns.len())
+    }
+
     /// Replaces the rows of some rising steps of one part by the `encoded` ones, or by none.
     /// Returns the part's size.
-    pub fn replace_rows(&self, steps: &[usize], encoded: Option<&Bytes>) -> Result<usize> {
+    pub fn replace_rows(
+        &self,
+        steps: &[usize],
+        encoded: Option<&Bytes>,
+        control: &Control,
+    ) -> Result<usize> {
         let name = Self::name(self.of_step(steps[0]));
         let damaged = |cause: String| {
             let remedy = "if it is removed, its steps are measured again";
@@ -54,6 +65,11 @@ impl Parts<'_> {
         };
         let mut size = 0;
         self.store.update(&name, |old| {
+            // Rows of both are held as stored, and twice as columns while they are put in order.
+            let both = || old.into_iter().chain(encoded).filter(|_| old.is_some());
+            let n_rows: usize = both().map(parquet::n_rows).sum();
+            let stored: usize = both().map(Bytes::len).sum();
+            let _charge = control.ledger.charge(stored + self.bytes_to_encode(n_rows))?;
             let others = old.map(decode).transpose()?.and_then(|old| without_steps(&old, steps));
             let bytes = match (others, encoded) {
                 (Some(others), Some(encoded)) => self.encode(&merge(others, decode(encoded)?))?,

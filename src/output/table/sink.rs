@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::parts::Parts;
@@ -10,10 +9,11 @@ use super::writer::Table;
 use crate::control::Control;
 use crate::error::Result;
 use crate::measure::Measured;
-use crate::output::{Finished, Gathered, Sink};
+use crate::output::{Encoded, Finished, Gathered, Sink};
+use crate::resources::Charge;
 use crate::store::Store;
 
-type Steps = Vec<(Finished, Measured)>;
+type Steps = Vec<(Finished, Measured, Charge)>;
 
 pub(crate) struct TableSink<'a> {
     table: &'a Table<'a>,
@@ -30,7 +30,7 @@ impl<'a> TableSink<'a> {
 }
 
 impl Sink for TableSink<'_> {
-    type Outcome = Measured;
+    type Outcome = (Measured, Charge);
     /// The part's number, and its steps. Each is let go as soon as it has become rows.
     type Unit = (usize, Mutex<Steps>);
 
@@ -38,32 +38,41 @@ impl Sink for TableSink<'_> {
         self.table.parts.store
     }
 
-    fn gather(&self, mut finished: Finished, measured: Measured) -> Result<Gathered<Self::Unit>> {
+    fn gather(
+        &self,
+        mut finished: Finished,
+        (measured, charge): Self::Outcome,
+    ) -> Result<Gathered<Self::Unit>> {
         let outcome = self.table.parts.columns.outcome(finished.step, measured.hash_of_summaries());
         (finished.record.outcome, finished.fate) =
             (outcome, self.table.fate(finished.step, outcome));
         let (part, mut parts) = (self.table.parts.of_step(finished.step), self.parts.lock());
         let (expected, steps) = parts.entry(part).or_default();
-        steps.push((finished, measured));
+        steps.push((finished, measured, charge));
         if steps.len() < *expected {
             return Ok(Gathered::Nothing);
         }
         let mut steps = std::mem::take(steps);
-        steps.sort_unstable_by_key(|(finished, _)| finished.step);
+        steps.sort_unstable_by_key(|(finished, ..)| finished.step);
         Ok(Gathered::Unit(steps.iter().map(|step| step.0).collect(), (part, steps.into())))
     }
 
-    fn encode(&self, (part, steps): &Self::Unit, _: usize, _: &Control) -> Result<(String, Bytes)> {
-        let mut rows = self.table.parts.columns.empty();
-        for (finished, measured) in std::mem::take(&mut *steps.lock()) {
-            self.table.parts.columns.append(&mut rows, finished.step, &measured);
+    fn encode(&self, (part, steps): &Self::Unit, _: usize, control: &Control) -> Result<Encoded> {
+        let (parts, steps) = (&self.table.parts, std::mem::take(&mut *steps.lock()));
+        let n_rows = steps.iter().map(|step| step.1.volumes.len()).sum();
+        let mut charge = control.ledger.charge(parts.bytes_to_encode(n_rows))?;
+        let mut rows = parts.columns.empty();
+        for (finished, measured, _charge) in steps {
+            parts.columns.append(&mut rows, finished.step, &measured);
         }
-        Ok((Parts::name(*part), self.table.parts.encode(&rows)?))
+        let bytes = parts.encode(&{ rows })?;
+        charge.set(bytes.len())?;
+        Ok(Encoded { key: Parts::name(*part), bytes, _charge: charge })
     }
 
-    fn write(&self, _key: &str, bytes: Bytes, steps: &[Finished]) -> Result<usize> {
+    fn write(&self, object: Encoded, steps: &[Finished], control: &Control) -> Result<usize> {
         let steps: Vec<usize> = steps.iter().map(|finished| finished.step).collect();
-        self.table.parts.replace_rows(&steps, Some(&bytes))
+        self.table.parts.replace_rows(&steps, Some(&object.bytes), control)
     }
 
     fn mark(&self, steps: &[Finished]) -> Result<()> {

@@ -18,6 +18,8 @@ const RECORDS: &str = "_records";
 
 /// A part holds about this many labels' worth of steps.
 const PART_VALUES: usize = 1 << 28;
+/// It is held in memory whole, so it gets no more steps than make about this many rows.
+const PART_ROWS: usize = 1 << 17;
 
 /// The outcome of a step whose rows were taken out.
 const NO_ROWS: u64 = 0;
@@ -83,7 +85,9 @@ impl<'a> Table<'a> {
         let names = columns.empty().into_iter().map(|column| column.name);
         settings.insert("columns".to_owned(), names.collect());
         settings.insert("null_columns".to_owned(), json!(columns.unknown));
-        let steps_in_each = (PART_VALUES / (axes.n_levels() * axes.n_cells())).clamp(1, 1024);
+        let most_rows = labels.progress.counts.iter().fold(1, |most, &count| count.max(most));
+        let by_values = PART_VALUES / (axes.n_levels() * axes.n_cells());
+        let steps_in_each = by_values.min(PART_ROWS / most_rows as usize).clamp(1, 1024);
         let mut blank = Value::from(settings.clone());
         blank["source"] = json!(attrs.get("source"));
         (blank["steps_per_part"], blank["done"]) = (steps_in_each.into(), json!([]));
@@ -179,14 +183,14 @@ impl<'a> Table<'a> {
     /// Makes the table ready for these rising steps. Stale rows of the other steps that are `ours`
     /// are taken out.
     pub fn prepare(
-        &self,
+        &mut self,
         steps: &[usize],
         is_ours: impl Fn(usize) -> bool,
         control: &Control,
     ) -> Result<()> {
         let store = self.parts.store;
         if self.is_new() && !store.replace(SUMMARY, None, to_bytes(&self.blank))? {
-            self.check(&describe(store)?.unwrap_or_default())?;
+            self.parts.steps_in_each = self.check(&describe(store)?.unwrap_or_default())?;
         }
         let stale: Vec<usize> = self.stale.iter().copied().filter(|&step| is_ours(step)).collect();
         let undone: Vec<_> = stale.iter().chain(&self.lost).map(|&step| (step, false)).collect();
@@ -208,7 +212,7 @@ impl<'a> Table<'a> {
         let dropped: Vec<_> =
             stale.into_iter().filter(|at| steps.binary_search(at).is_err()).collect();
         for steps in self.by_part(&dropped) {
-            self.parts.replace_rows(steps, None)?;
+            self.parts.replace_rows(steps, None, control)?;
             store.flush()?;
             self.records.update(steps, |_, _| Record::of(NO_ROWS))?;
         }

@@ -1,0 +1,77 @@
+//! Steers how much freed memory glibc keeps. Keeping it is faster, but it counts as resident.
+
+use std::sync::OnceLock;
+
+use super::limits::{address_room, own_figure};
+
+/// The program's code, and the stacks and buffers of its threads, once all have been used.
+const PROGRAM_BYTES: usize = 10 << 20;
+
+/// The largest freed block that glibc can be made to keep.
+const LARGEST_KEPT: usize = 31 << 20;
+
+/// The resident bytes at the start of a process that runs nothing but Cubulus.
+static OWN_PROCESS: OnceLock<usize> = OnceLock::new();
+
+/// Says that this process runs nothing but Cubulus. All its memory then counts against a budget,
+/// and the allocator's settings are ours to change.
+pub(crate) fn own_the_process() {
+    OWN_PROCESS.get_or_init(|| own_figure("status", "VmRSS:").unwrap_or(0) << 10);
+    if address_room().is_some() {
+        // Each further arena reserves 64 MiB of addresses.
+        glibc::limit_arenas(2);
+    }
+}
+
+/// What is resident besides a job's data.
+pub(super) fn overhead() -> usize {
+    OWN_PROCESS.get().map_or(0, |at_start| at_start + PROGRAM_BYTES)
+}
+
+/// glibc hands large freed buffers back to the system, and every level would fault them in again.
+/// It stops doing so for sizes up to that of the largest block it has seen freed, 32 MiB at most.
+pub(crate) fn keep_freed_memory() {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    ONCE.call_once(|| drop(std::hint::black_box(Vec::<u8>::with_capacity(LARGEST_KEPT))));
+}
+
+/// Lets each thread keep freed memory, but only a small share of the budget.
+pub(super) fn suit_to(budget: usize, threads: usize) {
+    let largest = budget / 64 / threads;
+    if largest >= LARGEST_KEPT {
+        keep_freed_memory();
+    } else if OWN_PROCESS.get().is_some() {
+        glibc::keep_blocks_up_to(largest.max(64 << 10));
+    }
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[expect(unsafe_code, reason = "the standard library has no way to these settings")]
+mod glibc {
+    use std::ffi::c_int;
+
+    const TRIM_THRESHOLD: c_int = -1;
+    const MMAP_THRESHOLD: c_int = -3;
+    const ARENA_MAX: c_int = -8;
+
+    unsafe extern "C" {
+        /// Takes any numbers from any thread, and ignores those that make no sense.
+        safe fn mallopt(setting: c_int, value: c_int) -> c_int;
+    }
+
+    pub fn limit_arenas(count: c_int) {
+        mallopt(ARENA_MAX, count);
+    }
+
+    pub fn keep_blocks_up_to(bytes: usize) {
+        mallopt(MMAP_THRESHOLD, bytes as c_int);
+        mallopt(TRIM_THRESHOLD, 2 * bytes as c_int);
+    }
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+mod glibc {
+    pub fn limit_arenas(_count: i32) {}
+
+    pub fn keep_blocks_up_to(_bytes: usize) {}
+}
