@@ -6,6 +6,7 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -106,3 +107,11 @@ def contents(folder):
 def stamps(folder):
     """Changes whenever any file or folder is written."""
     return {path: (path.stat().st_mtime_ns, path.stat().st_ino) for path in [folder, *folder.rglob("*")]}
+
+
+def measure(labels, table, *more):
+    return json.loads(run("measure", labels, "-o", table, "--json", *more).stdout)
+
+
+def assert_same_table(got, want):
+    pd.testing.assert_frame_equal(pd.read_parquet(got), pd.read_parquet(want), check_exact=True)

@@ -1,6 +1,5 @@
 """What the engine promises to every job: any chunks, each read once, and steps split over jobs."""
 
-import json
 import random
 import subprocess
 from collections import Counter
@@ -10,19 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import BINARY, label, run, steps
-
-
-def measure(labels, table, *more):
-    return json.loads(run("measure", labels, "-o", table, "--json", *more).stdout)
+from support import BINARY, assert_same_table, label, measure, run, steps
 
 
 def variables(field, *names):
     return ["--field", field, *(word for name in names for word in ["--var", name])]
-
-
-def assert_same_table(got, want):
-    pd.testing.assert_frame_equal(pd.read_parquet(got), pd.read_parquet(want), check_exact=True)
 
 
 @pytest.fixture(scope="module")

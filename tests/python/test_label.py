@@ -30,7 +30,7 @@ def test_xarray_opens_the_labels_without_a_warning(data, grid, field, out, zarr_
     assert (got.attrs["threshold"], got.attrs["connectivity"], got.attrs["cubulus_format_version"]) == (
         85,
         connectivity,
-        1,
+        2,
     )
 
 

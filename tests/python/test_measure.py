@@ -1,6 +1,7 @@
 """Every column of the table against NumPy."""
 
 import json
+import shutil
 
 import dask.dataframe as dd
 import make
@@ -10,11 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 from scipy.spatial.transform import Rotation
-from support import FIXTURE, joints, label, run, stamps, steps
-
-
-def measure(labels, table, *more):
-    return json.loads(run("measure", labels, "-o", table, "--json", *more).stdout)
+from support import FIXTURE, joints, label, measure, run, stamps, steps
 
 
 def outer_edges(grid, footprint):
@@ -181,7 +178,8 @@ def test_the_table_catches_up(data, tmp_path, out):
     )
 
     data.assign(clc=100 - data.clc).to_zarr(field, mode="w")
-    label(field, out, "--overwrite")
+    shutil.copytree(field, tmp_path / "other.zarr")
+    label(tmp_path / "other.zarr", out, "--overwrite")
     assert "other times or counts" in run("measure", out, "-o", table, *options, status=2).stderr
     assert stamps(table) == before
     assert steps(measure(out, table, *options, "--overwrite")) == (6, 0, 0)

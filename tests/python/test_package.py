@@ -19,8 +19,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from distributed import Client, LocalCluster
-from support import FIXTURE, ROOT, assert_labels, contents, expected, label, run
+from support import FIXTURE, ROOT, assert_labels, contents, expected, label, run, stamps
 
 import cubulus
 
@@ -254,6 +255,38 @@ def test_a_cluster_warns_of_a_threshold_only_if_all_its_tasks_do(data, client, o
     assert cubulus.label_store(tmp_path / "in.zarr", out, threshold=85, **options).warnings == []
     with pytest.warns(cubulus.CubulusWarning, match="outside all values"):
         cubulus.label_store(tmp_path / "in.zarr", out, threshold=850, **options)
+
+
+def test_a_cluster_mends_as_one_run_does(grid, client, out, tmp_path):
+    data, field = make.clouds(grid, times=20, levels=2), tmp_path / "in.zarr"
+    data.to_zarr(field, encoding={"clc": {"chunks": (1, 2, 5120)}})
+
+    def night(**options):
+        done = cubulus.label_store(
+            field, out, var="clc", threshold=85, grid=FIXTURE, client=client, **options
+        )
+        assert_labels(out, data.clc >= 85, grid)
+        return done.steps_done, done.steps_skipped
+
+    def change(times):
+        data.clc[times] = 100 - data.clc[times]
+        zarr.open_array(field / "clc")[times] = data.clc[times].values
+
+    assert night() == (20, 0)
+    change(np.s_[9:])
+    assert night() == (11, 9)
+    before = stamps(out)
+    assert night() == (0, 20) and stamps(out) == before
+    change(np.s_[2:4])
+    assert night(redo=(2, 4)) == (2, 18)
+    change(np.s_[1:2]), (out / "labels/c/12/0/0").unlink()
+    with pytest.warns(cubulus.CubulusWarning, match="lost or damaged"):
+        assert night(recheck=True) == (2, 18)
+    data = data.drop_isel(time=[5])
+    data.to_zarr(field, mode="w")
+    with pytest.raises(ValueError, match=r"pass redo=\(5, None\) to"):
+        night()
+    assert night(redo=(5, None)) == (14, 5)
 
 
 def test_a_worker_is_killed_midway(grid, client, server, out, tmp_path):

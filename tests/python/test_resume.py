@@ -1,6 +1,7 @@
 """Nightly runs: resuming, growing, splitting, and surviving a failure at any point."""
 
 import itertools
+import os
 import random
 import shutil
 import signal
@@ -63,7 +64,9 @@ def test_with_nothing_new_nothing_is_read_or_written_even_after_a_move(data, fie
     label(field, out)
     before, moved = stamps(out), field.rename(tmp_path / "moved.zarr")
     for chunk in (moved / "clc/c").glob("*/*/*"):
-        chunk.write_bytes(b"unreadable")
+        stamp = chunk.stat()
+        chunk.write_bytes(b"?" * stamp.st_size)
+        os.utime(chunk, ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert steps(report(moved, out)) == (0, 6, 0)
     assert stamps(out) == before
 
@@ -81,8 +84,8 @@ def test_with_nothing_new_nothing_is_read_or_written_even_after_a_move(data, fie
             [],
             "`height` at [0] is 1 there and 2 here",
         ),
-        (lambda data: data.assign_coords(time=data.time + np.timedelta64(1, "D")), [], "2020-01-21"),
-        (lambda data: data.isel(time=slice(1, None)), [], "times"),
+        (lambda data: data.assign_coords(time=data.time + np.timedelta64(-1, "D")), [], "2020-01-19"),
+        (lambda data: data.isel(time=slice(-1)), [], "times"),
         (lambda data: data.drop_vars("time"), [], "`time`"),
     ],
 )
