@@ -133,7 +133,7 @@ impl Plan {
         // Each stage takes what it wants of a share of the spare bytes, beyond the one it must
         // have.
         let may_keep = sources.len() > 1 && retry < 2;
-        let kept_bytes = if may_keep { all_spare / 2 >> (2 * retry) } else { 0 };
+        let kept_bytes = if may_keep { (all_spare / 2) >> (2 * retry) } else { 0 };
         let mut spare = all_spare - kept_bytes;
         let sharing = steps_in_chunk(&sources[0]);
         // A step in a batch brings its own chunks of the other sources.
