@@ -74,7 +74,7 @@ impl<'a> Engine<'a> {
             totals.add(marked.totals);
             match result {
                 Err(Error::Memory { .. }) if retry == 0 || !plan.is_least() => {
-                    self.control.resume()
+                    self.control.resume();
                 }
                 Err(Error::Memory { needed, allowed, .. }) => {
                     return Err(Error::Memory { needed, allowed, is_midway: true });

@@ -89,7 +89,7 @@ impl<S: Sink> Writing<'_, S> {
             }
             let to_write = &{ to_write };
             let encode = |pool: &_| {
-                self.failure.watch(|| self.encode(pool, results, to_write, &{ to_mark }))
+                self.failure.watch(|| self.encode(pool, results, to_write, &{ to_mark }));
             };
             self.workers.0.in_place_scope(encode);
         });

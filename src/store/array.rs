@@ -50,7 +50,6 @@ pub(crate) struct Chunk {
     pub strides: Vec<usize>,
     pub is_absent: bool,
     /// What [`Array::version`] says of the very bytes that were read.
-    #[allow(dead_code)]
     pub version: u64,
 }
 

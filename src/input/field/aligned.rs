@@ -181,9 +181,10 @@ impl Aligned {
         let (axes, time) = (&labels.axes, labels.axes.series_and_time(step).1);
         let along_time = self.shared.iter().find(|(_, other, _)| Some(*other) == axes.time);
         let Some((_, axis, indices)) = along_time else { return Ok(()) };
-        let or_later = match time < self.times.start {
-            true => format!(", or --steps {}:", self.times.start * axes.steps_per_time()),
-            false => String::new(),
+        let or_later = if time < self.times.start {
+            format!(", or --steps {}:", self.times.start * axes.steps_per_time())
+        } else {
+            String::new()
         };
         require!(
             time >= self.times.end || indices[time].is_some(),

@@ -131,7 +131,7 @@ pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geome
         }
     };
     control.check()?;
-    // FieldFile of building the mesh is serial, which leaves threads for reading.
+    // Part of building the mesh is serial, which leaves threads for reading.
     let (mesh, (centres, areas)) =
         rayon::join(|| Mesh::new(cells), || (positions.centres(), positions.areas()));
     let mesh = mesh.map_err(|error| error.within(group))?;

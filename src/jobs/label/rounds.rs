@@ -32,7 +32,7 @@ impl Rounds<'_> {
         let selection = self.run.workers.run(|| self.selector.select(&progress))?;
         self.prepare()?;
         let mut steps = selection.work.to_read();
-        self.stop_watching(&progress, &selection.unchanged, &selection.newest, steps.is_empty())?;
+        stop_watching(&progress, &selection.unchanged, &selection.newest, steps.is_empty())?;
         if recheck {
             steps.extend(self.stored_among(&self.selector.asked, &progress));
             steps.sort_unstable();
@@ -76,12 +76,7 @@ impl Rounds<'_> {
             seen.extend(&unchanged);
             selection.unchanged.extend(unchanged);
         }
-        self.stop_watching(
-            &progress,
-            &selection.unchanged,
-            &selection.newest,
-            selector.looks_beyond,
-        )?;
+        stop_watching(&progress, &selection.unchanged, &selection.newest, selector.looks_beyond)?;
         if let Some(warning) = self.rule.extremes.warning().filter(|_| totals.new > 0) {
             control.warn(WarningKind::Threshold, warning);
         }
@@ -179,18 +174,17 @@ impl Rounds<'_> {
             .run(steps, &labelling, sink)
             .inspect_err(|_| drop(writer.withdraw_if_replaced(steps)))
     }
+}
 
-    /// Takes the flags off steps that need no further look. `is_through` says that the steps around
-    /// all changed ones have been compared.
-    fn stop_watching(
-        &self,
-        progress: &Progress,
-        unchanged: &[usize],
-        newest: &Newest,
-        is_through: bool,
-    ) -> Result<()> {
-        let passed = unchanged.iter().copied().filter(|&step| !newest.holds(step));
-        progress.records.clear(Flag::Watched, passed)?;
-        progress.records.clear(Flag::Changed, 0..if is_through { progress.counts.len() } else { 0 })
-    }
+/// Takes the flags off steps that need no further look. `is_through` says that the steps around
+/// all changed ones have been compared.
+fn stop_watching(
+    progress: &Progress,
+    unchanged: &[usize],
+    newest: &Newest,
+    is_through: bool,
+) -> Result<()> {
+    let passed = unchanged.iter().copied().filter(|&step| !newest.holds(step));
+    progress.records.clear(Flag::Watched, passed)?;
+    progress.records.clear(Flag::Changed, 0..if is_through { progress.counts.len() } else { 0 })
 }

@@ -350,25 +350,18 @@ impl<'a> LabelWriter<'a> {
         let is_remote =
             self.store.is_remote() || schema.grid.source.as_ref().is_some_and(Store::is_remote);
         let mut charge = control.ledger.charge(if is_remote { 8 * n_cells } else { 0 })?;
-        match concurrently(&names, copy)?
-            .into_iter()
-            .map(Option::flatten)
-            .collect::<Option<Vec<_>>>()
-        {
-            Some(copied) => written.extend(names.map(str::to_owned).into_iter().zip(copied)),
-            None => {
-                charge.set(32 * n_cells)?;
-                for coordinate in workers.run(|| {
-                    Ok(map_coordinates(
-                        &schema.grid.surface,
-                        &schema.grid.details.centres()?.unwrap_or_default(),
-                        dim,
-                    ))
-                })? {
-                    written
-                        .push((coordinate.header.name.clone(), workers.run(|| write(coordinate))?));
-                }
-            }
+        let copied = concurrently(&names, copy)?.into_iter().map(Option::flatten);
+        if let Some(copied) = copied.collect::<Option<Vec<_>>>() {
+            written.extend(names.map(str::to_owned).into_iter().zip(copied));
+            return Ok(written);
+        }
+        charge.set(32 * n_cells)?;
+        let map = workers.run(|| {
+            let centres = schema.grid.details.centres()?.unwrap_or_default();
+            Ok(map_coordinates(&schema.grid.surface, &centres, dim))
+        })?;
+        for coordinate in map {
+            written.push((coordinate.header.name.clone(), workers.run(|| write(coordinate))?));
         }
         Ok(written)
     }

@@ -123,7 +123,6 @@ impl Documents {
     }
 
     /// A copy with exactly this shape, which may be shorter.
-    #[allow(dead_code)]
     pub fn with_shape(&self, shape: &[usize]) -> Self {
         let mut copy = self.clone();
         if let Self::V2 { array: Some(Value::Object(members)), .. }
@@ -160,7 +159,6 @@ impl Documents {
     }
 
     /// Writes an array's own documents as they are, even if that shortens it.
-    #[allow(dead_code)]
     pub fn overwrite(&self, store: &Store, path: &str) -> Result<()> {
         self.files(path)
             .into_iter()
