@@ -1,6 +1,7 @@
 """Buckets and web servers, all of them started here on loopback."""
 
 import base64
+import gzip
 import hashlib
 import hmac
 import socket
@@ -17,7 +18,7 @@ import pytest
 import s3fs
 import xarray as xr
 from servers import Server
-from support import FIXTURE, ROOT, assert_labels, contents, label, run
+from support import BINARY, FIXTURE, ROOT, assert_labels, contents, label, label_words, run
 
 SECRET = "dummy-secret-0123456789"
 
@@ -74,7 +75,14 @@ def test_s3_against_moto(data, grid, field, tmp_path, monkeypatch):
         s3.mkdir("bucket")
         s3.put(str(field), "bucket/run.zarr", recursive=True)
         whole_job("s3://bucket", "s3://bucket/run.zarr", tmp_path)
+        # One shard of 5 MiB and an index, since no part but the last may be smaller.
+        tall = data.isel(time=[0], height=[0, 1, 2, 3] * 64).assign_coords(height=range(256))
+        tall.to_zarr(tmp_path / "tall.zarr")
+        flags = ["--codec", "none", "--shards", "level=-1", "--output-storage", f"part_bytes={5 << 20}"]
+        label(tmp_path / "tall.zarr", "s3://bucket/tall.zarr", *flags)
         s3.invalidate_cache()
+        assert s3.info("bucket/tall.zarr/labels/c/0/0/0")["ETag"].endswith('-2"')
+        assert_labels("s3://bucket/tall.zarr", tall.clc >= 85, grid, storage_options=options)
         got = assert_labels("s3://bucket/labels.zarr", data.clc >= 85, grid, storage_options=options)
         assert len(pd.read_parquet("s3://bucket/table", storage_options=options)) == got.n_components.sum()
 
@@ -103,6 +111,9 @@ def test_azure_against_azurite(data, grid, field, tmp_path, monkeypatch):
         connection = f"AccountName=dummy;AccountKey={key};BlobEndpoint={url}/dummy;"
         monkeypatch.setenv("AZURE_STORAGE_CONNECTION_STRING", connection)
         whole_job("az://box", field, tmp_path)
+        label(field, "az://box/parts.zarr", "--codec", "none", "--output-storage", "part_bytes=30000")
+        label("az://box/parts.zarr", tmp_path / "parts.zarr", var="labels", threshold=1)
+    assert_labels(tmp_path / "parts.zarr", data.clc >= 85, grid)
     assert_labels(tmp_path / "again.zarr", data.clc >= 85, grid)
 
 
@@ -228,3 +239,105 @@ def test_a_time_out_is_retried(data, grid, field, server, out):
     label("s3://in/run.zarr", out, "--input-storage", "retry_seconds=2")
     assert not stalls
     assert_labels(out, data.clc >= 85, grid)
+
+
+@pytest.mark.parametrize("ignores_ranges", [False, True])
+@pytest.mark.parametrize("habit", ["gzip", "chunked gzip", "chunked", "no HEAD", "no tag or date"])
+@pytest.mark.parametrize("form", ["plain", "sharded", "NETCDF3_64BIT", "NETCDF4"])
+def test_habits_of_web_servers(data, grid, server, tmp_path, out, form, habit, ignores_ranges):
+    if form.startswith("NETCDF"):
+        data.to_netcdf(tmp_path / "in", format=form)
+    else:
+        shards = {"shards": (2, 4, 5120)} if form == "sharded" else {}
+        data.to_zarr(tmp_path / "in", encoding={"clc": {"chunks": (1, 2, 2560), **shards}})
+    server.upload(tmp_path / "in", "web/in")
+    if "gzip" in habit:
+        server.objects = {key: gzip.compress(body) for key, body in server.objects.items()}
+
+    def amend(method, key, status, body, headers):
+        if status < 300 and "gzip" in habit:
+            headers["Content-Encoding"] = "gzip"
+        if "chunked" in habit:
+            headers["Content-Length"] = None
+        if habit == "no tag or date":
+            headers = {name: value for name, value in headers.items() if name == "Content-Range"}
+        return (405, b"", {}) if (habit, method) == ("no HEAD", "HEAD") else (status, body, headers)
+
+    server.amend, server.ignores_ranges = amend, ignores_ranges
+    label(f"{server.url}/web/in", out)
+    assert_labels(out, data.clc >= 85, grid)
+
+
+@pytest.mark.parametrize("encoding", ["br", "gzip"])
+def test_an_encoding_that_cannot_be_undone_is_named(field, server, out, encoding):
+    server.amend = lambda _, key, status, body, headers: (
+        (status, body, headers | ({"Content-Encoding": encoding} if key.endswith("clc/c/2/1/0") else {}))
+    )
+    assert f"Content-Encoding: {encoding}" in label("s3://in/run.zarr", out, status=1).stderr
+    assert len(server.requests("GET", "clc/c/2/1/0")) == 1
+
+
+def test_signed_urls_share_their_connections(data, grid, server, tmp_path, out):
+    many = data.isel(time=[0, 1, 2] * 50, height=[0]).assign_coords(time=range(150))
+    many.time.attrs["units"] = "hours since 2020-01-01"
+    for at in range(150):
+        server.objects[f"web/{at}.nc"] = bytes(many.isel(time=[at]).to_netcdf(engine="scipy"))
+    urls = [f"{server.url}/web/{at}.nc?sig=signature{at}" for at in range(150)]
+    limited = ["sh", "-c", 'ulimit -n 160; exec "$@"', "sh", BINARY, *label_words(urls, out)]
+    done = subprocess.run(limited, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_labels(out, many.clc >= 85, grid, decode_times=False)
+
+
+def test_uploads_may_share_a_slow_line_for_longer_than_retry_seconds(data, grid, server, tmp_path):
+    data.to_zarr(tmp_path / "in.zarr")
+    server.upload_rate = 150_000
+    label(tmp_path / "in.zarr", "s3://out/l.zarr", "--codec", "none", "--output-storage", "retry_seconds=0")
+    assert_labels(server.download("out/l.zarr", tmp_path / "copy"), data.clc >= 85, grid)
+
+
+def test_an_upload_that_is_never_answered_times_out(field, server):
+    server.fault = lambda method, key: "stall" if method == "PUT" else None
+    failed = label(field, "s3://out/l.zarr", "--output-storage", "retry_seconds=0", status=1)
+    assert "timed out" in failed.stderr
+
+
+@pytest.mark.parametrize("fault", [None, 503, "unanswered"])
+@pytest.mark.parametrize("scheme", ["s3", "gs"])
+def test_large_objects_go_up_in_parts(data, grid, field, server, tmp_path, scheme, fault):
+    seen, server.largest_put = Counter(), 30_000
+    server.fault = lambda *request: seen.update([request]) or (fault if seen[request] == 2 else None)
+    flags = ["--codec", "none", "--shards", "level=-1", "--output-storage", "part_bytes=30000"]
+    label(field, f"{scheme}://out/l.zarr", *flags)
+    assert_labels(server.download("out/l.zarr", tmp_path / "copy"), data.clc >= 85, grid)
+    assert len(set(server.requests("POST", "labels/c"))) == 6 and not server.unfinished
+
+
+def test_a_failed_upload_leaves_no_parts(field, server):
+    server.fault = lambda method, key: 403 if method == "PUT" and "labels/c" in key else None
+    flags = ["--codec", "none", "--steps", "0:1", "--output-storage", "part_bytes=30000"]
+    label(field, "s3://out/l.zarr", "--shards", "level=-1", *flags, status=1)
+    assert server.requests("POST", "labels/c") and not server.unfinished
+
+
+def test_a_server_that_wants_bare_entity_tags(data, grid, field, server, tmp_path):
+    server.read_tag = lambda tag: tag
+    label(field, "s3://out/l.zarr")
+    assert_labels(server.download("out/l.zarr", tmp_path / "copy"), data.clc >= 85, grid)
+    tags = [headers["If-Match"] for *_, headers in server.log if "If-Match" in headers]
+    assert tags[0].startswith('"') and not tags[-1].startswith('"')
+
+
+def test_a_server_that_takes_no_entity_tag_is_named(field, server):
+    server.read_tag = lambda tag: "never"
+    assert "412 to If-Match" in label(field, "s3://out/l.zarr", status=1).stderr
+
+
+@pytest.mark.parametrize("scheme", ["s3", "gs"])
+def test_a_conflict_is_retried(data, grid, field, server, tmp_path, scheme):
+    seen = Counter()
+    server.fault = lambda method, key: (
+        seen.update([(method, key)]) or (409 if method == "PUT" and seen[method, key] % 2 else None)
+    )
+    label(field, f"{scheme}://out/l.zarr")
+    assert_labels(server.download("out/l.zarr", tmp_path / "copy"), data.clc >= 85, grid)
