@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 use zarrs::array::ArrayMetadata;
 
+use super::codecs::plugged;
 use super::documents::Documents;
 use super::element::{Element, named};
-use super::plugin::plugged;
 use crate::error::{Error, Result, invalid, require};
 use crate::store::attributes::float_json;
 use crate::store::values::{DType, Values};

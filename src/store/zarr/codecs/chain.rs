@@ -12,12 +12,12 @@ use zarrs::array::{
 use zarrs::metadata::v3::MetadataV3;
 
 use super::plugin::Plugin;
-use super::restate::{codec, unusable};
 use crate::error::{Error, Result};
 use crate::store::array::c_strides;
 use crate::store::values::{DType, Values};
+use crate::store::zarr::restate::{codec, unusable};
 
-pub(super) struct Codecs {
+pub(in crate::store::zarr) struct Codecs {
     /// Without transpositions, which only change the shape and the strides.
     chain: CodecChain,
     stored_shape: Vec<NonZeroU64>,
@@ -119,6 +119,6 @@ impl Codecs {
     }
 }
 
-pub(super) fn lens(shape: &[NonZeroU64]) -> Vec<usize> {
+pub(in crate::store::zarr) fn lens(shape: &[NonZeroU64]) -> Vec<usize> {
     shape.iter().map(|len| len.get() as usize).collect()
 }

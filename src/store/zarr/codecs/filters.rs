@@ -5,10 +5,10 @@ use std::borrow::Cow;
 use bytemuck::Pod;
 use serde_json::Value;
 
-use super::element::Element;
 use crate::number::Number;
 use crate::store::room;
 use crate::store::values::{DType, view, with_number};
+use crate::store::zarr::element::Element;
 
 #[derive(Debug)]
 pub(super) struct Filter {

@@ -37,7 +37,7 @@ enum Kind {
 }
 
 /// The name and settings under which `zarrs` finds our version of a codec.
-pub(super) fn plugged(name: &str, settings: &Value) -> (&'static str, Value) {
+pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> (&'static str, Value) {
     static REGISTER: Once = Once::new();
     REGISTER.call_once(|| {
         let is_ours = |name: &str| name == NAME;

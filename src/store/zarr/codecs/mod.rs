@@ -1,0 +1,9 @@
+//! The codecs between stored bytes and values.
+
+mod chain;
+mod filters;
+mod plugin;
+
+pub(in crate::store) use chain::decompress;
+pub(super) use chain::{Codecs, lens};
+pub(super) use plugin::plugged;
