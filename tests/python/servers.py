@@ -29,7 +29,7 @@ class Server(ThreadingHTTPServer):
         self.delay, self.ignores_ranges, self.query = 0, False, None
         self.amend = lambda method, key, *answer: answer
         self.upload_rate, self.largest_put, self.unfinished = None, 5 << 30, {}
-        self.line = threading.Lock()
+        self.line_is_free = 0
         self.read_tag = lambda tag: tag.strip('"')
 
     def __enter__(self):
@@ -42,6 +42,12 @@ class Server(ThreadingHTTPServer):
 
     def handle_error(self, *_):
         """Clients that are killed hang up in mid-sentence."""
+
+    def wait_for_line(self, size):
+        """All uploads share one line, piece by piece."""
+        with self.lock:
+            end = self.line_is_free = max(self.line_is_free, time.monotonic()) + size / self.upload_rate
+        time.sleep(max(0, end - time.monotonic()))
 
     def upload(self, path, key):
         for file in [path] if path.is_file() else [file for file in path.rglob("*") if file.is_file()]:
@@ -81,9 +87,8 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(length)
         if len(body) < length:
             return self.hang_up()
-        if server.upload_rate:
-            with server.line:
-                time.sleep(length / server.upload_rate)
+        for _ in range(0, length if server.upload_rate else 0, 2000):
+            server.wait_for_line(2000)
         with server.lock:
             server.log.append((self.command, key, self.headers))
             fault = 403 if server.query not in (None, url.query) else server.fault(self.command, key)

@@ -20,7 +20,7 @@ OUT = "s3://out/l.zarr"
 def long(data):
     """More steps than are read ahead."""
     clc = data.clc.isel(time=np.arange(STEPS) % 5, height=[1, 2]).drop_vars("time")
-    return xr.Dataset({"clc": clc}, {"time": ("time", np.arange(STEPS), {"units": "hours since 2020-01-01"})})
+    return xr.Dataset({"clc": clc}, {"time": ("time", np.arange(1, STEPS + 1), {"units": "hours since 2020-01-01"})})
 
 
 def write(data, path, form, history="first"):
@@ -132,7 +132,7 @@ def test_a_file_that_keeps_gaining_records_is_read_to_the_end(long, grid, server
     def add_record():
         with netCDF4.Dataset(path, "a") as file:
             at = len(file["time"])
-            file["time"][at], file["clc"][at] = at, record
+            file["time"][at], file["clc"][at] = at + 1, record
         if place != "in place":
             server.upload(path, "in/in.nc")
 

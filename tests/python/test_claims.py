@@ -138,7 +138,7 @@ def test_a_huge_count_in_a_netcdf3_header(tmp_path, out, count):
     assert "the header of" in refusal(tmp_path / "in.nc", out)
 
 
-@pytest.mark.parametrize("times, chunk", [(1, 50_000), (500_000_000, 1)])
+@pytest.mark.parametrize("times, chunk", [(1, 50_000), (40_000_000, 1)])
 def test_huge_sizes_in_a_netcdf4_header(tmp_path, out, times, chunk):
     with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
         for name, size in [("time", max(times, chunk)), ("ncells", 5120)]:

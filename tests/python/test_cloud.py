@@ -278,7 +278,7 @@ def test_an_encoding_that_cannot_be_undone_is_named(field, server, out, encoding
 
 
 def test_signed_urls_share_their_connections(data, grid, server, tmp_path, out):
-    many = data.isel(time=[0, 1, 2] * 50, height=[0]).assign_coords(time=range(150))
+    many = data.isel(time=[0, 1, 2] * 50, height=[0]).assign_coords(time=range(1, 151))
     many.time.attrs["units"] = "hours since 2020-01-01"
     for at in range(150):
         server.objects[f"web/{at}.nc"] = bytes(many.isel(time=[at]).to_netcdf(engine="scipy"))

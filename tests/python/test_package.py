@@ -180,6 +180,8 @@ def test_ctrl_c_stops_a_call_that_has_released_the_gil(server, out):
             threading.Timer(0, os.kill, [os.getpid(), signal.SIGINT]).start()
             return "stall"
 
+    # A shell starts background jobs with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     server.fault = interrupt_at_first_chunk
     with pytest.raises(KeyboardInterrupt):
         cubulus.label_store("s3://in/run.zarr", out, var="clc", threshold=85)

@@ -48,7 +48,10 @@ fn source(group: &Group, ugrid: Option<&Header>, positions: &Positions) -> Resul
 
 /// The most memory that reading and cubulating a grid takes.
 fn peak_bytes(source: &Source, positions: &Positions) -> Result<usize> {
-    let cells = |table: &Array| table.shape.iter().copied().max().unwrap_or(0).min(MAX_CELLS);
+    // Reading refuses a table beyond the limit, for which no memory is the remedy.
+    let cells = |table: &Array| {
+        table.shape.iter().copied().max().filter(|&len| len <= 3 * MAX_CELLS).unwrap_or(0)
+    };
     Ok(match source {
         Source::Vertices(table) | Source::Edges(table, _) => 120 * cells(table),
         Source::Corners => positions.corner_arrays()?.map_or(0, |[x, _]| 200 * cells(&x)),

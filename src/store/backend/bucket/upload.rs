@@ -46,7 +46,7 @@ impl Client {
         };
         match attempt()? {
             // If the answer to the last request is lost, its repetition finds the upload gone.
-            Err(Fault::NotFound { .. }) => attempt(),
+            Err(fault) if status(&fault) == Some(404) => attempt(),
             answer => Ok(answer),
         }
     }
