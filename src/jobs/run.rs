@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::report::Report;
-use crate::control::Control;
+use crate::control::{Control, WarningKind};
 use crate::error::{Result, require};
 use crate::pipeline::{Totals, Work};
 use crate::resources::Workers;
@@ -76,6 +76,9 @@ impl Run {
     }
 
     fn report(&self, work: &Work, totals: &Totals, dimensions: String) -> Report {
+        if let Some(warning) = self.control.ledger.warning() {
+            self.control.warn(WarningKind::Memory, warning);
+        }
         Report {
             steps_total: work.total as u64,
             steps_done: totals.new + totals.redone,

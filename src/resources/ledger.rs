@@ -10,9 +10,14 @@ use super::allocator;
 use super::limits::memory_budget;
 use crate::error::{Error, Result};
 
+/// No process fits in so little, so a budget up to this can only be meant for the job's data.
+const DATA_ONLY_BYTES: usize = 4 << 20;
+
 #[derive(Debug)]
 pub(crate) struct Ledger {
     budget: usize,
+    /// What the program itself takes, if the budget leaves that out.
+    uncounted: usize,
     charged: AtomicUsize,
 }
 
@@ -26,7 +31,7 @@ pub(crate) struct Charge {
 /// Without a limit, for work that is no part of a run.
 impl Default for Ledger {
     fn default() -> Self {
-        Self { budget: usize::MAX, charged: 0.into() }
+        Self { budget: usize::MAX, uncounted: 0, charged: 0.into() }
     }
 }
 
@@ -34,7 +39,17 @@ impl Ledger {
     pub fn new(asked: Option<u64>, threads: usize) -> Self {
         let budget = memory_budget(asked);
         allocator::suit_to(budget, threads);
-        Self { budget, charged: allocator::overhead().into() }
+        let uncounted = if budget <= DATA_ONLY_BYTES { allocator::overhead() } else { 0 };
+        Self { budget, uncounted, charged: (allocator::overhead() - uncounted).into() }
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        (self.uncounted > 0).then(|| {
+            format!(
+                "so small a budget holds only for the data; the program itself takes about {} MiB",
+                self.uncounted >> 20
+            )
+        })
     }
 
     /// The bytes that are left after `needed`, or else the refusal of a job that needs so many.
@@ -54,11 +69,16 @@ impl Ledger {
 
     /// The budget that would leave `more` beside all that is charged.
     pub fn budget_for(&self, more: usize) -> usize {
-        self.charged.load(Relaxed).saturating_add(more)
+        self.as_budget(self.charged.load(Relaxed).saturating_add(more))
+    }
+
+    fn as_budget(&self, needed: usize) -> usize {
+        needed.saturating_add(if needed > DATA_ONLY_BYTES { self.uncounted } else { 0 })
     }
 
     fn shortage(&self, needed: usize) -> Error {
-        Error::Memory { needed: needed as u64, allowed: self.budget as u64, is_midway: false }
+        let (needed, allowed) = (self.as_budget(needed) as u64, self.budget as u64);
+        Error::Memory { needed, allowed, is_midway: false }
     }
 }
 

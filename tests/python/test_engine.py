@@ -55,7 +55,7 @@ def test_shared_chunks_that_do_not_fit_are_read_again(study, tmp_path, out):
     label(folder / "in.zarr", out, "--chunks", "level=1", grid=folder / "grid.zarr")
     options = [*variables(tmp_path / "in.zarr", "qc"), "--input-complete"]
     roomy = measure(out, tmp_path / "want", *options)
-    tight = measure(out, tmp_path / "got", *options, "--memory", "20MiB")
+    tight = measure(out, tmp_path / "got", *options, "--memory", "40MiB")
     assert not roomy["warnings"] and "`qc`" in tight["warnings"][0]
     assert tight["bytes_read"] > 2 * roomy["bytes_read"]
     assert_same_table(tmp_path / "got", tmp_path / "want")
