@@ -6,9 +6,45 @@ const VERSION_1: &str = "fixtures/format-1";
 
 #[test]
 fn stores_of_version_1_open_and_continue() {
+    open_and_continue(VERSION_1);
+}
+
+#[test]
+fn stores_of_version_2_open_and_continue() {
+    open_and_continue("fixtures/format-2");
+}
+
+/// The hashes in the sample's records must be those that this release computes.
+#[test]
+fn records_are_kept_or_made_and_show_damage() {
+    for samples in [VERSION_1, "fixtures/format-2"] {
+        let scratch = tempfile::tempdir().unwrap();
+        let scratch = scratch.path();
+        copy(samples, scratch);
+        let recheck = || {
+            let job = format!("label {FIXTURE} --var clc --threshold 85 -o @/labels.zarr");
+            let report = succeed(scratch, &format!("{job} --recheck --steps 0:2 --json")).stdout;
+            serde_json::from_str::<serde_json::Value>(&report).unwrap()["steps_redone"].clone()
+        };
+        let lacks_records = || succeed(scratch, "info @/labels.zarr").stdout.contains("without a");
+        let (chunks, want) =
+            (scratch.join("labels.zarr/labels/c"), files(&scratch.join("labels.zarr/labels")));
+        assert_eq!(lacks_records(), samples == VERSION_1);
+        assert_eq!((recheck(), lacks_records()), (0.into(), false));
+        assert_eq!(files(&scratch.join("labels.zarr/labels")), want);
+
+        let labels = read::<u32>(&scratch.join("labels.zarr"), "labels");
+        std::fs::copy(chunks.join("0/0/0"), chunks.join("1/0/0")).unwrap();
+        assert_eq!(recheck(), 1);
+        assert_eq!(read::<u32>(&scratch.join("labels.zarr"), "labels"), labels);
+    }
+}
+
+fn open_and_continue(samples: &str) {
     let scratch = tempfile::tempdir().unwrap();
     let scratch = scratch.path();
-    copy(VERSION_1, scratch);
+    copy(samples, scratch);
+    copy(format!("{VERSION_1}/cubulation.zarr"), &scratch.join("cubulation.zarr"));
     let job = format!("label {FIXTURE} --var clc --threshold 85");
     succeed(scratch, &format!("{job} -o @/fresh"));
     let want = read::<u32>(&scratch.join("fresh"), "labels");
