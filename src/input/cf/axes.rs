@@ -1,8 +1,12 @@
 //! Works out which dimension of a field counts cells, which levels and which time.
 
-use super::time::{Clock, has_date_units};
+use super::misfit::{is_healpix, not_on_cells};
+use super::roles::{
+    NOT_CELLS, is_among, is_cell_dim, is_geographic, is_independent, is_lead_time, is_time,
+    is_vertical,
+};
 use crate::control::Control;
-use crate::error::{Error, Result, invalid, require};
+use crate::error::{Result, invalid, require};
 use crate::store::{Attributes, Header};
 
 /// With [`crate::mesh::MAX_CELLS`], this keeps a position in a step within 48 bits.
@@ -11,60 +15,6 @@ pub(crate) const MAX_STEPS: usize = 50_000_000;
 
 /// While the times of an input and of a store are compared.
 const PEAK_BYTES_PER_STEP: usize = 200;
-
-const CELLS: &[&str] =
-    &["ncells", "cell", "cells", "ncell", "values", "n_face", "nface", "face", "nmesh2_face"];
-const NOT_CELLS: &[&str] = &[
-    "edge",
-    "edges",
-    "nedges",
-    "n_edge",
-    "vertex",
-    "vertices",
-    "nvertices",
-    "nverts",
-    "node",
-    "n_node",
-];
-const TIMES: &[&str] = &["time", "valid_time"];
-const LEVELS: &[&str] = &[
-    "height",
-    "lev",
-    "level",
-    "levels",
-    "nlev",
-    "plev",
-    "mlev",
-    "depth",
-    "alt",
-    "altitude",
-    "z",
-    "layer",
-    "pressure",
-    "generalverticallayer",
-    "generalvertical",
-    "isobaricinhpa",
-    "hybrid",
-    "level_full",
-    "level_half",
-];
-const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
-const INDEPENDENT: &[&str] = &[
-    "member",
-    "members",
-    "ensemble",
-    "ensemble_member",
-    "ens",
-    "number",
-    "realization",
-    "member_id",
-    "eps",
-    "init",
-    "init_time",
-    "reftime",
-];
-const VERTICAL_STANDARD_NAMES: &[&str] =
-    &["height", "depth", "altitude", "air_pressure", "model_level_number"];
 
 /// The names of a field's dimensions, for when they cannot be told from names and attributes.
 #[derive(Clone, Debug, Default)]
@@ -89,52 +39,6 @@ pub(crate) struct Axes {
     pub time: Option<usize>,
     /// Time comes first, so that steps keep their numbers as a dataset grows.
     pub steps: Vec<usize>,
-}
-
-/// A dimension's name without a suffix such as `_2`, which ICON adds file by file.
-pub(crate) fn stem(name: &str) -> &str {
-    name.rsplit_once('_')
-        .filter(|(_, suffix)| suffix.parse::<u32>().is_ok())
-        .map_or(name, |(stem, _)| stem)
-}
-
-fn is_among(name: &str, names: &[&str]) -> bool {
-    names.iter().any(|known| known.eq_ignore_ascii_case(stem(name)))
-}
-
-pub(crate) fn is_cell_dim(name: &str) -> bool {
-    is_among(name, CELLS)
-}
-
-pub(crate) fn is_time(name: &str, attrs: &Attributes) -> bool {
-    is_among(name, TIMES)
-        || attrs.text("axis") == Some("T")
-        || attrs.text("standard_name") == Some("time")
-        || has_date_units(attrs)
-}
-
-pub(crate) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
-    let standard_name = attrs.text("standard_name").unwrap_or_default();
-    is_among(name, LEVELS)
-        || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("z"))
-        || attrs.text("positive").is_some()
-        || matches!(attrs.text("units"), Some("Pa" | "hPa" | "mbar" | "millibar" | "dbar"))
-        || VERTICAL_STANDARD_NAMES.contains(&standard_name)
-        || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
-}
-
-fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
-    is_among(name, LEAD_TIMES)
-        || attrs.text("standard_name") == Some("forecast_period")
-        || Clock::of(attrs).is_some()
-}
-
-fn is_independent(name: &str, attrs: &Attributes) -> bool {
-    is_among(name, INDEPENDENT)
-        || is_time(name, attrs)
-        || attrs.text("axis") == Some("E")
-        || attrs.text("standard_name") == Some("realization")
-        || is_lead_time(name, attrs)
 }
 
 impl Axes {
@@ -352,74 +256,5 @@ impl std::fmt::Display for Axes {
             .map(|axis| format!("{}: {} {}", self.dims[axis], self.shape[axis], role(axis)))
             .collect();
         out.write_str(&parts.join(", "))
-    }
-}
-
-fn is_geographic(name: &str) -> bool {
-    is_among(name, &["lon", "lat", "longitude", "latitude", "rlon", "rlat"])
-}
-
-fn is_healpix(field: &Header) -> bool {
-    let mentions = |text: &str| text.to_lowercase().contains("healpix");
-    field.attrs.map.keys().any(|name| mentions(name))
-        || ["grid_mapping", "grid_mapping_name", "grid_type", "GRIB_gridType"]
-            .iter()
-            .any(|name| field.attrs.text(name).is_some_and(mentions))
-}
-
-/// What a field looks like, if not like one on the cells of a triangular grid.
-pub(crate) fn other_kind(field: &Header, size: Option<usize>) -> Option<&'static str> {
-    let sides = size.filter(|size| size % 12 == 0).map(|size| size / 12);
-    let has = |name: &str| field.dims.iter().any(|dim| dim == name);
-    if is_healpix(field)
-        || sides.is_some_and(|sides| sides.is_power_of_two() && sides.trailing_zeros() % 2 == 0)
-    {
-        Some("HEALPix data; use the output on ICON's native triangular grid")
-    } else if field.dims.iter().filter(|dim| is_geographic(dim)).count() >= 2
-        || (has("x") && has("y"))
-    {
-        Some(
-            "lat-lon data; use the output on ICON's native triangular grid, or scipy.ndimage.label",
-        )
-    } else {
-        None
-    }
-}
-
-fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
-    let shown = format!("`{}` {}", field.name, field.sizes());
-    let size =
-        cell.map(|axis| field.shape[axis]).or(field.shape.iter().copied().max()).unwrap_or(0);
-    // A grid has about 3/2 as many edges as cells and half as many vertices; a boundary adds some.
-    let near = |halves: usize| {
-        (halves * n_cells / 2..=halves * n_cells / 2 + 2 + 4 * n_cells.isqrt()).contains(&size)
-    };
-    let named = |edges: bool| {
-        field.dims.iter().any(|dim| is_among(dim, NOT_CELLS) && dim.contains("edge") == edges)
-    };
-    let kind = if let Some(kind) = other_kind(field, None) {
-        Some(kind)
-    } else if named(true) || near(3) {
-        Some("data on edges; Cubulus labels data on cells, so interpolate it to them")
-    } else if named(false) || near(1) {
-        Some("data on vertices; Cubulus labels data on cells, so interpolate it to them")
-    } else {
-        other_kind(field, Some(size))
-    };
-    match (kind, cell) {
-        (Some(kind), _) => {
-            invalid!(
-                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it \
-                 looks like {kind}"
-            )
-        }
-        (None, Some(_)) => invalid!(
-            "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was \
-             computed on"
-        ),
-        (None, None) => invalid!(
-            "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \
-             grid, or pass --cell-dim NAME"
-        ),
     }
 }

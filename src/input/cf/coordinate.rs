@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::Decoding;
-use super::time::{Clock, Instant, UNITS};
+use super::calendar::Instant;
+use super::time::{Clock, UNITS};
 use crate::error::{Result, invalid};
 use crate::number::Number;
 use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};

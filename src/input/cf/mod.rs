@@ -1,13 +1,16 @@
 //! The CF conventions as xarray follows them: axes, coordinates, times and packed values.
 
 mod axes;
+mod calendar;
 mod coordinate;
 mod decoding;
+mod misfit;
+mod roles;
 mod time;
 
 pub use axes::Dimensions;
-pub(crate) use axes::{
-    Axes, MAX_LEVELS, MAX_STEPS, is_cell_dim, is_time, is_vertical, other_kind, stem,
-};
+pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
 pub(crate) use coordinate::{Coordinate, Meaning};
 pub(crate) use decoding::Decoding;
+pub(crate) use misfit::other_kind;
+pub(crate) use roles::{is_cell_dim, is_time, is_vertical, stem};

@@ -1,0 +1,70 @@
+//! Says what a field is that does not lie on the cells of its grid.
+
+use super::roles::{NOT_CELLS, is_among, is_geographic};
+use crate::error::{Error, invalid};
+use crate::store::Header;
+
+pub(super) fn is_healpix(field: &Header) -> bool {
+    let mentions = |text: &str| text.to_lowercase().contains("healpix");
+    field.attrs.map.keys().any(|name| mentions(name))
+        || ["grid_mapping", "grid_mapping_name", "grid_type", "GRIB_gridType"]
+            .iter()
+            .any(|name| field.attrs.text(name).is_some_and(mentions))
+}
+
+/// What a field looks like, if not like one on the cells of a triangular grid.
+pub(crate) fn other_kind(field: &Header, size: Option<usize>) -> Option<&'static str> {
+    let sides = size.filter(|size| size % 12 == 0).map(|size| size / 12);
+    let has = |name: &str| field.dims.iter().any(|dim| dim == name);
+    if is_healpix(field)
+        || sides.is_some_and(|sides| sides.is_power_of_two() && sides.trailing_zeros() % 2 == 0)
+    {
+        Some("HEALPix data; use the output on ICON's native triangular grid")
+    } else if field.dims.iter().filter(|dim| is_geographic(dim)).count() >= 2
+        || (has("x") && has("y"))
+    {
+        Some(
+            "lat-lon data; use the output on ICON's native triangular grid, or scipy.ndimage.label",
+        )
+    } else {
+        None
+    }
+}
+
+pub(super) fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) -> Error {
+    let shown = format!("`{}` {}", field.name, field.sizes());
+    let size =
+        cell.map(|axis| field.shape[axis]).or(field.shape.iter().copied().max()).unwrap_or(0);
+    // A grid has about 3/2 as many edges as cells and half as many vertices; a boundary adds some.
+    let near = |halves: usize| {
+        (halves * n_cells / 2..=halves * n_cells / 2 + 2 + 4 * n_cells.isqrt()).contains(&size)
+    };
+    let named = |edges: bool| {
+        field.dims.iter().any(|dim| is_among(dim, NOT_CELLS) && dim.contains("edge") == edges)
+    };
+    let kind = if let Some(kind) = other_kind(field, None) {
+        Some(kind)
+    } else if named(true) || near(3) {
+        Some("data on edges; Cubulus labels data on cells, so interpolate it to them")
+    } else if named(false) || near(1) {
+        Some("data on vertices; Cubulus labels data on cells, so interpolate it to them")
+    } else {
+        other_kind(field, Some(size))
+    };
+    match (kind, cell) {
+        (Some(kind), _) => {
+            invalid!(
+                "{shown} does not fit the grid's {n_cells} cells. Unless it is on another grid, it \
+                 looks like {kind}"
+            )
+        }
+        (None, Some(_)) => invalid!(
+            "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was \
+             computed on"
+        ),
+        (None, None) => invalid!(
+            "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \
+             grid, or pass --cell-dim NAME"
+        ),
+    }
+}

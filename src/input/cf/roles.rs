@@ -1,0 +1,108 @@
+//! What a dimension or a coordinate stands for, by its name and its attributes.
+
+use super::time::{Clock, has_date_units};
+use crate::store::Attributes;
+
+const CELLS: &[&str] =
+    &["ncells", "cell", "cells", "ncell", "values", "n_face", "nface", "face", "nmesh2_face"];
+pub(super) const NOT_CELLS: &[&str] = &[
+    "edge",
+    "edges",
+    "nedges",
+    "n_edge",
+    "vertex",
+    "vertices",
+    "nvertices",
+    "nverts",
+    "node",
+    "n_node",
+];
+const TIMES: &[&str] = &["time", "valid_time"];
+const LEVELS: &[&str] = &[
+    "height",
+    "lev",
+    "level",
+    "levels",
+    "nlev",
+    "plev",
+    "mlev",
+    "depth",
+    "alt",
+    "altitude",
+    "z",
+    "layer",
+    "pressure",
+    "generalverticallayer",
+    "generalvertical",
+    "isobaricinhpa",
+    "hybrid",
+    "level_full",
+    "level_half",
+];
+const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
+const INDEPENDENT: &[&str] = &[
+    "member",
+    "members",
+    "ensemble",
+    "ensemble_member",
+    "ens",
+    "number",
+    "realization",
+    "member_id",
+    "eps",
+    "init",
+    "init_time",
+    "reftime",
+];
+const VERTICAL_STANDARD_NAMES: &[&str] =
+    &["height", "depth", "altitude", "air_pressure", "model_level_number"];
+
+/// A dimension's name without a suffix such as `_2`, which ICON adds file by file.
+pub(crate) fn stem(name: &str) -> &str {
+    name.rsplit_once('_')
+        .filter(|(_, suffix)| suffix.parse::<u32>().is_ok())
+        .map_or(name, |(stem, _)| stem)
+}
+
+pub(super) fn is_among(name: &str, names: &[&str]) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(stem(name)))
+}
+
+pub(crate) fn is_cell_dim(name: &str) -> bool {
+    is_among(name, CELLS)
+}
+
+pub(crate) fn is_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, TIMES)
+        || attrs.text("axis") == Some("T")
+        || attrs.text("standard_name") == Some("time")
+        || has_date_units(attrs)
+}
+
+pub(crate) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
+    let standard_name = attrs.text("standard_name").unwrap_or_default();
+    is_among(name, LEVELS)
+        || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("z"))
+        || attrs.text("positive").is_some()
+        || matches!(attrs.text("units"), Some("Pa" | "hPa" | "mbar" | "millibar" | "dbar"))
+        || VERTICAL_STANDARD_NAMES.contains(&standard_name)
+        || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
+}
+
+pub(super) fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, LEAD_TIMES)
+        || attrs.text("standard_name") == Some("forecast_period")
+        || Clock::of(attrs).is_some()
+}
+
+pub(super) fn is_independent(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, INDEPENDENT)
+        || is_time(name, attrs)
+        || attrs.text("axis") == Some("E")
+        || attrs.text("standard_name") == Some("realization")
+        || is_lead_time(name, attrs)
+}
+
+pub(super) fn is_geographic(name: &str) -> bool {
+    is_among(name, &["lon", "lat", "longitude", "latitude", "rlon", "rlat"])
+}
