@@ -6,6 +6,14 @@ pub(crate) type Instant = i128;
 pub(super) const SECOND: i128 = 1_000_000_000;
 pub(super) const DAY: i128 = 86_400 * SECOND;
 
+/// The years and months that began after a leap second.
+#[expect(clippy::unreadable_literal, reason = "they are dates")]
+const LEAP_SECONDS: [i128; 27] = [
+    197207, 197301, 197401, 197501, 197601, 197701, 197801, 197901, 198001, 198107, 198207, 198307,
+    198507, 198801, 199001, 199101, 199207, 199307, 199407, 199601, 199707, 199901, 200601, 200901,
+    201207, 201507, 201701,
+];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Calendar {
     /// Julian until October 1582, Gregorian after.
@@ -15,6 +23,10 @@ pub(super) enum Calendar {
     NoLeap,
     AllLeap,
     Days360,
+    /// Gregorian, with leap seconds.
+    Utc,
+    /// Gregorian, and ahead of UTC by its leap seconds.
+    Tai,
 }
 
 impl Calendar {
@@ -26,6 +38,8 @@ impl Calendar {
             "noleap" | "365_day" => Self::NoLeap,
             "all_leap" | "366_day" => Self::AllLeap,
             "360_day" => Self::Days360,
+            "utc" => Self::Utc,
+            "tai" => Self::Tai,
             _ => return None,
         })
     }
@@ -38,7 +52,7 @@ impl Calendar {
             Self::Standard if (year, month, day) < (1582, 10, 15) => {
                 Self::Julian.day_number(year, month, day)
             }
-            Self::Standard | Self::Gregorian => {
+            Self::Standard | Self::Gregorian | Self::Utc | Self::Tai => {
                 common + years.div_euclid(4) - years.div_euclid(100) + years.div_euclid(400)
             }
             Self::Julian => common + years.div_euclid(4) - 2,
@@ -48,10 +62,11 @@ impl Calendar {
         }
     }
 
-    pub fn date(self, number: i128) -> (i128, i128, i128) {
+    fn date(self, number: i128) -> (i128, i128, i128) {
         let starts_by = |year, month| self.day_number(year, month, 1) <= number;
-        let mut year =
-            number * 400 / (self.day_number(2400, 1, 1) - self.day_number(2000, 1, 1)) + 2;
+        let mut year = number * 400 / (self.day_number(2400, 1, 1) - self.day_number(2000, 1, 1));
+        // Early years of the standard calendar are longer than the later ones.
+        year += 2 + year.abs() / 10_000;
         while !starts_by(year, 1) {
             year -= 1;
         }
@@ -60,39 +75,36 @@ impl Calendar {
         (year, month, day)
     }
 
-    /// Reads dates such as `2020-1-20`, `2020-01-20T06:30:00.5Z` and `2020-01-20 06:30 +01:00`.
-    pub fn parse(self, text: &str) -> Option<Instant> {
-        let text = text.trim().trim_end_matches("UTC").trim_end_matches('Z');
-        let (date, rest) = text.split_once(['T', ' ']).unwrap_or((text, ""));
-        let (sign, date) = date.strip_prefix('-').map_or((1, date), |date| (-1, date));
-        let date: Vec<i32> =
-            date.split('-').map(|part| part.parse().ok()).collect::<Option<_>>()?;
-        let [year, month @ 1..=12, day @ 1..=31] =
-            [0, 1, 2].map(|at| i128::from(*date.get(at).unwrap_or(&1)))
-        else {
-            return None;
-        };
-        let clock = |text: &str| -> Option<i128> {
-            let parts =
-                text.trim().split(':').filter(|part| !part.is_empty()).zip([3600.0, 60.0, 1.0]);
-            let part = |(part, seconds): (&str, f64)| {
-                part.parse()
-                    .ok()
-                    .filter(|n| (0.0..=60.0).contains(n))
-                    .map(|n: f64| (n * seconds * 1e9).round() as i128)
-            };
-            parts.map(part).sum()
-        };
-        let (time, zone) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
-        let digits = zone.get(1..).unwrap_or_default().trim();
-        let shift = if digits.len() == 4 && !digits.contains(':') {
-            clock(&format!("{}:{}", digits.get(..2)?, digits.get(2..)?))?
-        } else {
-            clock(digits)?
-        };
-        Some(
-            self.day_number(sign * year, month, day) * DAY + clock(time)?
-                - if zone.starts_with('-') { -shift } else { shift },
-        )
+    /// Whether the year before 1 is -1, as in history.
+    fn skips_year_zero(self) -> bool {
+        matches!(self, Self::Standard | Self::Julian)
+    }
+
+    /// The midnights that followed a leap second, counted without leap seconds.
+    fn leaps(self) -> impl Iterator<Item = Instant> {
+        let midnight = move |&at: &i128| self.day_number(at / 100, at % 100, 1) * DAY;
+        LEAP_SECONDS.iter().filter(move |_| self == Self::Utc).map(midnight)
+    }
+
+    /// `None` if the calendar has no such date. `time` counts from its midnight.
+    pub fn instant(self, [year, month, day]: [i128; 3], time: i128) -> Option<Instant> {
+        let skips = self.skips_year_zero();
+        let counted = year + i128::from(skips && year < 0);
+        let number = self.day_number(counted, month, day);
+        let exists = !(skips && year == 0) && self.date(number) == (counted, month, day);
+        let wall = number * DAY + time;
+        exists.then(|| wall + SECOND * self.leaps().filter(|&leap| leap <= wall).count() as i128)
+    }
+
+    /// An instant as it would be counted without leap seconds.
+    pub fn without_leaps(self, instant: Instant) -> Instant {
+        self.leaps().fold(instant, |wall, leap| if wall >= leap { wall - SECOND } else { wall })
+    }
+
+    /// The year as it is written, the month, the day, and the time since midnight.
+    pub fn civil(self, instant: Instant) -> ([i128; 3], i128) {
+        let wall = self.without_leaps(instant);
+        let (year, month, day) = self.date(wall.div_euclid(DAY));
+        ([year - i128::from(self.skips_year_zero() && year < 1), month, day], wall.rem_euclid(DAY))
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Decoding;
 use super::calendar::Instant;
-use super::time::{Clock, UNITS};
+use super::time::{Clock, UNITS, split_at_since};
 use crate::error::{Result, invalid};
 use crate::number::Number;
 use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};
@@ -80,9 +80,13 @@ impl Coordinate {
     }
 
     pub fn meanings(&self) -> Vec<Meaning> {
-        let Ok(decoding) = Decoding::new(self.dtype, &self.header.attrs) else {
+        let Ok(mut decoding) = Decoding::new(self.dtype, &self.header.attrs) else {
             return self.values.to_strings(self.dtype).into_iter().map(Meaning::Text).collect();
         };
+        if self.clock().is_some() {
+            // zarr-python's default fill value, which would hide the first time of a run.
+            decoding.missing.retain(|&value| value != 0.0);
+        }
         let decoded = decoding.values(&self.values);
         if let Some(clock) = self.clock() {
             let instants = clock.instants(&self.values, decoding.dtype, &decoded);
@@ -100,16 +104,31 @@ impl Coordinate {
     }
 
     /// The number of values before the missing values or zeros that a time axis ends in if it was
-    /// allocated ahead.
+    /// allocated ahead. The first of the zeros counts if it keeps the times in order.
     pub fn written_len(&self) -> usize {
-        let (meanings, raw) = (
-            self.meanings(),
-            if self.dtype.is_numeric() { self.values.to_f64(self.dtype) } else { Vec::new() },
-        );
-        let is_blank = |at: usize| {
-            meanings[at] == Meaning::Missing || (raw.get(at) == Some(&0.0) && raw.len() > 1)
+        self.written_lens()[1]
+    }
+
+    /// The same, without a zero that might just as well be unwritten.
+    pub fn surely_written_len(&self) -> usize {
+        self.written_lens()[0]
+    }
+
+    fn written_lens(&self) -> [usize; 2] {
+        let meanings = self.meanings();
+        let raw = if self.dtype.is_numeric() { self.values.to_f64(self.dtype) } else { Vec::new() };
+        let is_blank = |at: usize| meanings[at] == Meaning::Missing || raw.get(at) == Some(&0.0);
+        let len = (0..meanings.len()).rfind(|&at| !is_blank(at)).map_or(0, |at| at + 1);
+        if meanings.get(len).is_none_or(|next| *next == Meaning::Missing) {
+            return [len; 2];
+        }
+        let is_alone = raw.get(len + 1) != Some(&0.0);
+        let (is_possible, is_sure) = match raw[..len] {
+            [] | [.., ..0.0] => (true, is_alone),
+            [.., before, last] => (before > last, before > last && is_alone),
+            [_] => (false, false),
         };
-        (0..meanings.len()).rfind(|&at| !is_blank(at)).map_or(0, |at| at + 1)
+        [is_sure, is_possible].map(|counts| len + usize::from(counts))
     }
 
     pub fn show(&self, meaning: &Meaning) -> String {
@@ -126,12 +145,12 @@ impl Coordinate {
 
     /// Whether the meanings of the two can be compared at all.
     pub fn compares_with(&self, other: &Self) -> bool {
-        let units = |coordinate: &Self| coordinate.header.attrs.text("units").map(str::to_owned);
         match (self.clock(), other.clock()) {
             (Some(ours), Some(theirs)) => ours.compares_with(&theirs),
-            (None, None) => {
-                units(self).zip(units(other)).is_none_or(|(ours, theirs)| ours == theirs)
-            }
+            (None, None) => ["units", "calendar"].into_iter().all(|name| {
+                let both = self.header.attrs.text(name).zip(other.header.attrs.text(name));
+                both.is_none_or(|(ours, theirs)| ours == theirs)
+            }),
             _ => false,
         }
     }
@@ -185,11 +204,7 @@ impl Coordinate {
     /// An empty model that counts whole `unit`s from the same epoch.
     fn recounted(&self, unit: &str) -> Self {
         let mut header = self.header.clone();
-        let epoch = header
-            .attrs
-            .text("units")
-            .and_then(|units| units.split_once(" since "))
-            .map(|(_, epoch)| epoch);
+        let epoch = header.attrs.text("units").and_then(split_at_since).map(|(_, epoch)| epoch);
         let units = epoch.map_or(unit.to_owned(), |epoch| format!("{unit} since {epoch}"));
         header.attrs.map.retain(|name, _| {
             !matches!(name.as_str(), "_FillValue" | "missing_value" | "scale_factor" | "add_offset")

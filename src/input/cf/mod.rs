@@ -5,8 +5,10 @@ mod calendar;
 mod coordinate;
 mod decoding;
 mod misfit;
+mod reference;
 mod roles;
 mod time;
+pub(crate) mod units;
 
 pub use axes::Dimensions;
 pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
@@ -14,3 +16,4 @@ pub(crate) use coordinate::{Coordinate, Meaning};
 pub(crate) use decoding::Decoding;
 pub(crate) use misfit::other_kind;
 pub(crate) use roles::{is_cell_dim, is_time, is_vertical, stem};
+pub(crate) use time::check_reference_date;

@@ -1,6 +1,7 @@
 //! What a dimension or a coordinate stands for, by its name and its attributes.
 
 use super::time::{Clock, has_date_units};
+use super::units;
 use crate::store::Attributes;
 
 const CELLS: &[&str] =
@@ -38,6 +39,10 @@ const LEVELS: &[&str] = &[
     "hybrid",
     "level_full",
     "level_half",
+    "nvertlevels",
+    "nvertlevelsp1",
+    "nz",
+    "nz1",
 ];
 const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
 const INDEPENDENT: &[&str] = &[
@@ -74,7 +79,7 @@ pub(crate) fn is_cell_dim(name: &str) -> bool {
 
 pub(crate) fn is_time(name: &str, attrs: &Attributes) -> bool {
     is_among(name, TIMES)
-        || attrs.text("axis") == Some("T")
+        || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("t"))
         || attrs.text("standard_name") == Some("time")
         || has_date_units(attrs)
 }
@@ -84,7 +89,7 @@ pub(crate) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
     is_among(name, LEVELS)
         || attrs.text("axis").is_some_and(|axis| axis.eq_ignore_ascii_case("z"))
         || attrs.text("positive").is_some()
-        || matches!(attrs.text("units"), Some("Pa" | "hPa" | "mbar" | "millibar" | "dbar"))
+        || attrs.text("units").is_some_and(units::is_pressure)
         || VERTICAL_STANDARD_NAMES.contains(&standard_name)
         || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
 }

@@ -1,6 +1,8 @@
 //! CF times in all CF calendars, and ICON's `day as %Y%m%d.%f`.
 
 use super::calendar::{Calendar, DAY, Instant, SECOND};
+use super::{reference, units};
+use crate::error::{Result, require};
 use crate::store::{Attributes, DType, Values};
 
 /// Coarsest first, each with its other spellings.
@@ -34,31 +36,61 @@ pub(crate) struct Clock {
     scale: Scale,
 }
 
+/// The unit and the reference date in units such as `hours since 2020-01-01`.
+pub(super) fn split_at_since(units: &str) -> Option<(&str, &str)> {
+    let lower = units.to_ascii_lowercase().replace('\t', " ");
+    let around = |word: &str| lower.find(word).map(|at| (&units[..at], &units[at + word.len()..]));
+    // UDUNITS also uses the others to shift units that are not of time.
+    let others = [" after ", " from ", " ref ", "@"].into_iter().filter_map(around);
+    around(" since ").or_else(|| { others }.find(|(unit, _)| units::in_seconds(unit).is_some()))
+}
+
 /// Whether the units speak of dates, even in a way that [`Clock`] cannot follow.
 pub(crate) fn has_date_units(attrs: &Attributes) -> bool {
-    attrs.text("units").is_some_and(|units| units.contains(" since ") || units.contains(" as %Y"))
+    attrs
+        .text("units")
+        .is_some_and(|units| split_at_since(units).is_some() || units.contains(" as %Y"))
+}
+
+fn calendar_of(attrs: &Attributes) -> Option<Calendar> {
+    Calendar::named(attrs.text("calendar").unwrap_or("standard"))
+}
+
+/// Fails if the units count from a date that cannot be read, or that the calendar lacks.
+pub(crate) fn check_reference_date(attrs: &Attributes) -> Result<()> {
+    let date = attrs.text("units").and_then(split_at_since);
+    let Some(((_, date), calendar)) = date.zip(calendar_of(attrs)) else { return Ok(()) };
+    require!(
+        reference::parse(date, calendar).is_some(),
+        "its units are `{}`, and `{}` is not understood as a date of the {} calendar; write it \
+         like 2020-01-20 06:30:00 +01:00",
+        attrs.text("units").unwrap_or_default(),
+        date.trim(),
+        attrs.text("calendar").unwrap_or("standard")
+    );
+    Ok(())
 }
 
 impl Clock {
     pub fn of(attrs: &Attributes) -> Option<Self> {
-        let calendar = Calendar::named(attrs.text("calendar").unwrap_or("standard"))?;
-        let unit_of = |name: &str| {
+        let (calendar, units) = (calendar_of(attrs)?, attrs.text("units")?);
+        let usual = |name: &str| {
             let name = name.trim().to_lowercase();
-            let known = UNITS
-                .iter()
-                .find(|unit| unit.0 == name || unit.2.contains(&name.as_str()))
-                .map(|unit| unit.1);
-            known
-                .or((calendar == Calendar::Days360 && name.starts_with("month"))
-                    .then_some(30 * DAY))
+            let is_it = |unit: &&(_, _, &[_])| unit.0 == name || unit.2.contains(&name.as_str());
+            let is_month = calendar == Calendar::Days360 && name.starts_with("month");
+            UNITS.iter().find(is_it).map(|unit| unit.1).or(is_month.then_some(30 * DAY))
         };
-        let units = attrs.text("units")?;
-        let scale = match units.split_once(" since ") {
-            Some((unit, epoch)) => {
-                Scale::Since { unit: unit_of(unit)?, epoch: calendar.parse(epoch)? }
-            }
+        let any = |name: &str| {
+            let nanoseconds = units::in_seconds(name).map(|seconds| (seconds * 1e9).round());
+            nanoseconds.filter(|count| (1.0..1e18).contains(count)).map(|count| count as i128)
+        };
+        let scale = match split_at_since(units) {
+            Some((unit, epoch)) => Scale::Since {
+                unit: usual(unit).or_else(|| any(unit))?,
+                epoch: reference::parse(epoch, calendar)?,
+            },
             None if units.starts_with("day as %Y%m%d") => Scale::Digits,
-            None => Scale::Duration { unit: unit_of(units)? },
+            None => Scale::Duration { unit: usual(units)? },
         };
         Some(Self { calendar, scale })
     }
@@ -68,12 +100,16 @@ impl Clock {
     }
 
     fn is_real(&self) -> bool {
+        self.is_civil() || matches!(self.calendar, Calendar::Utc | Calendar::Tai)
+    }
+
+    fn is_civil(&self) -> bool {
         matches!(self.calendar, Calendar::Standard | Calendar::Gregorian)
     }
 
     pub(crate) fn compares_with(&self, other: &Self) -> bool {
         self.is_duration() == other.is_duration()
-            && (self.calendar == other.calendar || (self.is_real() && other.is_real()))
+            && (self.calendar == other.calendar || (self.is_civil() && other.is_civil()))
     }
 
     /// The unit in nanoseconds and the instant that 0 stands for, if numbers count time evenly.
@@ -101,13 +137,8 @@ impl Clock {
             let Some((unit, epoch)) = self.unit_and_epoch() else {
                 let (digits, hundredths) =
                     (value.trunc() as i128, (value.fract() * 8_640_000.0).round() as i128);
-                let (month @ 1..=12, day @ 1..=31) = (digits / 100 % 100, digits % 100) else {
-                    return None;
-                };
-                return Some(
-                    self.calendar.day_number(digits / 10_000, month, day) * DAY
-                        + hundredths * SECOND / 100,
-                );
+                let date = [digits / 10_000, digits / 100 % 100, digits % 100];
+                return self.calendar.instant(date, hundredths * SECOND / 100);
             };
             if whole as f64 == value {
                 return Some(epoch + whole * unit);
@@ -129,7 +160,9 @@ impl Clock {
     pub fn microseconds(&self, instant: Instant) -> Option<i64> {
         let origin =
             if self.is_duration() { 0 } else { Calendar::Gregorian.day_number(1970, 1, 1) * DAY };
-        i64::try_from((instant - origin).div_euclid(1000)).ok().filter(|_| self.is_real())
+        i64::try_from((self.calendar.without_leaps(instant) - origin).div_euclid(1000))
+            .ok()
+            .filter(|_| self.is_real())
     }
 
     pub fn has_timestamps(&self) -> bool {
@@ -141,15 +174,16 @@ impl Clock {
         if self.is_duration() {
             return format!("{} h", instant as f64 / 3.6e12);
         }
-        let (year, month, day) = self.calendar.date(instant.div_euclid(DAY));
-        let (seconds, rest) = (instant.rem_euclid(DAY) / SECOND, instant.rem_euclid(SECOND));
+        let ([year, month, day], time) = self.calendar.civil(instant);
+        let (seconds, rest, sign) = (time / SECOND, time % SECOND, if year < 0 { "-" } else { "" });
         let fraction = if rest == 0 {
             String::new()
         } else {
             format!(".{rest:09}").trim_end_matches('0').to_owned()
         };
         format!(
-            "{year:04}-{month:02}-{day:02}T{:02}:{:02}:{:02}{fraction}",
+            "{sign}{:04}-{month:02}-{day:02}T{:02}:{:02}:{:02}{fraction}",
+            year.abs(),
             seconds / 3600,
             seconds / 60 % 60,
             seconds % 60
@@ -171,6 +205,12 @@ mod tests {
             ("days since 1900-02-28", "julian", 1.0, "1900-02-29T00:00:00"),
             ("days since 1900-02-28", "proleptic_gregorian", 1.0, "1900-03-01T00:00:00"),
             ("days since 0001-01-01", "noleap", 730_000.0 + 1.0 / 72.0, "2001-01-01T00:20:00"),
+            ("days since 1-1-1", "standard", -1.0, "-0001-12-31T00:00:00"),
+            ("days since -1-12-31", "julian", 1.0, "0001-01-01T00:00:00"),
+            ("days since 1-1-1", "proleptic_gregorian", -1.0, "0000-12-31T00:00:00"),
+            ("Weeks  AFTER 2000-01-01", "tai", 1.0, "2000-01-08T00:00:00"),
+            // cftime lacks this calendar. A leap second lies between the two.
+            ("seconds since 2016-12-31 23:59:58", "utc", 4.0, "2017-01-01T00:00:01"),
             ("days since 1582-10-04", "standard", 1.0, "1582-10-15T00:00:00"),
             ("hours since 1-1-1 00:00:0.0", "standard", 17_067_072.0, "1948-01-01T00:00:00"),
             ("minutes since 2020-1-20T06:00:00+01:00", "standard", -330.0, "2020-01-19T23:30:00"),

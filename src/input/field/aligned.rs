@@ -246,16 +246,11 @@ fn matching_indices(
             "`{name}` has `{dim}` in another calendar or other units than the labels; convert it \
              first"
         );
-        let written =
-            if Some(other) == ours.time { present.written_len().max(1) } else { usize::MAX };
+        let written = if Some(other) == ours.time { present.written_len() } else { usize::MAX };
         let present: Vec<_> = present.meanings().into_iter().take(written).collect();
         let is_reached = |time: &&Meaning| present.last().is_some_and(|last| *time <= last);
-        reached = wanted
-            .meanings()
-            .iter()
-            .take(wanted.written_len().max(1))
-            .take_while(is_reached)
-            .count();
+        reached =
+            wanted.meanings().iter().take(wanted.written_len()).take_while(is_reached).count();
         let time = |meaning: &Meaning| {
             if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
         };

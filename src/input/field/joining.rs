@@ -4,8 +4,7 @@ use std::cmp::Ordering;
 
 use super::FieldFile;
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate, Meaning};
-use crate::input::cf::{is_time, is_vertical};
+use crate::input::cf::{Axes, Coordinate, Meaning, check_reference_date, is_time, is_vertical};
 use crate::store::{Array, concurrently};
 
 /// Which of several files that hold the same time counts, as after a restart.
@@ -152,6 +151,8 @@ pub(crate) fn order_in_time(
         concurrently(files, |file| file.read_coordinate(dim)?.ok_or_else(|| no_time(file)))?;
     let mut times = Vec::new();
     for (file, coordinate) in coordinates.iter().enumerate() {
+        check_reference_date(&coordinate.header.attrs)
+            .map_err(|error| error.within(format_args!("`{dim}` in {}", files[file].group)))?;
         require!(
             coordinate.compares_with(&coordinates[0]),
             "{} and {} count time in calendars or units that cannot be compared; convert them to \

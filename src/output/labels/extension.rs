@@ -130,7 +130,8 @@ impl Comparison<'_> {
         if !stored.compares_with(input) {
             return Err(self.mismatch(format!("`{name}` has another calendar or other units")));
         }
-        let (old, new, written) = (stored.meanings(), input.meanings(), stored.written_len());
+        let (old, new, written) =
+            (stored.meanings(), input.meanings(), stored.surely_written_len());
         let [old_strides, new_strides] = [stored, input].map(|one| c_strides(&one.header.shape));
         let offset = |index: &[usize], strides: &[usize]| {
             index.iter().zip(strides).map(|(at, stride)| at * stride).sum::<usize>()

@@ -78,7 +78,7 @@ pub(crate) fn place_input(
         return Ok(false);
     }
     let (mut old, new) = (stored.meanings(), own.meanings());
-    old.truncate(stored.written_len());
+    old.truncate(stored.surely_written_len());
     let file_of = |time: usize| field.locate(field.axes.position(time * per_time)).0;
     let replace_from = leeway.replace_from.map_or(usize::MAX, |step| step.div_ceil(per_time));
     let mut order = places(&old, &new, replace_from, |at| file_of(at - 1) != file_of(at));
