@@ -1,7 +1,8 @@
 //! A hash of one step's labels that depends on nothing but the label of each cell.
 //!
 //! Each cell adds a weight, made from its label and its word of 64 cells, times 2 to the power of
-//! its place in that word. So all cells of a word with one label can be added at once, in any order.
+//! its place in that word. So all cells of a word with one label can be added at once, in any
+//! order.
 
 use crate::mesh::mix;
 

@@ -45,8 +45,8 @@ impl Level {
             #[inline(always)]
             || foreground.iter().map(|word| word.count_ones() as usize).sum(),
         );
-        // The mask and the tables of the blocks; a span for each set cell, and a run and a piece for
-        // each unless that would leave no gaps between them.
+        // The mask and the tables of the blocks; a span for each set cell, and a run and a piece
+        // for each unless that would leave no gaps between them.
         layout.n_blocks * BLOCK_KEYS * 5 / 8 + 6 * set + 12 * set.min(layout.n_cells() / 2)
     }
 

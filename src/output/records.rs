@@ -1,7 +1,7 @@
 //! For each step of a store: what it was read from, and a hash of what came out.
 //!
-//! Records lie in objects of their own that readers of Zarr and Parquet pass over. Each object holds
-//! those of 1,024 steps, and is changed by compare-and-swap.
+//! Records lie in objects of their own that readers of Zarr and Parquet pass over. Each object
+//! holds those of 1,024 steps, and is changed by compare-and-swap.
 
 use std::collections::BTreeMap;
 

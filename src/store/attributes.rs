@@ -2,14 +2,11 @@
 
 use serde_json::{Map, Value};
 
+use super::json::{is_marked_float, json_float};
 use super::values::{DType, Values, with_number};
 use crate::error::{Result, invalid, require};
 use crate::number::Number;
 
-/// The largest metadata document that is parsed.
-const MAX_DOCUMENT: usize = 256 << 20;
-
-/// Floats that JSON cannot hold are kept as the strings `NaN`, `Infinity` and `-Infinity`.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Attributes {
     pub map: Map<String, Value>,
@@ -30,7 +27,8 @@ impl Attributes {
     }
 
     pub fn text(&self, name: &str) -> Option<&str> {
-        self.map.get(name)?.as_str().map(|text| text.trim_matches([' ', '\0']))
+        let text = self.map.get(name).filter(|value| !is_marked_float(value))?.as_str()?;
+        Some(text.trim_matches([' ', '\0']))
     }
 
     /// An attribute as a list of numbers, which is empty if it is absent.
@@ -47,6 +45,14 @@ impl Attributes {
         }
     }
 
+    /// The numbers in an attribute that may also hold other things.
+    pub fn numbers_among(&self, name: &str) -> Vec<f64> {
+        match self.map.get(name) {
+            Some(Value::Array(values)) => values.iter().filter_map(json_float).collect(),
+            other => other.and_then(json_float).into_iter().collect(),
+        }
+    }
+
     pub fn number(&self, name: &str) -> Result<Option<f64>> {
         let numbers = self.numbers(name)?;
         require!(
@@ -55,23 +61,6 @@ impl Attributes {
             numbers.len()
         );
         Ok(numbers.first().copied())
-    }
-}
-
-pub(crate) fn float_json(value: f64) -> Value {
-    match serde_json::Number::from_f64(value) {
-        Some(number) => number.into(),
-        None if value.is_nan() => "NaN".into(),
-        None if value > 0.0 => "Infinity".into(),
-        None => "-Infinity".into(),
-    }
-}
-
-pub(super) fn json_float(value: &Value) -> Option<f64> {
-    match value {
-        Value::Bool(flag) => Some(f64::from(*flag)),
-        Value::String(text) => text.trim().parse().ok(),
-        other => other.as_f64(),
     }
 }
 
@@ -94,43 +83,4 @@ pub(super) fn fill_from_json(fill: &Value, dtype: DType) -> Result<Values> {
         (.., Some(float)) => Ok(Values::of(vec![<T as Number>::from_f64(float)])),
         _ => Err(invalid!("its fill value {fill} is no {}; the metadata is damaged", dtype.name())),
     })
-}
-
-/// Parses JSON as Python writes it.
-pub(crate) fn parse_json(bytes: &[u8], place: &str) -> Result<Value> {
-    require!(
-        bytes.len() <= MAX_DOCUMENT,
-        "{place} is larger than the {} MiB that metadata may be",
-        MAX_DOCUMENT >> 20
-    );
-    // Parsed, a document takes several times its size.
-    super::room::check(16 * bytes.len()).map_err(|cause| invalid!("{place}: {cause}"))?;
-    let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
-    let parsed = serde_json::from_slice(bytes)
-        .or_else(|_| serde_json::from_slice(&quote_bare_floats(bytes)));
-    let value: Value = parsed.map_err(|error| {
-        invalid!(
-            "{place} is not valid JSON in UTF-8 ({error}); restore it or write the store again"
-        )
-    })?;
-    require!(
-        value.is_object(),
-        "{place} holds no JSON object; restore it or write the store again"
-    );
-    Ok(value)
-}
-
-fn quote_bare_floats(mut json: &[u8]) -> Vec<u8> {
-    let (mut quoted, mut in_string) = (Vec::with_capacity(json.len()), false);
-    while let Some(&byte) = json.first() {
-        let bare = ["NaN", "Infinity", "-Infinity"]
-            .into_iter()
-            .find(|word| !in_string && json.starts_with(word.as_bytes()));
-        let len = bare.map_or(if byte == b'\\' { json.len().min(2) } else { 1 }, str::len);
-        let quote: &[u8] = if bare.is_some() { b"\"" } else { b"" };
-        quoted.extend([quote, &json[..len], quote].into_iter().flatten());
-        in_string ^= byte == b'"';
-        json = &json[len..];
-    }
-    quoted
 }

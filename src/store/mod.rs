@@ -7,14 +7,17 @@ mod container;
 #[cfg(feature = "python")]
 mod foreign;
 mod group;
+mod json;
 mod netcdf;
 mod room;
+mod shuffle;
 mod values;
 pub(crate) mod zarr;
 
 pub(crate) use array::{Array, Chunk, Fetched, Header, c_strides, indices, overlap};
-pub(crate) use attributes::{Attributes, parse_json};
+pub(crate) use attributes::Attributes;
 pub use backend::StorageOptions;
 pub(crate) use backend::{Access, ByteRange, Store, concurrently};
 pub(crate) use group::Group;
+pub(crate) use json::{json_bytes, parse_json};
 pub(crate) use values::{DType, Values, view, with_number};

@@ -225,3 +225,24 @@ pub(crate) fn view<T: Pod>(bytes: &[u8]) -> Cow<'_, [T]> {
     bytemuck::try_cast_slice(bytes)
         .map_or_else(|_| bytemuck::pod_collect_to_vec(bytes).into(), Cow::Borrowed)
 }
+
+/// Turns numbers from one byte order to the other.
+pub(super) fn swap_bytes(bytes: &mut [u8], dtype: DType) {
+    macro_rules! swap_as {
+        ($T:ty) => {
+            for element in bytes.as_chunks_mut().0 {
+                *element = <$T>::from_be_bytes(*element).to_le_bytes();
+            }
+        };
+    }
+    crate::simd::accelerated(
+        #[inline(always)]
+        || match dtype.size() {
+            _ if !dtype.is_numeric() => {}
+            2 => swap_as!(u16),
+            4 => swap_as!(u32),
+            8 => swap_as!(u64),
+            _ => {}
+        },
+    );
+}

@@ -203,8 +203,8 @@ impl Axes {
         self.steps.iter().skip(1).map(|&axis| self.shape[axis]).product::<usize>().max(1)
     }
 
-    /// The axes that tell *series* apart, such as the members of an ensemble. Each series is written
-    /// in time order, but one may lag behind another.
+    /// The axes that tell *series* apart, such as the members of an ensemble. Each series is
+    /// written in time order, but one may lag behind another.
     pub fn series_axes(&self) -> impl Iterator<Item = usize> {
         let is_series = |axis: &usize| ![self.time, self.vertical].contains(&Some(*axis));
         self.steps.iter().copied().filter(is_series)

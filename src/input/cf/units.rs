@@ -153,7 +153,8 @@ mod tests {
     #[test]
     fn spellings_of_units() {
         let pressures = "Pa|hPa|hpa|kPa|MPa|pascals|hectopascal|mb|mbar|Millibars|dbar|decibar|bar|\
-            atm|Torr|mm_Hg|psi|100 Pa|1e4 Pa|N m-2|N/m^2|N.m**-2|N m⁻²|kg m-1 s-2|kg/(m s2)|kg/m/s2";
+            atm|Torr|mm_Hg|psi|100 Pa|1e4 Pa|N m-2|N/m^2|N.m**-2|N m⁻²|kg m-1 s-2|\
+            kg/(m s2)|kg/m/s2";
         assert_eq!(pressures.split('|').find(|units| !is_pressure(units)), None);
         let others = "|1|m|K|Pa s-1|Pa/s|kg m-2|N|level|%|hours since 2000-01-01|0 Pa|m-|/";
         assert_eq!(others.split('|').find(|units| is_pressure(units)), None);

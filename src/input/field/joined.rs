@@ -233,8 +233,8 @@ impl Field {
         self.timeline.places.is_empty()
     }
 
-    /// Moves the times to the indices that they have in a store. `order` has, for each of those, the
-    /// field's own index, or `None` where the input is gone.
+    /// Moves the times to the indices that they have in a store. `order` has, for each of those,
+    /// the field's own index, or `None` where the input is gone.
     pub fn renumber_times(&mut self, order: &[Option<usize>]) -> Result<()> {
         let Some(axis) = self.axes.time else { return Ok(()) };
         let Timeline { places, repeated, .. } = &self.timeline;

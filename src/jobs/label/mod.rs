@@ -62,7 +62,8 @@ pub struct LabelJob {
     /// Steps to label again, although they are done. With an end of `usize::MAX`, the input's times
     /// replace the stored ones from the first of these steps on.
     pub redo: Option<Range<usize>>,
-    /// Compares all done steps with their records, not only the newest, and reads their labels back.
+    /// Compares all done steps with their records, not only the newest, and reads their labels
+    /// back.
     pub recheck: bool,
     /// Whether absent chunks are fill values, rather than not written yet.
     pub input_complete: bool,
@@ -115,7 +116,8 @@ impl LabelJob {
         }
     }
 
-    /// Labels the steps that are missing from the output, and the newest ones whose input has changed.
+    /// Labels the steps that are missing from the output, and the newest ones whose input has
+    /// changed.
     ///
     /// # Errors
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps

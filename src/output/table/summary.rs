@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use bytes::Bytes;
 use serde_json::{Value, json};
 
 use crate::error::Result;
 use crate::input::cf::MAX_STEPS;
-use crate::store::{Store, parse_json};
+use crate::store::{Store, json_bytes, parse_json};
 
 /// Readers of Parquet folders skip names that start with an underscore.
 pub(super) const SUMMARY: &str = "_cubulus.json";
@@ -15,10 +14,6 @@ pub(super) const SUMMARY: &str = "_cubulus.json";
 /// The summary of the table at a location, if one is there.
 pub(crate) fn describe(store: &Store) -> Result<Option<Value>> {
     store.get(SUMMARY)?.map(|bytes| parse_json(&bytes, &store.describe(SUMMARY))).transpose()
-}
-
-pub(super) fn to_bytes(summary: &Value) -> Bytes {
-    format!("{summary:#}\n").into()
 }
 
 fn count(value: &Value) -> usize {
@@ -40,7 +35,7 @@ pub(super) fn update(store: &Store, change: impl Fn(&mut Value)) -> Result<()> {
     store.update(SUMMARY, |old| {
         let mut summary = parse_json(old.map_or(&[], |old| old), &store.describe(SUMMARY))?;
         change(&mut summary);
-        Ok(Some(to_bytes(&summary)))
+        Ok(Some(json_bytes(&summary)))
     })?;
     store.flush()
 }

@@ -6,12 +6,12 @@ use serde_json::{Map, Value, json};
 
 use super::columns::TableColumns;
 use super::parts::Parts;
-use super::summary::{self, SUMMARY, describe, done_steps, to_bytes};
+use super::summary::{self, SUMMARY, describe, done_steps};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid};
 use crate::output::labels::{LabelStore, SETTINGS};
 use crate::output::{self, Fate, Finished, Flag, Record, Records};
-use crate::store::Store;
+use crate::store::{Store, json_bytes};
 
 const KIND: &str = "table";
 const RECORDS: &str = "_records";
@@ -50,7 +50,7 @@ impl Found {
     }
 
     pub fn remove(store: &Store) -> Result<()> {
-        store.write(SUMMARY, to_bytes(&output::mark(output::REMOVED).into()))?;
+        store.write(SUMMARY, json_bytes(&output::mark(output::REMOVED).into()))?;
         output::remove_all_then(store, SUMMARY)
     }
 }
@@ -189,7 +189,7 @@ impl<'a> Table<'a> {
         control: &Control,
     ) -> Result<()> {
         let store = self.parts.store;
-        if self.is_new() && !store.replace(SUMMARY, None, to_bytes(&self.blank))? {
+        if self.is_new() && !store.replace(SUMMARY, None, json_bytes(&self.blank))? {
             self.parts.steps_in_each = self.check(&describe(store)?.unwrap_or_default())?;
         }
         let stale: Vec<usize> = self.stale.iter().copied().filter(|&step| is_ours(step)).collect();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use netcdf_reader::{NcGroup, NcVariable};
 
 use super::file::File;
-use super::metadata::{attributes, element_type, header};
+use super::metadata::{NOT_A_COORDINATE, attributes, element_type, header, string_len};
 use super::variable::{Variable, pieces};
 use crate::error::{Error, Result};
 use crate::store::array::{Array, Header, check_limits};
@@ -32,8 +32,15 @@ impl NetCdf {
         Ok(look(&self.file.parsed()?.root))
     }
 
-    fn variable(&self, path: &str) -> Result<Option<NcVariable>> {
-        self.with_root(|root| root.variable(path).cloned())
+    /// A variable with its path in the file, and the length of its strings.
+    fn variable(&self, path: &str) -> Result<Option<(NcVariable, String, Option<usize>)>> {
+        let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
+        self.with_root(|root| {
+            let group = root.group(parent)?;
+            let is_it = |own: &&NcVariable| own.name.trim_start_matches(NOT_A_COORDINATE) == name;
+            let variable = group.variables.iter().find(is_it)?;
+            Some((variable.clone(), join(parent, &variable.name), string_len(group, variable)))
+        })
     }
 
     fn stored_chunks(&self, path: &str, dtype: DType) -> Result<Option<Vec<usize>>> {
@@ -51,7 +58,8 @@ impl Container for NetCdf {
 
     fn paths(&self, group: &str) -> Result<Option<Vec<String>>> {
         fn below(group: &NcGroup, path: &str) -> Vec<String> {
-            let own = group.variables.iter().map(|variable| join(path, &variable.name));
+            let names = group.variables.iter().map(|variable| &variable.name);
+            let own = names.map(|name| join(path, name.trim_start_matches(NOT_A_COORDINATE)));
             own.chain(group.groups.iter().flat_map(|child| below(child, &join(path, &child.name))))
                 .collect()
         }
@@ -61,15 +69,15 @@ impl Container for NetCdf {
     }
 
     fn header(&self, path: &str) -> Result<Option<Header>> {
-        Ok(self.variable(path)?.as_ref().map(header))
+        Ok(self.variable(path)?.map(|(variable, _, string_len)| header(&variable, string_len)))
     }
 
     fn array(&self, path: &str) -> Result<Option<Array>> {
-        let Some(variable) = self.variable(path)? else { return Ok(None) };
-        let header = header(&variable);
-        let (dtype, default_fill) = element_type(&variable)?;
+        let Some((variable, own_path, string_len)) = self.variable(path)? else { return Ok(None) };
+        let header = header(&variable, string_len);
+        let (dtype, default_fill) = element_type(&variable, string_len)?;
         let chunks = if dtype.is_numeric() && !header.shape.is_empty() {
-            self.stored_chunks(path, dtype)?.unwrap_or_else(|| pieces(&header.shape))
+            self.stored_chunks(&own_path, dtype)?.unwrap_or_else(|| pieces(&header.shape))
         } else {
             header.shape.iter().map(|&len| len.max(1)).collect()
         };
@@ -80,7 +88,7 @@ impl Container for NetCdf {
         let (file, shape) = (self.file.clone(), header.shape.clone());
         let source = Arc::new(Variable {
             file,
-            path: path.to_owned(),
+            path: own_path,
             dtype,
             shape,
             chunks: chunks.clone(),

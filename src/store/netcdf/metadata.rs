@@ -1,15 +1,34 @@
 //! NetCDF's types, dimensions and attributes in our terms.
 
-use netcdf_reader::{NcAttrValue, NcAttribute, NcType, NcVariable};
+use netcdf_reader::{NcAttrValue, NcAttribute, NcGroup, NcType, NcVariable};
 use serde_json::Value;
 
 use crate::error::{Result, invalid};
 use crate::store::array::Header;
-use crate::store::attributes::{Attributes, float_json};
+use crate::store::attributes::Attributes;
+use crate::store::json::float_attr;
 use crate::store::values::DType;
 
+/// What the NetCDF library puts before the name of a variable that is named like another dimension.
+pub(super) const NOT_A_COORDINATE: &str = "_nc4_non_coord_";
+
+/// The length of a character array's strings, if its last dimension is that. As for xarray, it is
+/// if nothing else in the group lies along it.
+pub(super) fn string_len(group: &NcGroup, variable: &NcVariable) -> Option<usize> {
+    let last = variable.dimensions.last().filter(|_| variable.dtype == NcType::Char)?;
+    let leaves_it = |other: &NcVariable| {
+        let at = other.dimensions.iter().position(|dim| dim.name == last.name);
+        other.name != last.name
+            && at.is_none_or(|at| other.dtype == NcType::Char && at + 1 == other.dimensions.len())
+    };
+    group.variables.iter().all(leaves_it).then_some(last.size.max(1) as usize)
+}
+
 /// The type, and the value that the NetCDF library leaves in unwritten elements.
-pub(super) fn element_type(variable: &NcVariable) -> Result<(DType, Value)> {
+pub(super) fn element_type(
+    variable: &NcVariable,
+    string_len: Option<usize>,
+) -> Result<(DType, Value)> {
     Ok(match &variable.dtype {
         NcType::Byte => (DType::I8, (-127).into()),
         NcType::UByte => (DType::U8, u8::MAX.into()),
@@ -21,10 +40,7 @@ pub(super) fn element_type(variable: &NcVariable) -> Result<(DType, Value)> {
         NcType::UInt64 => (DType::U64, (u64::MAX - 1).into()),
         NcType::Float => (DType::F32, 9.969_209_968_386_869e36.into()),
         NcType::Double => (DType::F64, 9.969_209_968_386_869e36.into()),
-        NcType::Char => (
-            DType::Chars(variable.dimensions.last().map_or(1, |dim| dim.size.max(1) as usize)),
-            Value::Null,
-        ),
+        NcType::Char => (DType::Chars(string_len.unwrap_or(1)), Value::Null),
         NcType::String => (DType::Text, Value::Null),
         _ => {
             return Err(invalid!(
@@ -34,13 +50,12 @@ pub(super) fn element_type(variable: &NcVariable) -> Result<(DType, Value)> {
     })
 }
 
-pub(super) fn header(variable: &NcVariable) -> Header {
-    // The last dimension of a character array is the length of its strings.
-    let rank =
-        variable.dimensions.len().saturating_sub(usize::from(variable.dtype == NcType::Char));
+pub(super) fn header(variable: &NcVariable, string_len: Option<usize>) -> Header {
+    let rank = variable.dimensions.len() - usize::from(string_len.is_some());
     let (dims, shape) =
         variable.dimensions[..rank].iter().map(|dim| (dim.name.clone(), dim.size as usize)).unzip();
-    Header { name: variable.name.clone(), dims, shape, attrs: attributes(&variable.attributes) }
+    let name = variable.name.trim_start_matches(NOT_A_COORDINATE).to_owned();
+    Header { name, dims, shape, attrs: attributes(&variable.attributes) }
 }
 
 pub(super) fn attributes(stored: &[NcAttribute]) -> Attributes {
@@ -60,10 +75,10 @@ pub(super) fn attributes(stored: &[NcAttribute]) -> Attributes {
             NcAttrValue::UInts(values) => list(values),
             NcAttrValue::Int64s(values) => list(values),
             NcAttrValue::UInt64s(values) => list(values),
-            NcAttrValue::Doubles(values) => values.iter().copied().map(float_json).collect(),
+            NcAttrValue::Doubles(values) => values.iter().copied().map(float_attr).collect(),
             NcAttrValue::Floats(values) => {
                 attrs.single_precision.push(name.clone());
-                values.iter().map(|&value| float_json(value.into())).collect()
+                values.iter().map(|&value| float_attr(value.into())).collect()
             }
             NcAttrValue::UserDefined { .. } => continue,
         };

@@ -3,6 +3,7 @@
 //! No file stays open between reads and only the latest few stay parsed, so any number of files
 //! can be part of one job.
 
+mod classic;
 mod file;
 mod group;
 mod layout;

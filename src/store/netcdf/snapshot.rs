@@ -7,10 +7,12 @@ use std::time::Instant;
 
 use bytemuck::Pod;
 use hdf5_reader::{FilterRegistry, Hdf5File};
+use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{
     NcFile, NcGroup, NcMetadataMode, NcOpenOptions, NcReadable, NcSliceInfo, NcSliceInfoElem,
 };
 
+use super::classic;
 use super::layout::Layout;
 use super::ranges::Ranges;
 use crate::error::{Error, Result, catching, invalid};
@@ -135,9 +137,14 @@ impl Snapshot {
         Ok(Values::of(array.into_raw_vec_and_offset().0))
     }
 
-    /// Text is read whole, whatever the region.
+    /// In NetCDF-4 text is read whole, whatever the region.
     pub fn read(&self, wanted: &Selection) -> Result<Values> {
-        let Selection { path, dtype, .. } = wanted;
+        let Selection { path, dtype, region } = wanted;
+        if let Some(variable) = self.root.variable(path).filter(|_| self.is_classic()) {
+            let record_bytes =
+                guarded(&self.ranges, || compute_record_stride(&self.root.variables))?;
+            return classic::read(&self.ranges, variable, record_bytes, (*dtype, region));
+        }
         guarded(&self.ranges, || match *dtype {
             DType::I8 => self.numbers::<i8>(wanted),
             DType::I16 => self.numbers::<i16>(wanted),
@@ -150,9 +157,6 @@ impl Snapshot {
             DType::F32 => self.numbers::<f32>(wanted),
             DType::F64 => self.numbers::<f64>(wanted),
             DType::Text => self.file.read_variable_as_strings(path).map(Values::Text),
-            DType::Chars(len) if self.is_classic() => {
-                self.file.read_variable_as_strings(path).map(|texts| Values::chars(texts, len))
-            }
             _ => self.file.read_variable_raw_bytes(path).map(Values::of),
         })
     }

@@ -8,6 +8,7 @@ use zarrs::array::{ArrayMetadata, ArrayShardedExt, CodecChain};
 
 use super::adapter::{Adapter, backend_error};
 use super::codecs::{Codecs, lens};
+use super::conformance;
 use super::documents::Documents;
 use super::element::Element;
 use super::restate::{restate, unusable};
@@ -41,6 +42,7 @@ impl ZarrArray {
     pub fn open(store: &Store, path: &str, documents: &Documents) -> Result<Self> {
         documents.check_members()?;
         let (header, element) = (documents.header(path)?, Element::of(documents.main())?);
+        conformance::check(documents, element)?;
         let (store, path, dtype) = (store.clone(), path.to_owned(), element.dtype);
         let fill = fill_from_json(&documents.main()["fill_value"], dtype)?;
         let adapter = Arc::new(Adapter::new(&store, &path));

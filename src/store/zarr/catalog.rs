@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde_json::{Map, Value, json};
 
-use super::documents::{Documents, ZarrFormat, to_bytes};
+use super::documents::{Documents, ZarrFormat};
 use crate::error::{Result, invalid};
-use crate::store::attributes::parse_json;
 use crate::store::backend::Store;
+use crate::store::json::{json_bytes, parse_json};
 
 /// A store's root document. It is one object, so replacing it changes everything at once.
 #[derive(Clone, Debug, PartialEq)]
@@ -114,11 +114,11 @@ impl Catalog {
             let mut root = root.clone();
             root["consolidated_metadata"] =
                 json!({"kind": "inline", "must_understand": false, "metadata": listing});
-            return to_bytes(&root);
+            return json_bytes(&root);
         }
         let nodes = self.nodes.iter().flat_map(|(path, node)| node.files(path));
         let files: Map<_, _> = self.root.files("").into_iter().chain(nodes).collect();
-        to_bytes(&json!({"zarr_consolidated_format": 1, "metadata": files}))
+        json_bytes(&json!({"zarr_consolidated_format": 1, "metadata": files}))
     }
 
     /// Changes the stored catalog, which other jobs may be changing too, and returns the result.
@@ -144,7 +144,7 @@ impl Catalog {
                     .root
                     .files("")
                     .iter()
-                    .try_for_each(|(key, document)| store.write(key, to_bytes(document)))?;
+                    .try_for_each(|(key, document)| store.write(key, json_bytes(document)))?;
             }
             Ok(Some(latest.to_bytes()))
         })?;

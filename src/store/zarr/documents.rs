@@ -1,16 +1,16 @@
 //! The metadata documents of one array or group.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::element::Element;
 use crate::error::{Result, invalid, require};
 use crate::store::array::Header;
-use crate::store::attributes::{Attributes, float_json, parse_json};
+use crate::store::attributes::Attributes;
 use crate::store::backend::Store;
 use crate::store::container::join;
+use crate::store::json::{float_attr, json_bytes, parse_json};
 
 const V3_MEMBERS: &str = "zarr_format node_type attributes consolidated_metadata shape data_type \
     chunk_grid chunk_key_encoding fill_value codecs storage_transformers dimension_names";
@@ -33,10 +33,6 @@ pub enum ZarrFormat {
 pub(crate) enum Documents {
     V2 { array: Option<Value>, attrs: Value },
     V3(Value),
-}
-
-pub(super) fn to_bytes(value: &Value) -> Bytes {
-    format!("{value:#}\n").into()
 }
 
 impl Documents {
@@ -62,9 +58,20 @@ impl Documents {
         }
     }
 
-    /// Refuses a v3 document with a member that is unknown and not marked as safe to ignore.
+    /// Refuses a v3 document that is none, or has a member that is unknown and not marked as safe
+    /// to ignore.
     pub(super) fn check_members(&self) -> Result<()> {
         let Self::V3(Value::Object(members)) = self else { return Ok(()) };
+        let (version, kind) = (&self.main()["zarr_format"], &self.main()["node_type"]);
+        require!(
+            version == 3 && (kind == "array" || kind == "group"),
+            "its zarr.json has the zarr_format {version} and the node_type {kind}, so it is no \
+             array or group of Zarr v3; save it again with xarray"
+        );
+        require!(
+            self.attrs().is_object() || self.attrs().is_null(),
+            "its attributes are no JSON object; save it again with xarray"
+        );
         for (name, value) in members {
             require!(
                 V3_MEMBERS.split(' ').any(|known| known == name)
@@ -82,15 +89,24 @@ impl Documents {
         let shape = shape(array)?;
         let mut attrs = Attributes::of(self.attrs());
         let in_attrs = attrs.map.shift_remove("_ARRAY_DIMENSIONS").unwrap_or_default();
-        let names = array["dimension_names"].as_array().or(in_attrs.as_array());
+        // NCZarr gives paths, under names that have changed with its versions.
+        let paths = [array, self.attrs()]
+            .into_iter()
+            .flat_map(|document| ["_nczarr_array", "_NCZARR_ARRAY"].map(|name| &document[name]));
+        let paths = paths.flat_map(|own| [&own["dimension_references"], &own["dimrefs"]]);
+        let paths = paths.filter_map(Value::as_array).find(|paths| paths.len() == shape.len());
+        let stated = array["dimension_names"].as_array().or(in_attrs.as_array());
+        let names = stated.or(paths);
+        attrs.map.retain(|name, _| !name.to_lowercase().starts_with("_nczarr"));
         require!(
             names.is_none_or(|names| names.len() == shape.len()),
             "its dimension names do not fit its shape {shape:?}; the metadata is damaged"
         );
         let name_of = |axis: usize| {
-            names
-                .and_then(|names| names[axis].as_str())
-                .map_or(format!("dim_{axis}"), str::to_owned)
+            let name = names.and_then(|names| names[axis].as_str());
+            let name =
+                if stated.is_some() { name } else { name.and_then(|path| path.rsplit('/').next()) };
+            name.map_or(format!("dim_{axis}"), str::to_owned)
         };
         let dims = (0..shape.len()).map(name_of).collect();
 
@@ -110,7 +126,7 @@ impl Documents {
             && let Some(packed) =
                 BASE64_STANDARD.decode(text).ok().and_then(|bytes| bytes.try_into().ok())
         {
-            attrs.map.insert("_FillValue".to_owned(), float_json(f64::from_le_bytes(packed)));
+            attrs.map.insert("_FillValue".to_owned(), float_attr(f64::from_le_bytes(packed)));
         }
         Ok(Header { name: path.rsplit('/').next().unwrap_or(path).to_owned(), dims, shape, attrs })
     }
@@ -153,7 +169,7 @@ impl Documents {
                 if let Some(shape) = old.and_then(|old| shape(&old).ok()) {
                     grow(&mut document, &shape);
                 }
-                Ok(Some(to_bytes(&document)))
+                Ok(Some(json_bytes(&document)))
             })
         })
     }
@@ -162,7 +178,7 @@ impl Documents {
     pub fn overwrite(&self, store: &Store, path: &str) -> Result<()> {
         self.files(path)
             .into_iter()
-            .try_for_each(|(key, document)| store.update(&key, |_| Ok(Some(to_bytes(&document)))))
+            .try_for_each(|(key, document)| store.update(&key, |_| Ok(Some(json_bytes(&document)))))
     }
 }
 

@@ -25,6 +25,10 @@ impl Element {
         let code = text.trim_start_matches(['<', '>', '|', '=']);
         let plain =
             |dtype| Self { dtype, utf32: None, big_endian: text.starts_with('>'), time: None };
+        // Codecs may also name a type in words.
+        if let Some(dtype) = DType::named(code) {
+            return Some(plain(dtype));
+        }
         let len = code
             .get(1..)
             .and_then(|len| len.parse().ok())
@@ -46,7 +50,7 @@ impl Element {
                 let unit = units.iter().find(|unit| Some(unit.0) == code.get(2..))?.1;
                 Self { time: Some((*kind == b'M', unit)), ..plain(DType::I64) }
             }
-            _ => plain(DType::named(code)?),
+            _ => return None,
         })
     }
 

@@ -10,9 +10,10 @@ use super::catalog::Catalog;
 use super::documents::{Documents, ZarrFormat};
 use crate::error::{Error, Result, require};
 use crate::store::array::{Array, Header};
-use crate::store::attributes::{Attributes, parse_json};
+use crate::store::attributes::Attributes;
 use crate::store::backend::{Store, concurrently};
 use crate::store::container::{Container, join};
+use crate::store::json::parse_json;
 
 /// Groups are searched this deep for arrays to list.
 const MAX_DEPTH: usize = 8;

@@ -4,6 +4,7 @@ mod adapter;
 mod array;
 mod catalog;
 mod codecs;
+mod conformance;
 mod documents;
 mod element;
 mod group;

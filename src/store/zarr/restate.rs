@@ -7,8 +7,11 @@ use super::codecs::plugged;
 use super::documents::Documents;
 use super::element::{Element, named};
 use crate::error::{Error, Result, invalid, require};
-use crate::store::attributes::float_json;
+use crate::store::json::{float_json, json_float};
 use crate::store::values::{DType, Values};
+
+const V2_MEMBERS: &str =
+    "zarr_format shape chunks dtype compressor fill_value order filters dimension_separator";
 
 pub(super) fn unusable(cause: impl std::fmt::Display) -> Error {
     invalid!("its metadata is damaged or not supported ({cause}); save it again with xarray")
@@ -54,6 +57,10 @@ pub(super) fn restate(
 
 fn restate_v2(array: &mut Value, element: Element) -> Result<()> {
     let order = if element.big_endian { '>' } else { '<' };
+    if let Some(members) = array.as_object_mut() {
+        // Version 2 asks readers to pass over other members.
+        members.retain(|name, _| V2_MEMBERS.split(' ').any(|known| known == name));
+    }
     array["dtype"] = json!(match (element.dtype, element.utf32) {
         (_, Some(len)) => format!("{order}U{len}"),
         (DType::Chars(len), _) => format!("|V{len}"),
@@ -96,6 +103,18 @@ fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
         if name == "bitround" {
             continue;
         }
+        // Filters leave bytes, so the byte order applies to what the last of them stores.
+        if let Some(stored) = restated
+            .last_mut()
+            .and_then(|last: &mut Value| last.pointer_mut("/configuration/configuration/astype"))
+            && settings["endian"] == "big"
+        {
+            let code =
+                stored.as_str().and_then(Element::from_code).map(|stored| stored.dtype.code());
+            *stored = json!(code.map(|code| format!(">{code}")));
+            restated.extend(codec(name, &Value::Null, dtype)?);
+            continue;
+        }
         // zarrs sorts codecs by kind, and our filters work on bytes, so these must precede them.
         let needs_values =
             matches!(name, "transpose" | "pcodec" | "vlen-utf8" | "sharding_indexed")
@@ -122,7 +141,8 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
     let or = |key: &str, usual: Value| {
         Some(&settings[key]).filter(|set| !set.is_null()).map_or(usual, Value::clone)
     };
-    let number = |key: &str, usual: i64| settings[key].as_i64().unwrap_or(usual);
+    // NCZarr writes numbers as text.
+    let number = |key: &str, usual: i64| json_float(&settings[key]).map_or(usual, |at| at as i64);
     let (name, settings) = match name {
         "bytes" => (name, json!({"endian": or("endian", json!("little"))})),
         "transpose" => (name, settings.clone()),
@@ -134,10 +154,15 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
         }
         "vlen-utf8" => (name, json!({})),
         "crc32c" if settings["location"] != "start" => (name, json!({})),
+        "crc32c" => plugged("numcodecs.crc32c", settings),
+        "crc32" | "fletcher32" => plugged(name, &json!({"location": settings["location"]})),
         "pcodec" => ("numcodecs.pcodec", json!({})),
-        "fletcher32" => ("numcodecs.fletcher32", json!({})),
         "adler32" => ("numcodecs.adler32", json!({"location": or("location", json!("start"))})),
-        "shuffle" => ("numcodecs.shuffle", json!({"elementsize": number("elementsize", 4)})),
+        "shuffle" => {
+            // NCZarr writes 0 for the size of the array's elements.
+            let size = Some(number("elementsize", 4)).filter(|&size| size > 0);
+            plugged(name, &json!({"elementsize": size.unwrap_or(dtype.size() as i64)}))
+        }
         "gzip" => plugged(name, &json!({"level": number("level", 1).clamp(0, 9)})),
         "zlib" => plugged("numcodecs.zlib", &json!({"level": number("level", 1).clamp(0, 9)})),
         "bz2" => plugged("numcodecs.bz2", &json!({"level": number("level", 1).clamp(1, 9)})),
@@ -148,9 +173,10 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
         "blosc" => {
             let shuffles = ["noshuffle", "shuffle", "bitshuffle"];
             let numbered = shuffles.get(number("shuffle", 1) as usize).unwrap_or(&"shuffle");
+            let worded = settings["shuffle"].as_str().filter(|name| name.len() > 2);
             let settings = json!({
                 "cname": settings["cname"].as_str().unwrap_or("lz4"), "clevel": number("clevel", 5),
-                "shuffle": settings["shuffle"].as_str().unwrap_or(numbered),
+                "shuffle": worded.unwrap_or(numbered),
                 "typesize": number("typesize", 4), "blocksize": 0,
             });
             plugged(name, &settings)

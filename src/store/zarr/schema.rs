@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::documents::{Documents, ZarrFormat};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::array::Header;
-use crate::store::attributes::json_float;
+use crate::store::json::{float_json, json_float};
 use crate::store::values::DType;
 
 /// How chunks are compressed: `zstd`, `blosc-lz4`, `blosc-zstd`, `gzip` or `none`, with an optional
@@ -101,7 +101,11 @@ impl NewArray {
         let mut attrs = self.header.attrs.map.clone();
         let missing = attrs
             .shift_remove("_FillValue")
-            .filter(|missing| self.dtype.is_numeric() && json_float(missing).is_some());
+            .filter(|_| self.dtype.is_numeric())
+            .and_then(|missing| match missing {
+                Value::String(_) => json_float(&missing).map(float_json),
+                _ => json_float(&missing).map(|_| missing),
+            });
         if format == ZarrFormat::V2 {
             require!(
                 self.shards.is_none(),

@@ -106,7 +106,14 @@ fn zarrs_refuses_types_fills_settings_and_codecs_that_zarr_python_reads() {
     let zlib = [0x78, 0x9c, 0x63, 0x64, 0x62, 0x66, 0x01, 0x00, 0x00, 0x18, 0x00, 0x0b];
     let date = 7i64.to_le_bytes();
     let filter = |settings: Value| json!({"filters": [settings]});
-    let cases: [(Value, &[u8], &[u8]); 9] = [
+    let cases: [(Value, &[u8], &[u8]); 12] = [
+        (filter(json!({"id": "crc32"})), &[0xcd, 0xfb, 0x3c, 0xb6, 1, 2, 3, 4], &plain),
+        (filter(json!({"id": "shuffle", "elementsize": "0"})), &plain, &plain),
+        (
+            json!({"shape": [3], "chunks": [3], "filters": [{"id": "fletcher32"}]}),
+            &[1, 2, 3, 2, 4, 4, 5],
+            &plain[..3],
+        ),
         (json!({"dtype": "|S2", "shape": [2], "chunks": [2]}), &plain, &plain),
         (json!({"dtype": "<M8[s]", "shape": [1], "chunks": [1]}), &date, &date),
         (json!({"fill_value": 9.0}), &plain, &plain),

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::number::Number;
 use crate::store::room;
-use crate::store::values::{DType, view, with_number};
+use crate::store::values::{DType, swap_bytes, view, with_number};
 use crate::store::zarr::element::Element;
 
 #[derive(Debug)]
@@ -27,12 +27,7 @@ enum Undo {
 /// Turns elements in the machine's byte order to the stated one, or back.
 fn reorder(mut bytes: Cow<[u8]>, element: Element) -> Cow<[u8]> {
     if element.big_endian {
-        with_number!(element.dtype, T => {
-            let elements = bytes.to_mut().as_chunks_mut::<{ size_of::<T>() }>().0;
-            for element in elements {
-                element.reverse();
-            }
-        });
+        swap_bytes(bytes.to_mut(), element.dtype);
     }
     bytes
 }

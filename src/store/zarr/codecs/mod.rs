@@ -1,6 +1,7 @@
 //! The codecs between stored bytes and values.
 
 mod chain;
+mod checksums;
 mod filters;
 mod plugin;
 

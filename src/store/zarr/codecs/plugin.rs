@@ -14,8 +14,10 @@ use zarrs::array::codec::api::{
 use zarrs::metadata::{Configuration, v2::MetadataV2, v3::MetadataV3};
 use zarrs::plugin::{ExtensionName, PluginCreateError, RuntimePlugin, ZarrVersion};
 
+use super::checksums::Checksum;
 use super::filters::Filter;
 use crate::store::room::{unknown_size_limit, unpack};
+use crate::store::shuffle::unshuffle;
 
 /// The registry serves the whole process, so a name of our own leaves other users of it alone.
 const NAME: &str = "cubulus.codec";
@@ -34,6 +36,9 @@ enum Kind {
     /// Only checks the size that the codec before it will find claimed.
     BeforePcodec,
     Filter(Filter),
+    Checksum(Checksum),
+    /// With the size of an element.
+    Shuffle(usize),
 }
 
 /// The name and settings under which `zarrs` finds our version of a codec.
@@ -51,7 +56,9 @@ pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> (&'static
 
 fn create(configuration: Configuration) -> Result<Codec, PluginCreateError> {
     let codec: MetadataV3 = configuration.to_typed()?;
+    let settings = &configuration["configuration"];
     let kind = match codec.name() {
+        "shuffle" => Kind::Shuffle(settings["elementsize"].as_u64().unwrap_or(1) as usize),
         "lz4" => Kind::Lz4,
         "pcodec" => Kind::BeforePcodec,
         "blosc" | "crc32c" | "gzip" | "numcodecs.bz2" | "numcodecs.zlib" | "zstd" => {
@@ -60,7 +67,10 @@ fn create(configuration: Configuration) -> Result<Codec, PluginCreateError> {
                 _ => return Err("it does not work on bytes".into()),
             }
         }
-        name => Kind::Filter(Filter::parse(name, &configuration["configuration"])?),
+        name => match Checksum::parse(name, settings) {
+            Some(checksum) => Kind::Checksum(checksum),
+            None => Kind::Filter(Filter::parse(name, settings)?),
+        },
     };
     Ok(Codec::BytesToBytes(Arc::new(Plugin(configuration, kind))))
 }
@@ -86,9 +96,9 @@ impl Plugin {
 fn stream<'a>(name: &str, bytes: &'a [u8], limit: u64) -> Option<Box<dyn Read + 'a>> {
     let bound = || zstd::bulk::Decompressor::upper_bound(bytes);
     Some(match name {
-        "gzip" => Box::new(flate2::bufread::GzDecoder::new(bytes)),
+        "gzip" => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
         "numcodecs.zlib" => Box::new(flate2::bufread::ZlibDecoder::new(bytes)),
-        "numcodecs.bz2" => Box::new(bzip2::bufread::BzDecoder::new(bytes)),
+        "numcodecs.bz2" => Box::new(bzip2::bufread::MultiBzDecoder::new(bytes)),
         "zstd" if bound().is_none_or(|bound| bound as u64 > limit) => {
             Box::new(zstd::Decoder::with_buffer(bytes).ok()?)
         }
@@ -115,6 +125,8 @@ impl BytesToBytesCodecTraits for Plugin {
         match &self.1 {
             Kind::Library(codec) => codec.decode(bytes, size, options),
             Kind::Filter(filter) => Ok(filter.decode(&bytes)?.into()),
+            Kind::Checksum(checksum) => Ok(checksum.verify(bytes)?),
+            Kind::Shuffle(size) => Ok(unshuffle(&bytes, *size).into()),
             Kind::BeforePcodec => Ok(bytes),
             Kind::Lz4 => lz4_flex::decompress_size_prepended(&bytes)
                 .map(Cow::Owned)
