@@ -68,6 +68,12 @@ struct Unwrapped {
     along_x: Cover,
 }
 
+/// A footprint whose mean position is nearer to the middle of a ring than this, in radii, is spread
+/// so evenly around it that any centre would come from a few cells or from rounding.
+const NO_CENTRE: f64 = 1e-3;
+/// The same for the longitude of a centre at a pole.
+const NO_LONGITUDE: f64 = 1e-6;
+
 const UNWRAPPED: Span = Span { start: 0.0, period: None };
 
 impl<'a> Shapes<'a> {
@@ -211,14 +217,17 @@ impl<'a> Shapes<'a> {
     fn shape(&self, sums: &Sums) -> Shape {
         let known = |is_known: bool, value: f64| if is_known { value } else { f64::NAN };
         let mut bounds = [0, 1].map(|axis| sums.covers[axis].hull(self.spans[axis]));
+        let ([x, y, z], goes_around) = (sums.moment, self.goes_around(bounds[0], 0));
+        let has_centre = self.centres.is_some() && x.hypot(y).hypot(z) > NO_CENTRE * sums.area;
+        let has_longitude = !goes_around || x.hypot(y) > NO_LONGITUDE * sums.area;
+        let [lon, lat] = direction(sums.moment).map(|angle| known(has_centre, angle.to_degrees()));
         if self.is_sphere() {
             bounds = [self.wrapped(bounds[0], 0), bounds[1]].map(|ends| ends.map(f64::to_degrees));
         }
         Shape {
             area: known(self.areas.is_some(), sums.area),
             perimeter: known(self.corners.is_some(), sums.perimeter),
-            centre: direction(sums.moment)
-                .map(|angle| known(self.centres.is_some(), angle.to_degrees())),
+            centre: [known(has_longitude, lon), lat],
             bounds,
             touches_boundary: self.neighbours.is_some().then_some(sums.touches_boundary),
         }
@@ -295,6 +304,17 @@ impl<'a> Shapes<'a> {
                 sums.along_x.hull(UNWRAPPED).map(|x| x + shift)
             };
             shape.centre = [self.spans[0].wrap(lean([mean[0], y])), y];
+            let [is_even_in_x, is_even_in_y] = [0, 1].map(|axis| {
+                let [_, cos, sin] = sums.moments[axis];
+                self.goes_around(shape.bounds[axis], axis)
+                    && cos.hypot(sin) < NO_CENTRE * shape.area
+            });
+            if is_even_in_x || (is_even_in_y && self.slant() != 0.0) {
+                shape.centre[0] = f64::NAN;
+            }
+            if is_even_in_y {
+                shape.centre[1] = f64::NAN;
+            }
             shape.bounds = [self.wrapped(along_x, 0), self.wrapped(shape.bounds[1], 1)];
         }
     }

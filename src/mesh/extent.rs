@@ -6,8 +6,8 @@ use smallvec::SmallVec;
 
 use super::{Point, Surface};
 
-/// Nearer than this, in radians, a vertex is at the pole; single precision is no better.
-const POLE: f64 = FRAC_PI_2 - 2e-7;
+/// Beyond this a vertex is at the pole, which allows for radians with six decimals.
+const POLE: f64 = FRAC_PI_2 - 1.1e-6;
 
 fn at_pole(point: &Point) -> bool {
     point[1].abs() > POLE
@@ -143,7 +143,7 @@ impl Outline {
         let polar = corners.iter().position(at_pole).filter(|_| is_sphere);
         if let Some(polar) = polar {
             corners.swap(polar, 2);
-            corners[2][0] = corners[0][0];
+            corners[2] = [corners[0][0], FRAC_PI_2.copysign(corners[2][1])];
         }
         corners[1] = surface.nearest_copy(corners[1], corners[0]);
         corners[2] = surface.nearest_copy(corners[2], corners[usize::from(is_sphere)]);
