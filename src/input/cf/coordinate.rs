@@ -9,6 +9,10 @@ use crate::error::{Result, invalid};
 use crate::number::Number;
 use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};
 
+/// The attributes that say how numbers are stored.
+const ENCODING: [&str; 5] =
+    ["_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"];
+
 #[derive(Clone, Debug)]
 pub(crate) struct Coordinate {
     pub header: Header,
@@ -65,14 +69,23 @@ impl Coordinate {
         header.attrs.map.retain(|name, _| {
             !matches!(name.as_str(), "bounds" | "coordinates" | "climatology" | "formula_terms")
         });
-        if header
-            .attrs
-            .numbers("missing_value")
-            .is_ok_and(|values| values.iter().all(|value| value.is_nan()))
-        {
-            header.attrs.map.shift_remove("missing_value");
-        }
-        Ok(Self { header, dtype: array.dtype, values: array.read(region)? })
+        let stored = Self { header, dtype: array.dtype, values: array.read(region)? };
+        // JSON cannot say that a scale is in single precision, so in Zarr it would give other
+        // values.
+        Ok(match Decoding::new(array.dtype, &array.attrs) {
+            Ok(decoding) if decoding.is_packed() && decoding.is_single_precision() => {
+                let values = decoding.values(&stored.values).into_iter().map(|value| value as f32);
+                Self { values: Values::of(values.collect()), ..stored.plain(DType::F32) }
+            }
+            _ => stored,
+        })
+    }
+
+    /// An empty model without packing or missing values.
+    fn plain(&self, dtype: DType) -> Self {
+        let mut header = self.header.clone();
+        header.attrs.map.retain(|name, _| !ENCODING.contains(&name.as_str()));
+        Self { header, dtype, values: Values::blank(dtype) }
     }
 
     pub fn clock(&self) -> Option<Clock> {
@@ -168,49 +181,53 @@ impl Coordinate {
     /// These values in the type and units of `model`, if that keeps their meaning.
     pub fn expressed_like(&self, model: &Self) -> Option<Self> {
         let header = Header { attrs: model.header.attrs.clone(), ..self.header.clone() };
-        let is_same =
-            |name: &str| self.header.attrs.map.get(name) == model.header.attrs.map.get(name);
-        let values = if self.dtype == model.dtype
-            && ["units", "scale_factor", "add_offset"].into_iter().all(is_same)
-        {
-            self.values.clone()
-        } else if let DType::Chars(len) = model.dtype {
-            Values::chars(self.values.to_strings(self.dtype), len)
-        } else if model.dtype == DType::Text {
-            Values::Text(self.values.to_strings(self.dtype))
-        } else {
-            let counting = model.clock().and_then(|clock| clock.unit_and_epoch());
-            with_number!(model.dtype, T => {
-                let number = |meaning| Some(match (meaning, counting) {
-                    (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
-                        T::from_i128((at - epoch) / unit)
-                    }
-                    (Meaning::Time(at), Some((unit, epoch))) => {
-                        <T as Number>::from_f64((at - epoch) as f64 / unit as f64)
-                    }
-                    (Meaning::Integer(value), _) => T::from_i128(value),
-                    (Meaning::Float(value), _) => <T as Number>::from_f64(value),
-                    (Meaning::Missing, _) if T::IS_FLOAT => <T as Number>::from_f64(f64::NAN),
-                    (Meaning::Missing, _) => T::from_i128(i64::MIN.into()),
-                    _ => return None,
-                });
-                Values::of(self.meanings().into_iter().map(number).collect::<Option<Vec<T>>>()?)
-            })
+        let unless_changed = |values| {
+            let result = Self { header: header.clone(), dtype: model.dtype, values };
+            result.means_the_same_as(self).then_some(result)
         };
-        Some(Self { header, dtype: model.dtype, values })
-            .filter(|result| result.means_the_same_as(self))
+        let as_stored = (self.dtype == model.dtype).then(|| self.values.clone());
+        as_stored.and_then(unless_changed).or_else(|| unless_changed(self.values_like(model)?))
+    }
+
+    fn values_like(&self, model: &Self) -> Option<Values> {
+        let Ok(decoding) = Decoding::new(model.dtype, &model.header.attrs) else {
+            let texts = self.values.to_strings(self.dtype);
+            return Some(match model.dtype {
+                DType::Chars(len) => Values::chars(texts, len),
+                DType::Text => Values::Text(texts),
+                _ => return None,
+            });
+        };
+        let counting = model.clock().and_then(|clock| clock.unit_and_epoch());
+        with_number!(decoding.dtype, T => {
+            let float = |value| <T as Number>::from_f64(decoding.pack(value));
+            let whole = |value| {
+                if decoding.is_packed() { float(value as f64) } else { T::from_i128(value) }
+            };
+            let number = |meaning| Some(match (meaning, counting) {
+                (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
+                    whole((at - epoch) / unit)
+                }
+                (Meaning::Time(at), Some((unit, epoch))) => float((at - epoch) as f64 / unit as f64),
+                (Meaning::Integer(value), _) => whole(value),
+                (Meaning::Float(value), _) => float(value),
+                (Meaning::Missing, _) if T::IS_FLOAT => float(f64::NAN),
+                (Meaning::Missing, _) => {
+                    T::from_i128(decoding.missing.first().map_or(i64::MIN.into(), |&at| at as i128))
+                }
+                _ => return None,
+            });
+            self.meanings().into_iter().map(number).collect::<Option<Vec<T>>>().map(Values::of)
+        })
     }
 
     /// An empty model that counts whole `unit`s from the same epoch.
     fn recounted(&self, unit: &str) -> Self {
-        let mut header = self.header.clone();
-        let epoch = header.attrs.text("units").and_then(split_at_since).map(|(_, epoch)| epoch);
-        let units = epoch.map_or(unit.to_owned(), |epoch| format!("{unit} since {epoch}"));
-        header.attrs.map.retain(|name, _| {
-            !matches!(name.as_str(), "_FillValue" | "missing_value" | "scale_factor" | "add_offset")
-        });
-        header.attrs.map.insert("units".to_owned(), units.into());
-        Self { header, dtype: DType::I64, values: Values::blank(DType::I64) }
+        let epoch = self.header.attrs.text("units").and_then(split_at_since);
+        let units = epoch.map_or(unit.to_owned(), |(_, epoch)| format!("{unit} since {epoch}"));
+        let mut model = self.plain(DType::I64);
+        model.header.attrs.map.insert("units".to_owned(), units.into());
+        model
     }
 
     /// Encodings for a join that starts with these values, best first.
@@ -219,10 +236,7 @@ impl Coordinate {
     /// about the interval, and the files of later nights must fit the same encoding.
     fn models(&self) -> Vec<Self> {
         let Some((unit, _)) = self.clock().and_then(|clock| clock.unit_and_epoch()) else {
-            let wide = Self {
-                dtype: if self.dtype.is_numeric() { DType::F64 } else { DType::Text },
-                ..self.clone()
-            };
+            let wide = self.plain(if self.dtype.is_numeric() { DType::F64 } else { DType::Text });
             return vec![self.clone(), wide];
         };
         let is_provisional = unit > UNITS[2].1 && self.values.to_f64(self.dtype) == [0.0];

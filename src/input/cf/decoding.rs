@@ -5,6 +5,10 @@ use crate::mesh::mix;
 use crate::number::Number;
 use crate::store::{Attributes, DType, Values, with_number};
 
+/// What the NetCDF library leaves in floats that were masked or not written, in either precision.
+/// It survives conversion to Zarr, and no quantity has that value.
+const DEFAULT_FILL: f64 = 9.969_209_968_386_869e36;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Decoding {
     /// How to read the stored bytes.
@@ -36,7 +40,8 @@ impl Decoding {
             .and_then(|sign| DType::named(&format!("{sign}{}", stored.size())))
             .unwrap_or(stored);
 
-        let mut missing = [attrs.numbers("_FillValue")?, attrs.numbers("missing_value")?].concat();
+        let mut missing =
+            ["_FillValue", "missing_value"].map(|name| attrs.numbers_among(name)).concat();
         missing.retain(|value| !value.is_nan());
         for value in &mut missing {
             *value = if dtype == stored {
@@ -44,6 +49,9 @@ impl Decoding {
             } else {
                 with_number!(dtype, T => Number::to_f64(T::from_i128(*value as i128)))
             };
+        }
+        if matches!(dtype, DType::F32 | DType::F64) && !missing.contains(&DEFAULT_FILL) {
+            missing.push(DEFAULT_FILL);
         }
 
         let (scale, offset) = (attrs.number("scale_factor")?, attrs.number("add_offset")?);
@@ -98,9 +106,34 @@ impl Decoding {
         words.fold(1, |hash, word| mix(hash ^ word))
     }
 
-    /// Whether every stored value stands for itself.
-    pub fn is_identity(&self) -> bool {
-        self.scale == 1.0 && self.offset == 0.0 && self.missing.is_empty()
+    pub fn is_packed(&self) -> bool {
+        self.scale != 1.0 || self.offset != 0.0
+    }
+
+    pub fn is_single_precision(&self) -> bool {
+        self.precision == DType::F32
+    }
+
+    /// The same missing values, without the packing.
+    pub fn as_stored(&self) -> Self {
+        let precision = if self.dtype.is_float() { self.dtype } else { DType::F64 };
+        Self { precision, scale: 1.0, offset: 0.0, ..self.clone() }
+    }
+
+    /// The stored value that comes nearest to a decoded one.
+    pub fn pack(&self, value: f64) -> f64 {
+        let stored = (value - self.offset) / self.scale;
+        if self.dtype.is_float() { stored } else { stored.round() }
+    }
+
+    /// Whether [`Self::plain_value`], which is faster, gives the decoded values.
+    pub fn is_plain(&self) -> bool {
+        !self.is_packed() && self.missing.iter().all(|&value| value == DEFAULT_FILL)
+    }
+
+    #[inline(always)]
+    pub fn plain_value(stored: f64) -> f64 {
+        if stored == DEFAULT_FILL { f64::NAN } else { stored }
     }
 
     /// The decoded value, which is NaN if it is missing.
@@ -111,10 +144,9 @@ impl Decoding {
 
     pub fn values(&self, stored: &Values) -> Vec<f64> {
         let mut values = stored.to_f64(self.dtype);
-        if !self.is_identity() {
-            for value in &mut values {
-                *value = self.value(*value);
-            }
+        let is_plain = self.is_plain();
+        for value in &mut values {
+            *value = if is_plain { Self::plain_value(*value) } else { self.value(*value) };
         }
         values
     }

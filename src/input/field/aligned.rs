@@ -247,7 +247,19 @@ fn matching_indices(
              first"
         );
         let written = if Some(other) == ours.time { present.written_len() } else { usize::MAX };
+        let shown = &present;
         let present: Vec<_> = present.meanings().into_iter().take(written).collect();
+        if let Some((last, first)) = present.last().zip(wanted.meanings().first())
+            && Some(other) == ours.time
+        {
+            require!(
+                !present.iter().all(|time| time.is_before(first)),
+                "`{name}` ends at {}, before the labels begin at {}; pass a variable with the same \
+                 times",
+                shown.show(last),
+                wanted.show(first)
+            );
+        }
         let is_reached = |time: &&Meaning| present.last().is_some_and(|last| *time <= last);
         reached =
             wanted.meanings().iter().take(wanted.written_len()).take_while(is_reached).count();

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use super::joining::{
     RepeatedTimes, Timeline, check_agreement, no_time, order_in_time, promote_scalar_time,
 };
+use super::valid::ValidRange;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
@@ -22,6 +23,7 @@ pub(crate) struct FieldFile {
     pub group: Group,
     pub array: Array,
     pub decoding: Decoding,
+    pub valid: ValidRange,
     /// A scalar time coordinate that was made a dimension, to join files that have none.
     pub(crate) promoted: Option<String>,
 }
@@ -47,7 +49,13 @@ impl FieldFile {
     pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
         let decoding =
             Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
-        Ok(Self { group, array, decoding, promoted: None })
+        Ok(Self {
+            valid: ValidRange::new(&array, &decoding),
+            group,
+            array,
+            decoding,
+            promoted: None,
+        })
     }
 
     pub fn open_all(

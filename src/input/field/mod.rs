@@ -5,10 +5,12 @@ mod joined;
 mod joining;
 pub(crate) mod plausibility;
 mod threshold;
+mod valid;
 mod written;
 
 pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
+pub(crate) use valid::ValidRange;
 pub(crate) use written::WrittenTimes;

@@ -142,6 +142,7 @@ impl Labelling<'_> {
             open.is_zeros.store(false, Relaxed);
         }
         self.rule.extremes.watch(&row.file.decoding, &row.stored);
+        row.file.valid.watch(&row.stored, self.control);
         let mut bits = vec![0; cells.len().div_ceil(64)];
         self.rule.thresholds[row.file_number].apply(&row.stored, &mut bits);
         let mut plane = open.planes[level].lock();

@@ -11,6 +11,7 @@ use rayon::prelude::*;
 
 use crate::control::Control;
 use crate::error::{Error, Result};
+use crate::input::cf::Decoding;
 use crate::input::field::{Aligned, Reach};
 use crate::measure::{Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
@@ -90,6 +91,7 @@ impl<'a> Measuring<'a> {
             if values.absent.is_some() && open.may_grow[at] {
                 open.lacks_input.store(true, Relaxed);
             }
+            values.file.valid.watch(&values.stored, self.control);
             let decoding = &values.file.decoding;
             if self.variables[at].reach == Reach::Footprint {
                 let values = decoding.values(&Values::of(values.stored.into_owned()));
@@ -98,7 +100,8 @@ impl<'a> Measuring<'a> {
                 with_number!(decoding.dtype, T => {
                     let stored = view::<T>(&values.stored);
                     let value = |cell: usize| Number::to_f64(stored[cell]);
-                    if decoding.is_identity() {
+                    if decoding.is_plain() {
+                        let value = |cell| Decoding::plain_value(value(cell));
                         sums.add_to_cells(at, groups, areas, value);
                     } else {
                         sums.add_to_cells(at, groups, areas, |cell| decoding.value(value(cell)));
