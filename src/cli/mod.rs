@@ -177,6 +177,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
         radius: args.radius,
         storage: common.input_storage()?,
         control,
+        ..CubulateOptions::default()
     };
     let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;

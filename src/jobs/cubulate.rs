@@ -153,6 +153,8 @@ impl GridSource {
         labels: &LabelStore,
         options: &CubulateOptions,
     ) -> Result<Option<Arc<Grid>>> {
+        let wanted = labels.group().attrs.text("grid_mesh").into_iter().map(str::to_owned);
+        let options = &CubulateOptions { wanted: wanted.collect(), ..options.clone() };
         let checked = |grid: Arc<Grid>| labels.check_grid(&grid).map(|()| grid);
         if let Some(grid) = self.open(options)? {
             return checked(grid).map(Some);

@@ -28,7 +28,7 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
         Some("labels") => ("label store", labels(&group, &options.control)?),
         Some("cubulation") => ("cubulation", grid(&read_grid(&group, options)?)),
-        _ if has_grid(&group).unwrap_or(false) => (
+        _ if has_grid(&group, &[]).unwrap_or(false) => (
             "grid",
             read_grid(&group, options).map_or_else(
                 |error| vec![format!("  unusable as a grid: {error}")],
@@ -91,6 +91,7 @@ fn grid(grid: &Grid) -> Vec<String> {
     lines.extend(grid.radius.map(|radius| {
         format!("  radius: {radius} around cell {}, which keeps {kept} cells", grid.start_cell)
     }));
+    lines.extend(grid.mesh.as_ref().map(|mesh| format!("  mesh: {mesh}")));
     lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));
     lines
 }

@@ -51,10 +51,17 @@ impl Surface {
 
     /// Vertices in the form that lengths and areas are taken from: unit vectors on a sphere.
     pub fn embed(&self, points: &[Point]) -> Vec<[f64; 3]> {
-        match self {
-            Self::Sphere { .. } => points.par_iter().map(|&point| unit_vector(point)).collect(),
-            Self::Plane { .. } => points.par_iter().map(|&[x, y]| [x, y, 0.0]).collect(),
-        }
+        points.par_iter().map(|&point| self.embed_one(point)).collect()
+    }
+
+    #[inline]
+    pub fn embed_one(&self, [x, y]: Point) -> [f64; 3] {
+        if matches!(self, Self::Sphere { .. }) { unit_vector([x, y]) } else { [x, y, 0.0] }
+    }
+
+    /// The length in metres of the shortest way between two points.
+    pub fn between(&self, a: Point, b: Point) -> f64 {
+        self.distance(self.embed_one(a), self.embed_one(b))
     }
 
     /// The length in metres of the shortest way between two embedded points.

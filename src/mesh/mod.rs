@@ -2,6 +2,7 @@
 
 mod columns;
 mod extent;
+mod from_neighbours;
 mod geometry;
 #[cfg(test)]
 pub(crate) mod samples;
@@ -13,8 +14,9 @@ use rayon::prelude::*;
 
 pub(crate) use columns::{Columns, Footprints};
 pub(crate) use extent::{Cover, Outline, Span};
-pub(crate) use geometry::{Geometry, Point, Surface, direction, unit_vector};
-pub(crate) use weld::weld;
+pub(crate) use from_neighbours::corners_from_neighbours;
+pub(crate) use geometry::{Geometry, Point, Surface, direction};
+pub(crate) use weld::{doubled_vertices, weld};
 
 use crate::error::{Result, invalid, require};
 

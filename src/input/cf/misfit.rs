@@ -12,6 +12,12 @@ pub(super) fn is_healpix(field: &Header) -> bool {
             .any(|name| field.attrs.text(name).is_some_and(mentions))
 }
 
+/// Where UGRID says that a field lies, if not on the faces.
+pub(super) fn off_faces(field: &Header) -> Option<&str> {
+    let place = field.attrs.text("mesh").and(field.attrs.text("location"));
+    place.filter(|place| matches!(*place, "node" | "edge"))
+}
+
 /// What a field looks like, if not like one on the cells of a triangular grid.
 pub(crate) fn other_kind(field: &Header, size: Option<usize>) -> Option<&'static str> {
     let sides = size.filter(|size| size % 12 == 0).map(|size| size / 12);
@@ -37,16 +43,19 @@ pub(super) fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) 
         cell.map(|axis| field.shape[axis]).or(field.shape.iter().copied().max()).unwrap_or(0);
     // A grid has about 3/2 as many edges as cells and half as many vertices; a boundary adds some.
     let near = |halves: usize| {
-        (halves * n_cells / 2..=halves * n_cells / 2 + 2 + 4 * n_cells.isqrt()).contains(&size)
+        let rim = 2 + (4 * n_cells.isqrt()).max(n_cells / 20);
+        (halves * n_cells / 2..=halves * n_cells / 2 + rim).contains(&size)
     };
     let named = |edges: bool| {
         field.dims.iter().any(|dim| is_among(dim, NOT_CELLS) && dim.contains("edge") == edges)
     };
     let kind = if let Some(kind) = other_kind(field, None) {
         Some(kind)
-    } else if named(true) || near(3) {
+    } else if field.axis("nCells").is_some() {
+        Some("MPAS data on polygons; only variables on nVertices lie on its triangles")
+    } else if off_faces(field).map_or(named(true) || near(3), |place| place == "edge") {
         Some("data on edges; Cubulus labels data on cells, so interpolate it to them")
-    } else if named(false) || near(1) {
+    } else if off_faces(field).is_some() || named(false) || near(1) {
         Some("data on vertices; Cubulus labels data on cells, so interpolate it to them")
     } else {
         other_kind(field, Some(size))

@@ -1,6 +1,7 @@
 //! The CF conventions as xarray follows them: axes, coordinates, times and packed values.
 
 mod axes;
+pub(crate) mod bearing;
 mod calendar;
 mod coordinate;
 mod decoding;
@@ -15,5 +16,7 @@ pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
 pub(crate) use coordinate::{Coordinate, Meaning};
 pub(crate) use decoding::Decoding;
 pub(crate) use misfit::other_kind;
+#[cfg(feature = "python")]
+pub(crate) use roles::is_independent;
 pub(crate) use roles::{is_cell_dim, is_time, is_vertical, stem};
 pub(crate) use time::check_reference_date;

@@ -100,7 +100,7 @@ pub(super) fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
         || Clock::of(attrs).is_some()
 }
 
-pub(super) fn is_independent(name: &str, attrs: &Attributes) -> bool {
+pub(crate) fn is_independent(name: &str, attrs: &Attributes) -> bool {
     is_among(name, INDEPENDENT)
         || is_time(name, attrs)
         || attrs.text("axis") == Some("E")

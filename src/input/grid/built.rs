@@ -1,6 +1,7 @@
 //! A grid that is cubulated here and now, from its mesh.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use super::file::read_mesh;
 use super::uuid::uuid_of;
@@ -23,6 +24,8 @@ pub struct CubulateOptions {
     pub storage: StorageOptions,
     /// Receives warnings, and can stop the work.
     pub control: Control,
+    /// The names by which a field points to its grid, for a file that holds several.
+    pub(crate) wanted: Vec<String>,
 }
 
 impl CubulateOptions {
@@ -42,9 +45,10 @@ struct Built {
 impl Grid {
     /// Cubulates the grid in a grid file.
     pub fn of_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
-        let (mesh, geometry) = read_mesh(group, &options.control)?;
+        let (mesh, geometry, name) = read_mesh(group, options)?;
         Ok(Self {
             uuid: uuid_of(&group.attrs),
+            mesh: name,
             source: Some(group.store.clone()),
             ..Self::build(mesh, geometry, options, |_, _| Ok(()))?
         })
@@ -70,6 +74,7 @@ impl Grid {
             start_cell: options.start_cell,
             radius: options.radius,
             uuid: None,
+            mesh: None,
             fingerprint: format!("{fingerprint:016x}"),
             surface: geometry.surface,
             source: None,
@@ -112,8 +117,9 @@ impl Details for Built {
         Ok(self.geometry.centres.is_some())
     }
 
-    fn first_latitudes(&self, count: usize) -> Result<Vec<f64>> {
-        Ok(self.geometry.centres.iter().flatten().take(count).map(|centre| centre[1]).collect())
+    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
+        let centres = self.geometry.centres.iter().flat_map(|centres| &centres[cells.clone()]);
+        Ok(centres.map(|centre| centre[axis]).collect())
     }
 
     fn areas(&self) -> Result<Option<&[f64]>> {

@@ -1,66 +1,24 @@
 //! Reads a grid file into a mesh and its geometry.
 
-use std::f64::consts::FRAC_PI_2;
-
 use rayon::prelude::*;
 
-use super::positions::Positions;
-use super::topology::Table;
+use super::form::{Form, Pair, Topology, explained, likely_rows};
+use super::scale::{Scaling, Stored};
+use super::topology::{Table, from_neighbours};
+use super::{CubulateOptions, doubts, positions};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
-use crate::mesh::{Geometry, MAX_CELLS, Mesh, NONE, Point, weld};
-use crate::store::{Array, Group, Header};
+use crate::mesh::{Geometry, MAX_CELLS, Mesh, Point, weld};
+use crate::store::{Group, Header};
 
-fn ugrid_mesh(group: &Group) -> Option<Header> {
-    group
-        .catalogued_headers()
-        .into_iter()
-        .find(|header| header.attrs.text("face_node_connectivity").is_some())
+/// `wanted` are the names by which a field points to its grid.
+pub(crate) fn has_grid(group: &Group, wanted: &[String]) -> Result<bool> {
+    Ok(Form::find(group, wanted, None)?.is_some())
 }
 
-/// Where a grid's topology is to be found.
-#[expect(clippy::large_enum_variant, reason = "there is one for each grid")]
-enum Source {
-    Vertices(Array),
-    Edges(Array, Array),
-    Corners,
-}
-
-fn source(group: &Group, ugrid: Option<&Header>, positions: &Positions) -> Result<Option<Source>> {
-    let stated = ugrid
-        .and_then(|mesh| mesh.attrs.text("face_node_connectivity").map(str::to_owned))
-        .or_else(|| {
-            let has_role =
-                |header: &Header| header.attrs.text("cf_role") == Some("face_node_connectivity");
-            group.catalogued_headers().into_iter().find(has_role).map(|header| header.name)
-        });
-    if let Some(table) = group
-        .find_any(&["vertex_of_cell", stated.as_deref().unwrap_or("face_node_connectivity")])?
-    {
-        return Ok(Some(Source::Vertices(table)));
-    }
-    if let Some((sides, ends)) = group.find("edge_of_cell")?.zip(group.find("edge_vertices")?) {
-        return Ok(Some(Source::Edges(sides, ends)));
-    }
-    // Corners alone cannot show how a torus wraps around.
-    Ok(positions.corner_arrays()?.filter(|_| positions.is_sphere()).map(|_| Source::Corners))
-}
-
-/// The most memory that reading and cubulating a grid takes.
-fn peak_bytes(source: &Source, positions: &Positions) -> Result<usize> {
-    // Reading refuses a table beyond the limit, for which no memory is the remedy.
-    let cells = |table: &Array| {
-        table.shape.iter().copied().max().filter(|&len| len <= 3 * MAX_CELLS).unwrap_or(0)
-    };
-    Ok(match source {
-        Source::Vertices(table) | Source::Edges(table, _) => 120 * cells(table),
-        Source::Corners => positions.corner_arrays()?.map_or(0, |[x, _]| 200 * cells(&x)),
-    })
-}
-
-pub(crate) fn has_grid(group: &Group) -> Result<bool> {
-    let ugrid = ugrid_mesh(group);
-    Ok(source(group, ugrid.as_ref(), &Positions::new(group, ugrid.as_ref())?)?.is_some())
+/// Adds to a complaint about a file what the file is, if that is known.
+pub(crate) fn no_grid(group: &Group, complaint: &str) -> Error {
+    explained(group, invalid!("{group} holds no grid{complaint}"))
 }
 
 /// Labelling needs no geometry, so a part of it that makes no sense is only left out.
@@ -85,92 +43,135 @@ fn all_finite(values: &[f64]) -> bool {
         .all(|values| values.iter().fold(true, |all, value| all & value.is_finite()))
 }
 
-/// Whether a mesh is a ring that passes all longitudes, as a torus is in ICON's made-up
-/// coordinates.
-fn is_closed_band(mesh: &Mesh, vertices: &[Point]) -> bool {
-    let open_sides =
-        mesh.neighbours.as_flattened().par_iter().filter(|&&cell| cell == NONE).count();
-    let has_sector = |sector: i32| {
-        vertices.iter().any(|point| ((point[0] / FRAC_PI_2).floor() as i32).rem_euclid(4) == sector)
-    };
-    2 * mesh.n_vertices() == mesh.n_cells() + open_sides && (0..4).all(has_sector)
+fn are_finite(points: &[Point]) -> bool {
+    all_finite(points.as_flattened())
 }
 
-pub(crate) fn read_mesh(group: &Group, control: &Control) -> Result<(Mesh, Geometry)> {
-    let ugrid = ugrid_mesh(group);
-    let mut positions = Positions::new(group, ugrid.as_ref())?;
-    let source = source(group, ugrid.as_ref(), &positions)?.ok_or_else(|| {
-        invalid!(
-            "{group} holds no grid: it needs vertex_of_cell, or edge_of_cell with edge_vertices, \
-             or UGRID's face_node_connectivity, or (on a sphere) clon_bnds with clat_bnds; pass \
-             the ICON grid file"
+/// Also returns the mesh's name, if the file has several.
+pub(crate) fn read_mesh(
+    group: &Group,
+    options: &CubulateOptions,
+) -> Result<(Mesh, Geometry, Option<String>)> {
+    let control = &options.control;
+    let form = Form::find(group, &options.wanted, Some(control))?.ok_or_else(|| {
+        no_grid(
+            group,
+            ": it needs vertex_of_cell, edge_of_cell with edge_vertices, UGRID's \
+             face_node_connectivity, coordinates with bounds, or neighbor_cell_index; pass the \
+             model's grid file",
         )
     })?;
-    control.ledger.spare_after(peak_bytes(&source, &positions)?)?;
-    let are_points = |points: &[Point]| all_finite(points.as_flattened());
-    let mut vertices = if_usable(positions.vertices(), "vertex positions", are_points, control)?;
-    let within = |array: &Array| {
-        let place = array.place.clone();
-        move |error: Error| error.within(&place)
-    };
-    let is_welded = matches!(source, Source::Corners);
-    let cells = match source {
-        Source::Vertices(table) => Table::read(&table)
-            .and_then(|table| table.into_vertices(vertices.as_deref()))
-            .map_err(within(&table))?,
-        Source::Edges(sides, ends) => {
-            let edges = Table::read(&ends)
-                .and_then(|table| table.into_vertices(vertices.as_deref()))
-                .map_err(within(&ends))?;
-            Table::read(&sides)
-                .and_then(|table| table.through_edges(&edges))
-                .map_err(within(&sides))?
-        }
-        Source::Corners => {
-            let welded = positions.corners().and_then(|corners| weld(&corners.unwrap_or_default()));
-            let (cells, points) = welded.map_err(|error| error.within(group))?;
-            vertices = Some(points);
-            cells
-        }
-    };
+    // Reading refuses a table beyond the limit, for which no memory is the remedy.
+    let n_cells = Some(form.cells.1).filter(|&len| len <= MAX_CELLS).unwrap_or(0);
+    let is_welded = matches!(form.topology, Topology::Corners);
+    control.ledger.spare_after(n_cells * if is_welded { 200 } else { 120 })?;
+    let reader = Reader { group, form: &form, control };
+    let read = if is_welded { reader.welded() } else { reader.tabled() };
+    let (mesh, mut geometry) = read.map_err(|error| explained(group, error))?;
     control.check()?;
-    // Part of building the mesh is serial, which leaves threads for reading.
-    let (mesh, (centres, areas)) =
-        rayon::join(|| Mesh::new(cells), || (positions.centres(), positions.areas()));
-    let mesh = mesh.map_err(|error| error.within(group))?;
-    control.check()?;
-    if is_welded && vertices.as_ref().is_some_and(|vertices| is_closed_band(&mesh, vertices)) {
-        control.warn(
-            WarningKind::Grid,
-            "the corners form a band around the globe; if this is a torus, pass its grid file with \
-             --grid, since corners do not show that it wraps from top to bottom",
+    if let Some(vertices) = &geometry.vertices {
+        geometry.surface = positions::with_shear(geometry.surface, &mesh.corners, vertices);
+    }
+    if let Some((areas, header)) = geometry.areas.as_mut().zip(form.areas.as_ref()) {
+        positions::to_square_metres(areas, header, geometry.surface);
+    }
+    geometry.centres.take_if(|centres| centres.is_empty());
+    doubts::raise(&form.topology, &mesh, &mut geometry, control);
+    geometry.complete(&mesh.corners);
+    Ok((mesh, geometry, form.name))
+}
+
+struct Reader<'a> {
+    group: &'a Group,
+    form: &'a Form,
+    control: &'a Control,
+}
+
+impl Reader<'_> {
+    /// What is known of each cell, as it is stored.
+    fn of_cells(&self) -> Result<Geometry> {
+        let Self { group, form, control } = *self;
+        let are_centres = |points: &[Point]| points.len() == form.cells.1 && are_finite(points);
+        let are_areas = |areas: &[f64]| areas.len() == form.cells.1 && all_finite(areas);
+        let centres = positions::points(group, form.centres.as_ref());
+        let areas = positions::areas(group, form.areas.as_ref());
+        Ok(Geometry {
+            centres: if_usable(centres, "cell centres", are_centres, control)?,
+            areas: if_usable(areas, "cell areas", are_areas, control)?,
+            ..Geometry::UNKNOWN
+        })
+    }
+
+    fn corners(&self) -> Result<Option<Vec<Point>>> {
+        positions::corners(self.group, self.form.corners.as_ref(), &self.form.cells.0)
+    }
+
+    /// Brings the vertices or corners, and the centres, to the units of their surface.
+    fn scale(&self, outline: Option<(&mut Vec<Point>, &Pair)>, geometry: &mut Geometry) {
+        let Self { group, form, control } = *self;
+        let centres = geometry.centres.as_mut().zip(form.centres.as_ref());
+        geometry.surface = Scaling { form, attrs: &group.attrs, control }.apply(
+            outline.map(|(points, pair)| Stored { points, pair }),
+            centres.map(|(points, pair)| Stored { points, pair }),
         );
     }
-    if vertices.is_none() {
-        vertices = if_usable(
-            positions.vertices_from_corners(&mesh.corners, mesh.n_vertices()),
-            "corner positions",
-            are_points,
-            control,
-        )?;
+
+    fn welded(&self) -> Result<(Mesh, Geometry)> {
+        let within = |error: Error| error.within(self.group);
+        let (mut corners, mut geometry) = (self.corners().map_err(within)?, self.of_cells()?);
+        self.scale(corners.as_mut().zip(self.form.corners.as_ref()), &mut geometry);
+        let welded = weld(corners.unwrap_or_default().as_chunks().0, geometry.surface);
+        let (cells, vertices) = welded.map_err(within)?;
+        geometry.vertices = Some(vertices);
+        self.control.check()?;
+        Ok((Mesh::new(cells).map_err(within)?, geometry))
     }
-    if let Some(vertices) = &vertices {
-        positions.find_shear(&mesh.corners, vertices);
+
+    fn tabled(&self) -> Result<(Mesh, Geometry)> {
+        let Self { group, form, control } = *self;
+        let vertices = positions::points(group, form.vertices.as_ref());
+        let mut vertices = if_usable(vertices, "vertex positions", are_finite, control)?;
+        let cells = self.cells(vertices.as_deref())?;
+        control.check()?;
+        // Part of building the mesh is serial, which leaves threads for reading.
+        let (mesh, geometry) = rayon::join(|| Mesh::new(cells), || self.of_cells());
+        let (mesh, mut geometry) = (mesh.map_err(|error| error.within(group))?, geometry?);
+        if vertices.is_some() {
+            self.scale(vertices.as_mut().zip(form.vertices.as_ref()), &mut geometry);
+        } else {
+            let mut corners = if_usable(self.corners(), "corner positions", are_finite, control)?;
+            self.scale(corners.as_mut().zip(form.corners.as_ref()), &mut geometry);
+            let cells = (&mesh.corners[..], mesh.n_vertices());
+            vertices = corners.and_then(|corners| {
+                positions::vertices_from_corners(&corners, cells, geometry.surface)
+            });
+        }
+        Ok((mesh, Geometry { vertices, ..geometry }))
     }
-    let n_cells = mesh.n_cells();
-    let centres = if_usable(
-        centres,
-        "cell centres",
-        |points| points.len() == n_cells && are_points(points),
-        control,
-    )?;
-    let areas = if_usable(
-        areas,
-        "cell areas",
-        |areas| areas.len() == n_cells && all_finite(areas),
-        control,
-    )?;
-    let mut geometry = Geometry { surface: positions.surface, vertices, centres, areas };
-    geometry.complete(&mesh.corners);
-    Ok((mesh, geometry))
+
+    /// The vertices of each cell.
+    fn cells(&self, vertices: Option<&[Point]>) -> Result<Vec<[u32; 3]>> {
+        let dim = &self.form.cells.0;
+        let open = |table: &Header| self.group.array(&table.name);
+        match &self.form.topology {
+            Topology::Vertices(table) => {
+                let table = open(table)?;
+                let cells = Table::read(&table, dim).and_then(|read| read.into_vertices(vertices));
+                cells.map_err(|error| error.within(&table.place))
+            }
+            Topology::Edges(tables) => {
+                let (sides, ends) = (open(&tables[0])?, open(&tables[1])?);
+                let edges = Table::read(&ends, &likely_rows(&ends, 2).0);
+                let edges = edges.and_then(|read| read.into_vertices(vertices));
+                let edges = edges.map_err(|error| error.within(&ends.place))?;
+                let cells = Table::read(&sides, dim).and_then(|read| read.through_edges(&edges));
+                cells.map_err(|error| error.within(&sides.place))
+            }
+            Topology::Neighbours(table) => {
+                let table = open(table)?;
+                from_neighbours(&table, dim).map_err(|error| error.within(&table.place))
+            }
+            Topology::Corners => Err(Error::Internal("corners are no table".to_owned())),
+        }
+    }
 }

@@ -2,16 +2,21 @@
 
 mod built;
 mod centres;
+mod doubts;
 mod file;
+mod form;
 mod positions;
+mod scale;
 mod topology;
 mod uuid;
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 pub use self::built::CubulateOptions;
 pub(crate) use self::centres::map_coordinates;
-pub(crate) use self::file::{has_grid, read_mesh};
+pub(crate) use self::file::{has_grid, no_grid, read_mesh};
+pub(crate) use self::form::named_by;
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
@@ -26,6 +31,8 @@ pub(crate) struct Grid {
     pub start_cell: usize,
     pub radius: Option<usize>,
     pub uuid: Option<String>,
+    /// Its name in a file that holds several.
+    pub mesh: Option<String>,
     /// Of the topology: the same for a grid in any file format.
     pub fingerprint: String,
     pub surface: Surface,
@@ -44,8 +51,8 @@ pub(crate) trait Details: Send + Sync {
     fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>>;
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>>;
     fn has_centres(&self) -> Result<bool>;
-    /// The latitudes of up to `count` cells on a sphere, in radians; none if they are unknown.
-    fn first_latitudes(&self, count: usize) -> Result<Vec<f64>>;
+    /// One axis of some cells' centres, in single precision at least; none if they are unknown.
+    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>>;
     /// In square metres.
     fn areas(&self) -> Result<Option<&[f64]>>;
 

@@ -2,9 +2,9 @@
 
 use rayon::prelude::*;
 
+use super::form::{likely_rows, timeless};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::is_cell_dim;
-use crate::mesh::{MAX_CELLS, Point};
+use crate::mesh::{MAX_CELLS, NONE, Point, corners_from_neighbours};
 use crate::number::Number;
 use crate::store::{Array, Values, with_number};
 
@@ -17,31 +17,29 @@ pub(crate) struct Rows {
     strides: [usize; 2],
 }
 
-/// The whole of a grid's array. One that gained a time dimension on its way counts once.
-pub(crate) fn timeless(array: &Array) -> Result<(Vec<(&str, usize)>, Values)> {
+/// The whole of a grid's array, with its dimensions.
+pub(crate) fn read_timeless(array: &Array) -> Result<(Vec<(&str, usize)>, Values)> {
     require!(array.dtype.is_numeric(), "it holds text, not numbers");
     require!(
         array.shape.iter().all(|&len| len <= 3 * MAX_CELLS),
         "its shape {} is beyond the limit of {MAX_CELLS} cells",
         array.sizes()
     );
-    let dims = || array.dims.iter().map(String::as_str).zip(array.shape.iter().copied());
-    let region: Vec<_> =
-        dims().map(|(dim, len)| 0..if dim == "time" { len.min(1) } else { len }).collect();
+    let along = |(dim, &len): (&String, &usize)| 0..if dim == "time" { len.min(1) } else { len };
+    let region: Vec<_> = array.dims.iter().zip(&array.shape).map(along).collect();
     require!(region.iter().all(|range| !range.is_empty()), "it is empty");
-    Ok((dims().filter(|&(dim, _)| dim != "time").collect(), array.read(&region)?))
+    Ok((timeless(array), array.read(&region)?))
 }
 
 impl Rows {
-    pub fn read(array: &Array, usual_width: usize) -> Result<Self> {
-        let (dims, values) = timeless(array)?;
+    /// The rows lie along `dim`, if the array has it.
+    pub fn read(array: &Array, usual_width: usize, dim: &str) -> Result<Self> {
+        let (dims, values) = read_timeless(array)?;
         let [first, second] = dims[..] else {
             return Err(invalid!("it is {}, not a table of two dimensions", array.sizes()));
         };
-        let likeness_to_rows = |(dim, len): (&str, usize)| {
-            (is_cell_dim(dim) || dim == "edge", len != usual_width, len)
-        };
-        Ok(if likeness_to_rows(first) > likeness_to_rows(second) {
+        let likely = likely_rows(array, usual_width).0;
+        Ok(if first.0 == if array.axis(dim).is_some() { dim } else { &likely } {
             Self { values, len: first.1, width: second.1, strides: [second.1, 1] }
         } else {
             Self { values, len: second.1, width: first.1, strides: [1, second.1] }
@@ -63,8 +61,8 @@ pub(crate) struct Table<const WIDTH: usize> {
 }
 
 impl<const WIDTH: usize> Table<WIDTH> {
-    pub fn read(array: &Array) -> Result<Self> {
-        let stored = Rows::read(array, WIDTH)?;
+    pub fn read(array: &Array, dim: &str) -> Result<Self> {
+        let stored = Rows::read(array, WIDTH, dim)?;
         let (row_name, whole) = if WIDTH == 3 { ("cell", "triangle") } else { ("edge", "edge") };
         require!(stored.width >= WIDTH, "it is {}, so a {row_name} is no {whole}", array.sizes());
         // A fill value of 0 is only Zarr's default, and may well be an index.
@@ -199,4 +197,29 @@ impl Table<3> {
         with_base(bases[0])
             .or_else(|error| bases.get(1).and_then(|&other| with_base(other).ok()).ok_or(error))
     }
+}
+
+/// Each cell's vertices from its neighbours. Whatever is no other cell marks a missing neighbour.
+pub(crate) fn from_neighbours(array: &Array, dim: &str) -> Result<Vec<[u32; 3]>> {
+    let stored = Rows::read(array, 3, dim)?;
+    let remedy = "pass the whole grid file, with vertex_of_cell";
+    require!(stored.width == 3, "it is {}, so a cell is no triangle; {remedy}", array.sizes());
+    let values = stored.values.to_f64(array.dtype);
+    let counted_from = |base: f64| {
+        let neighbour = |cell: usize, side: usize| {
+            let other = values[stored.offset(cell, side)] - base;
+            let is_cell = (0.0..stored.len as f64).contains(&other) && other as usize != cell;
+            if is_cell { other as u32 } else { NONE }
+        };
+        corners_from_neighbours(
+            (0..stored.len).map(|cell| [0, 1, 2].map(|side| neighbour(cell, side))).collect(),
+        )
+    };
+    // Counted from the wrong base, cells are not each other's neighbours.
+    counted_from(1.0).or_else(|| counted_from(0.0)).ok_or_else(|| {
+        invalid!(
+            "it is a table of neighbours alone, and does not show how they meet at vertices; \
+             {remedy}"
+        )
+    })
 }

@@ -1,6 +1,7 @@
 //! Reads a cubulation store.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use bytemuck::Pod;
@@ -12,7 +13,7 @@ use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Result, invalid, require};
 use crate::input::grid::{CubulateOptions, Details, Grid, uuid_of};
-use crate::mesh::{MAX_CELLS, NONE, Point};
+use crate::mesh::{MAX_CELLS, NONE, Point, Surface};
 use crate::output;
 use crate::store::{Array, DType, Group, concurrently};
 
@@ -53,6 +54,7 @@ fn load(group: &Group, control: &Control) -> Result<Grid> {
     let count =
         |name| group.attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize);
     let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
+    let surface: Surface = surface.ok_or_else(incomplete)?;
     Ok(Grid {
         layout: Layout::new(read_strips(&keys)?, keys.shape[0], seams)
             .map_err(|error| error.within(group))?,
@@ -60,12 +62,14 @@ fn load(group: &Group, control: &Control) -> Result<Grid> {
         start_cell: count("start_cell").ok_or_else(incomplete)?,
         radius: count("radius"),
         uuid: uuid_of(&group.attrs),
+        mesh: group.attrs.text("grid_mesh").map(str::to_owned),
         fingerprint: group.attrs.text("grid_fingerprint").ok_or_else(incomplete)?.to_owned(),
-        surface: surface.ok_or_else(incomplete)?,
+        surface,
         source: Some(group.store.clone()),
         details: Box::new(Stored {
             group: group.clone(),
             n_cells: keys.shape[0],
+            map_names: surface.map_names(),
             areas: OnceLock::new(),
         }),
     })
@@ -93,6 +97,7 @@ fn read_strips(keys: &Array) -> Result<Vec<Strip>> {
 struct Stored {
     group: Group,
     n_cells: usize,
+    map_names: [&'static str; 2],
     areas: OnceLock<Option<Vec<f64>>>,
 }
 
@@ -156,9 +161,8 @@ impl Details for Stored {
         Ok(self.group.header("cell_position")?.is_some())
     }
 
-    fn first_latitudes(&self, count: usize) -> Result<Vec<f64>> {
-        let cells = 0..count.min(self.n_cells);
-        match self.group.find("clat")?.filter(|array| array.shape == [self.n_cells]) {
+    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
+        match self.group.find(self.map_names[axis])?.filter(|array| array.shape == [self.n_cells]) {
             Some(array) => Ok(array.read(&[cells])?.to_f64(array.dtype)),
             None => Ok(Vec::new()),
         }

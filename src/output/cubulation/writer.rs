@@ -51,7 +51,7 @@ pub(crate) fn cubulate_into(
         let grid = read_grid(&group, options)?;
         return save(&grid, store, output, &options.control).map(|()| grid);
     }
-    let (mesh, geometry) = read_mesh(&group, &options.control)?;
+    let (mesh, geometry, name) = read_mesh(&group, options)?;
     Charts::check_start(&mesh, options.start_cell)?;
     let mut writer = Writer::claim(store, output, &options.control)?;
     let mut grid = Grid::build(mesh, geometry, options, |mesh, geometry| {
@@ -64,7 +64,7 @@ pub(crate) fn cubulate_into(
             areas: geometry.areas.as_deref(),
         })
     })?;
-    grid.uuid = uuid_of(&group.attrs);
+    (grid.uuid, grid.mesh) = (uuid_of(&group.attrs), name);
     writer.finish(&grid).map(|()| grid)
 }
 
@@ -246,6 +246,7 @@ impl<'a> Writer<'a> {
             catalog.set_attr("start_cell", Some(grid.start_cell.into()));
             catalog.set_attr("radius", grid.radius.map(Value::from));
             catalog.set_attr("uuidOfHGrid", grid.uuid.clone().map(Value::from));
+            catalog.set_attr("grid_mesh", grid.mesh.clone().map(Value::from));
             catalog.set_attr("grid_fingerprint", Some(grid.fingerprint.clone().into()));
             catalog.set_attr("surface", Some(json!(grid.surface).to_string().into()));
             catalog.nodes.clone_from(&self.nodes);

@@ -95,6 +95,7 @@ impl<'a> Schema<'a> {
             ("source", Some(first.group.store.absolute().into())),
             ("grid_source", grid.source.as_ref().map(|store| store.absolute().into())),
             ("uuidOfHGrid", grid.uuid.clone().or(first.uuid()).map(Value::from)),
+            ("grid_mesh", grid.mesh.clone().map(Value::from)),
             ("grid_fingerprint", Some(grid.fingerprint.clone().into())),
             (
                 "grid_radius",
@@ -158,6 +159,10 @@ impl<'a> Schema<'a> {
         }
         let long_name = "number of the connected component, largest first; 0 is background";
         let mut attrs = json!({"long_name": long_name});
+        if stored["per_level"] == 1 {
+            // The array may be passed on without its store.
+            attrs["per_level"] = 1.into();
+        }
         if !names.is_empty() {
             attrs["coordinates"] = names.join(" ").into();
         }
