@@ -8,7 +8,7 @@ use super::joining::RepeatedTimes;
 use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Dimensions, Meaning, stem};
+use crate::input::cf::{Dimensions, Meaning, check_reference_date, stem};
 
 /// The field that a variable is lined up with. Messages call it the labels.
 pub(crate) struct Reference<'a> {
@@ -241,6 +241,8 @@ fn matching_indices(
     let indices: Vec<_> = if let Some((wanted, present)) =
         labels.field.coordinate(dim)?.zip(field.coordinate(&theirs.dims[axis])?)
     {
+        check_reference_date(&present.header.attrs)
+            .map_err(|error| error.within(format_args!("`{dim}` in {}", field.files[0].group)))?;
         require!(
             wanted.compares_with(&present),
             "`{name}` has `{dim}` in another calendar or other units than the labels; convert it \

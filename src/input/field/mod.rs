@@ -1,6 +1,7 @@
 //! Fields: one variable of a dataset, which may be spread over many files.
 
 mod aligned;
+mod cell_order;
 mod joined;
 mod joining;
 pub(crate) mod plausibility;
@@ -9,8 +10,10 @@ mod valid;
 mod written;
 
 pub(crate) use aligned::{Aligned, Reach, Reference};
+pub(crate) use cell_order::Order;
 pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
+#[cfg(feature = "python")]
 pub(crate) use valid::ValidRange;
 pub(crate) use written::WrittenTimes;

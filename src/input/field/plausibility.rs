@@ -1,87 +1,89 @@
-//! Checks of a field's coordinates for signs that its labels would look right and be wrong.
+//! Checks of a field for signs that its labels would look right and be wrong.
 
-use super::joined::{Coordinates, Field};
+use std::collections::BTreeSet;
+
+use super::cell_order::Order;
+use super::joined::Field;
 use crate::control::{Control, WarningKind};
-use crate::error::{Result, invalid};
-use crate::input::cf::{Coordinate, Decoding, Meaning};
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Coordinate, Meaning, check_reference_date};
 use crate::input::grid::Grid;
-use crate::mesh::Surface;
-use crate::store::Array;
+use crate::store::concurrently;
 
-/// The cells whose positions are compared.
-const SAMPLE: usize = 4096;
+fn along<'a>(field: &Field, axis: Option<usize>, all: &'a [Coordinate]) -> Option<&'a Coordinate> {
+    all.iter().find(|one| axis.is_some_and(|axis| one.header.name == field.axes.dims[axis]))
+}
 
-pub(crate) fn check(
+/// Checks which cells and levels will be taken for neighbours.
+pub(crate) fn check_contacts(
     field: &Field,
-    coordinates: &Coordinates,
+    coordinates: &[Coordinate],
     grid: &Grid,
     control: &Control,
 ) -> Result<()> {
-    check_axes(field, &coordinates.small, control)?;
-    check_cell_order(&coordinates.on_cells, grid, control)
-}
-
-/// Fails on repeated dates, and warns of levels that are out of order.
-fn check_axes(field: &Field, coordinates: &[Coordinate], control: &Control) -> Result<()> {
-    let of = |axis: Option<usize>| {
-        coordinates.iter().find(|coordinate| {
-            axis.is_some_and(|axis| coordinate.header.name == field.axes.dims[axis])
-        })
-    };
-    if let Some(levels) = of(field.axes.level()).filter(|levels| levels.dtype.is_numeric()) {
+    let levels = along(field, field.axes.level(), coordinates);
+    if let Some(levels) = levels.filter(|levels| levels.dtype.is_numeric()) {
         let values = levels.meanings();
         if !values.is_sorted() && !values.iter().rev().is_sorted() {
-            control.warn(
-                WarningKind::Coordinates,
-                format!(
-                    "the levels in `{}` are not in order, and are connected as they are stored; \
-                 sort them, or pass --per-level",
-                    levels.header.name
-                ),
+            let warning = format!(
+                "the levels in `{}` are not in order, and are connected as they are stored; sort \
+                 them, or pass --per-level",
+                levels.header.name
             );
+            control.warn(WarningKind::Coordinates, warning);
         }
     }
-    let Some(times) = of(field.axes.time) else { return Ok(()) };
+    check_cells(field, Order::Grid(grid), control)
+}
+
+/// Checks the cells of the field's first file.
+pub(crate) fn check_cells(field: &Field, order: Order, control: &Control) -> Result<()> {
+    let first = &field.files[0];
+    if let Order::Grid(grid) = order
+        && let Some((theirs, ours)) = first.array.attrs.text("mesh").zip(grid.mesh.as_deref())
+    {
+        require!(
+            theirs == ours,
+            "`{}` lies on the mesh `{theirs}`, but the grid was made from `{ours}`; pass the file \
+             that holds both with --grid",
+            first.array.name
+        );
+    }
+    order.check(first, &field.axes.dims[field.axes.cell], false, control)
+}
+
+/// Checks the cells of the other files that hold any of these positions.
+pub(crate) fn check_later_cells(
+    field: &Field,
+    positions: impl Iterator<Item = Vec<usize>>,
+    order: Order,
+    control: &Control,
+) -> Result<()> {
+    let positions = positions.take_while(|_| field.files.len() > 1);
+    let files: BTreeSet<usize> = positions.map(|position| field.locate(position).0).collect();
+    let later: Vec<_> = files.range(1..).map(|&file| &field.files[file]).collect();
+    let dim = &field.axes.dims[field.axes.cell];
+    let check = |file: &&_| control.check().and_then(|()| order.check(file, dim, true, control));
+    if later.iter().any(|file| file.array.is_remote) {
+        return concurrently(&later, check).map(drop);
+    }
+    later.iter().try_for_each(check)
+}
+
+/// Fails on dates that cannot be read, and on repeated ones.
+pub(crate) fn check_times(field: &Field, coordinates: &[Coordinate]) -> Result<()> {
+    let Some(times) = along(field, field.axes.time, coordinates) else { return Ok(()) };
+    let place = &field.files[0].group;
+    check_reference_date(&times.header.attrs)
+        .map_err(|error| error.within(format_args!("`{}` in {place}", times.header.name)))?;
     let mut seen = std::collections::HashSet::new();
     let is_repeated =
         |time: &Meaning| matches!(time, Meaning::Time(instant) if !seen.insert(*instant));
     match times.meanings().into_iter().take(times.written_len()).find(is_repeated) {
         Some(time) => Err(invalid!(
-            "the time {} is repeated in {}; drop one, as with drop_duplicates in xarray",
-            times.show(&time),
-            field.files[0].group
+            "the time {} is repeated in {place}; drop one, as with drop_duplicates in xarray",
+            times.show(&time)
         )),
         None => Ok(()),
     }
-}
-
-/// Warns if the field's own latitudes say that its cells are not in the grid's order.
-fn check_cell_order(cell_coordinates: &[Array], grid: &Grid, control: &Control) -> Result<()> {
-    let Some(own) = cell_coordinates
-        .iter()
-        .find(|array| array.name == "clat" && array.dims.len() == 1 && array.dtype.is_numeric())
-    else {
-        return Ok(());
-    };
-    if !matches!(grid.surface, Surface::Sphere { .. }) {
-        return Ok(());
-    }
-    let expected = grid.details.first_latitudes(SAMPLE)?;
-    let found = Decoding::new(own.dtype, &own.attrs)?
-        .values(&own.read(std::slice::from_ref(&(0..expected.len())))?);
-    let spacing = (4.0 * std::f64::consts::PI / grid.n_cells() as f64).sqrt();
-    let differs = |to_radians: f64| {
-        expected
-            .iter()
-            .zip(&found)
-            .any(|(expected, found)| (expected - found * to_radians).abs() > spacing)
-    };
-    if differs(1.0) && differs(1f64.to_radians()) {
-        control.warn(
-            WarningKind::Coordinates,
-            "the input's clat does not match the grid's; if its cells were sorted or are from \
-             another grid, the labels are wrong",
-        );
-    }
-    Ok(())
 }

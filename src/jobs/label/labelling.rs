@@ -8,7 +8,9 @@ use rayon::prelude::*;
 use crate::control::{Control, WarningKind};
 use crate::cubulation::Connectivity;
 use crate::error::{Error, Result};
-use crate::input::field::{Extremes, Field, FieldFile, Threshold, WrittenTimes};
+use crate::input::field::{
+    Extremes, Field, FieldFile, Order, Threshold, WrittenTimes, plausibility,
+};
 use crate::input::grid::Grid;
 use crate::label::{Criteria, Level, Minimum, Plane, Step};
 use crate::output::labels::Schema;
@@ -80,6 +82,12 @@ impl<'a> Rule<'a> {
             minimum: grid.minimum(criteria)?,
             thresholds: field.files.iter().map(threshold).collect(),
         })
+    }
+
+    /// Checks the files that hold these steps. The first has been checked before.
+    pub fn check_cells(&self, steps: &[usize], control: &Control) -> Result<()> {
+        let positions = steps.iter().map(|&step| self.field.axes.position(step));
+        plausibility::check_later_cells(self.field, positions, Order::Grid(self.grid), control)
     }
 
     /// Works out what every thread would otherwise work out for its first level.

@@ -19,7 +19,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
 use crate::input::field::{Field, FieldFile, RepeatedTimes, plausibility};
-use crate::input::grid::{CubulateOptions, Grid, has_grid};
+use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid};
 use crate::label::Criteria;
 use crate::output::cubulation::read_grid;
 use crate::output::labels::{LabelWriter, Leeway, Schema, place_input};
@@ -152,7 +152,8 @@ impl LabelJob {
         let (mut field, grid) = workers.run(|| self.open_input(&access, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
         let mut coordinates = workers.run(|| field.coordinates(control))?;
-        workers.run(|| plausibility::check(&field, &coordinates, &grid, control))?;
+        plausibility::check_times(&field, &coordinates.small)?;
+        workers.run(|| plausibility::check_contacts(&field, &coordinates.small, &grid, control))?;
         let leeway = Leeway::new(self.redo.as_ref(), self.recheck);
         let may_go = match found.as_ref().filter(|old| !self.must_remove(old)) {
             Some(old) => workers.run(|| {
@@ -200,7 +201,8 @@ impl LabelJob {
         // The variable first: a mistake in its name should not wait for a large grid.
         let files = FieldFile::open_all(access, &self.inputs, &self.variable, control)?;
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
-        let options = CubulateOptions::reaching(storage, control);
+        let wanted = named_by(&files[0].array);
+        let options = CubulateOptions { wanted, ..CubulateOptions::reaching(storage, control) };
         let grid = match self.grid.open(&options)? {
             Some(grid) => grid,
             None => Arc::new(grid_beside(&files[0], &options)?),
@@ -234,7 +236,7 @@ impl LabelJob {
 
 /// The grid that lies in the same file as a variable.
 fn grid_beside(file: &FieldFile, options: &CubulateOptions) -> Result<Grid> {
-    if has_grid(&file.group)? {
+    if has_grid(&file.group, &options.wanted)? {
         return read_grid(&file.group, options).map_err(|error| match file.other_kind() {
             Some(kind) => invalid!("{error}. It looks like {kind}"),
             None => error,
@@ -243,8 +245,8 @@ fn grid_beside(file: &FieldFile, options: &CubulateOptions) -> Result<Grid> {
     let doubt = file.other_kind().map_or(String::new(), |kind| {
         format!(". But `{}` {} looks like {kind}", file.array.name, file.array.sizes())
     });
-    Err(invalid!(
-        "{} holds no grid; pass the ICON grid file or a cubulation with --grid{doubt}",
-        file.group
+    Err(no_grid(
+        &file.group,
+        &format!("; pass the ICON grid file or a cubulation with --grid{doubt}"),
     ))
 }

@@ -160,6 +160,7 @@ impl Rounds<'_> {
         selection: &Selection,
     ) -> Result<Totals> {
         let (rule, writer, control) = (self.rule, self.writer, &self.run.control);
+        self.run.workers.run(|| rule.check_cells(steps, control))?;
         writer.store.sweep();
         writer.raise_version()?;
         let is_doubtful = |&step: &usize| progress.counts[step] >= 0 && !progress.is_done(step);

@@ -16,7 +16,8 @@ const PIECE: usize = 1 << 20;
 /// axis if that is long enough to be worth a read.
 pub(super) fn pieces(shape: &[usize]) -> Vec<usize> {
     let mut chunks = vec![1; shape.len()];
-    let mut held = 1;
+    // Coordinates are often only sampled.
+    let mut held = if shape.len() == 1 { 4 } else { 1 };
     for axis in (0..shape.len())
         .rev()
         .take_while(|&axis| axis > 0 || shape[1..].iter().all(|&len| len < 64))
