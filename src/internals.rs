@@ -45,8 +45,8 @@ pub fn label_into(
     criteria: &Criteria,
     out: &mut [u32],
 ) -> Result<()> {
-    crate::jobs::label_into(&values.into_dyn(), None, &grid.0, criteria, &Control::default(), out)
-        .map(drop)
+    let (values, control) = (values.into_dyn(), Control::default());
+    crate::jobs::label_into((&values, None), &grid.0, criteria, &|_| (), &control, out).map(drop)
 }
 
 /// The time of each stage of labelling one step.

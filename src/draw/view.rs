@@ -21,12 +21,15 @@ pub(crate) struct View {
     pub(super) from_above: Vec<u32>,
     /// The chosen component's cells on each level that was added.
     pub(super) by_level: Vec<RoaringBitmap>,
+    /// Of all labels that were added.
+    pub highest: u32,
 }
 
 impl View {
     /// Adds the next level of the strip that begins at `first_cell`.
     pub fn add_level(&mut self, sight: Sight, level: usize, first_cell: usize, labels: &[u32]) {
         self.from_above.resize(labels.len(), 0);
+        self.highest = labels.iter().fold(self.highest, |highest, &label| label.max(highest));
         if sight.level.is_none_or(|chosen| chosen == level) {
             for (top, &label) in self.from_above.iter_mut().zip(labels) {
                 let shows = sight.component.map_or(label != 0, |chosen| chosen == label);
@@ -35,16 +38,21 @@ impl View {
         }
         if let Some(label) = sight.component {
             let mut chosen = [0; STRIP / 64];
-            crate::simd::between(labels, label, label, &mut chosen);
+            crate::simd::between(labels, label.max(1), label, &mut chosen);
             let bytes = bytemuck::cast_slice(&chosen);
             self.by_level.push(RoaringBitmap::from_lsb0_bytes(first_cell as u32, bytes));
         }
+    }
+
+    pub fn has_component(&self) -> bool {
+        self.by_level.iter().any(|cells| !cells.is_empty())
     }
 
     /// Joins the views of all strips, in order.
     pub fn join(strips: impl Iterator<Item = Self>) -> Self {
         let mut whole = Self::default();
         for strip in strips {
+            whole.highest = whole.highest.max(strip.highest);
             whole.from_above.extend(strip.from_above);
             whole.by_level.resize(strip.by_level.len(), RoaringBitmap::new());
             whole.by_level.iter_mut().zip(strip.by_level).for_each(|(all, own)| *all |= own);

@@ -91,17 +91,24 @@ pub fn label<T: Element, D: Dimension>(
 ) -> Result<Labels<D>> {
     let mut labels = Array::zeros(values.raw_dim());
     let out = labels.as_slice_mut().unwrap_or_default();
-    let n_components =
-        label_into(&values.into_dyn(), None, &grid.0, criteria, &Control::default(), out)?;
+    let n_components = label_into(
+        (&values.into_dyn(), None),
+        &grid.0,
+        criteria,
+        &|_| (),
+        &Control::default(),
+        out,
+    )?;
     Ok(Labels { labels, n_components })
 }
 
-/// [`label`] into a buffer in C order. Cells that are `masked` are background.
+/// [`label`] into a buffer in C order. Cells that are `masked` are background. `watch` sees the
+/// bytes of all values.
 pub(crate) fn label_into<T: Element>(
-    values: &ArrayViewD<T>,
-    masked: Option<&ArrayViewD<bool>>,
+    (values, masked): (&ArrayViewD<T>, Option<&ArrayViewD<bool>>),
     grid: &Grid,
     criteria: &Criteria,
+    watch: &(dyn Fn(&[u8]) + Sync),
     control: &Control,
     out: &mut [u32],
 ) -> Result<ArrayD<u32>> {
@@ -130,7 +137,9 @@ pub(crate) fn label_into<T: Element>(
         let mut bits = vec![0; n_cells.div_ceil(64)];
         let (values, masked) = (row_of(values, row), masked.map(|masked| row_of(masked, row)));
         bits.par_chunks_mut(SHARE / 64).enumerate().for_each(|(at, bits)| {
-            threshold.apply(bytemuck::cast_slice(&share_of(&values, at)), bits);
+            let share = share_of(&values, at);
+            watch(bytemuck::cast_slice(&share));
+            threshold.apply(bytemuck::cast_slice(&share), bits);
             if let Some(masked) = &masked {
                 let mut visible = vec![0; bits.len()];
                 crate::simd::between(&share_of(masked, at), false, false, &mut visible);

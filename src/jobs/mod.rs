@@ -15,6 +15,8 @@ pub use in_memory::{Element, Labels, label};
 pub use label::LabelJob;
 pub use measure::{MeasureJob, Variable};
 pub use plot::PlotJob;
+#[cfg(feature = "python")]
+pub(crate) use plot::save_picture;
 pub use report::Report;
 #[cfg(feature = "python")]
 pub(crate) use run::{Goal, Ran};

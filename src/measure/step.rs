@@ -31,22 +31,23 @@ impl Measured {
         (known.fold(0, |hash, number| mix(hash ^ number.to_bits())) >> 32) as u32
     }
 
-    /// `None` unless the strips have met exactly the labels 1 to `count`.
-    pub fn of(mut strips: Vec<StripSums>, count: usize, shapes: &Shapes) -> Option<Self> {
-        let mut met = strips.iter().flat_map(|strip| strip.volumes.keys());
-        if met.clone().count() < count || met.any(|&label| label as usize > count) {
-            return None;
+    /// Whether every label up to the highest has cells.
+    pub fn is_gapless(&self) -> bool {
+        self.volumes.iter().all(|volume| volume.cells > 0)
+    }
+
+    /// `count` is the highest label that the strips have met.
+    pub fn of(mut strips: Vec<StripSums>, count: usize, shapes: &Shapes) -> Self {
+        if count == 0 {
+            return Self::default();
         }
         let volumes = total(strips.iter().map(|strip| &strip.volumes), count, Volume::merge);
-        if volumes.iter().any(|volume| volume.cells == 0) {
-            return None;
-        }
         let of_variable = |at: usize| {
             total(strips.iter().map(|strip| &strip.summaries[at]), count, Summary::merge)
         };
         let summaries = (0..strips[0].summaries.len()).map(of_variable).collect();
         let footprints: Vec<_> = strips.par_iter_mut().map(StripSums::take_footprints).collect();
         drop(strips);
-        Some(Self { volumes, shapes: shapes.of(&footprints, count), summaries })
+        Self { volumes, shapes: shapes.of(&footprints, count), summaries }
     }
 }

@@ -115,6 +115,10 @@ impl StripSums {
         self.footprints = Some(footprints);
     }
 
+    pub fn highest_label(&self) -> usize {
+        self.volumes.keys().max().map_or(0, |&label| label as usize)
+    }
+
     pub fn n_labels(&self) -> usize {
         self.volumes.len()
     }

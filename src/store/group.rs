@@ -6,8 +6,6 @@ use super::array::{Array, Header};
 use super::attributes::Attributes;
 use super::backend::{ByteRange, Store, concurrently};
 use super::container::{Container, join};
-#[cfg(feature = "python")]
-use super::foreign::{Foreign, Loader};
 use super::netcdf::NetCdf;
 use super::zarr::{Documents, ZarrArray, ZarrFormat, ZarrGroup, is_denial};
 use crate::error::{Error, Result, invalid};
@@ -82,11 +80,6 @@ impl Group {
         }
     }
 
-    #[cfg(feature = "python")]
-    pub fn foreign(attrs: Attributes, headers: Vec<Header>, load: Loader) -> Result<Self> {
-        Self::new(&Store::in_memory(), "memory", Arc::new(Foreign { attrs, headers, load }))
-    }
-
     fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {
         let attrs = container.attrs("")?.unwrap_or_default();
         Ok(Self { store: store.clone(), attrs, format, container, zarr: None, path: String::new() })
@@ -149,11 +142,6 @@ impl Group {
 
     pub fn find(&self, name: &str) -> Result<Option<Array>> {
         self.look_up(name, |path| self.container.array(path))
-    }
-
-    /// The first of several arrays that exists.
-    pub fn find_any(&self, names: &[&str]) -> Result<Option<Array>> {
-        names.iter().find_map(|name| self.find(name).transpose()).transpose()
     }
 
     pub fn array(&self, name: &str) -> Result<Array> {

@@ -4,8 +4,6 @@ mod array;
 mod attributes;
 mod backend;
 mod container;
-#[cfg(feature = "python")]
-mod foreign;
 mod group;
 mod json;
 mod netcdf;
@@ -18,6 +16,8 @@ pub(crate) use array::{Array, Chunk, Fetched, Header, c_strides, indices, overla
 pub(crate) use attributes::Attributes;
 pub use backend::StorageOptions;
 pub(crate) use backend::{Access, ByteRange, Store, concurrently};
+#[cfg(feature = "python")]
+pub(crate) use backend::{Loan, Supply};
 pub(crate) use group::Group;
 pub(crate) use json::{json_bytes, parse_json};
 pub(crate) use values::{DType, Values, view, with_number};

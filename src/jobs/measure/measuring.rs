@@ -155,19 +155,25 @@ impl Computation for Measuring<'_> {
         let (strips, _charges): (Vec<_>, Vec<_>) =
             open.strips.into_iter().map(Mutex::into_inner).unzip();
         let strips: Vec<_> = strips.into_iter().flatten().collect();
-        // A count that the strips do not bear out is damage, and no reason to ask for memory.
-        let most = count.min(strips.iter().map(StripSums::n_labels).sum());
-        let mut charge = self.control.ledger.charge(most * (300 + 32 * self.variables.len()))?;
-        let measured = match count {
-            0 => Some(Measured::default()),
-            _ => Measured::of(strips, count, self.shapes),
-        };
-        let measured = measured.ok_or_else(|| {
+        let highest = strips.iter().map(StripSums::highest_label).max().unwrap_or(0);
+        let damaged = || {
             Error::damaged(
                 format_args!("step {step} of {}", self.labels.group()),
                 format!("its labels are not 1 to {count}, as in a store that was cut with xarray"),
             )
-        })?;
+        };
+        // A count that the strips do not bear out is damage, and no reason to ask for memory.
+        let is_counted = self.labels.is_counted;
+        if is_counted
+            && (highest != count || strips.iter().map(StripSums::n_labels).sum::<usize>() < count)
+        {
+            return Err(damaged());
+        }
+        let mut charge = self.control.ledger.charge(highest * (300 + 32 * self.variables.len()))?;
+        let measured = Measured::of(strips, highest, self.shapes);
+        if is_counted && !measured.is_gapless() {
+            return Err(damaged());
+        }
         let is_provisional =
             open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
         charge.set(measured.bytes())?;
@@ -175,6 +181,6 @@ impl Computation for Measuring<'_> {
         let is_watched = !self.variables.is_empty() && self.newest.holds(step);
         let record =
             Record::of(0).with(Flag::Provisional, is_provisional).with(Flag::Watched, is_watched);
-        Ok((Finished::new(step, count as u32, record), (measured, charge)))
+        Ok((Finished::new(step, highest as u32, record), (measured, charge)))
     }
 }

@@ -16,8 +16,8 @@ use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
-use crate::input::field::{Aligned, FieldFile, RepeatedTimes};
-use crate::input::grid::{CubulateOptions, Grid, has_grid, uuid_of};
+use crate::input::field::{Aligned, FieldFile, Order, RepeatedTimes, plausibility};
+use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, uuid_of};
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
@@ -130,6 +130,11 @@ impl MeasureJob {
         let mut found = Found::at(&output, control)?;
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
+        require!(
+            labels.is_counted || self.overwrite || found.is_none(),
+            "{output} exists, and labels in memory cannot show whether it was made from them; pass \
+             --overwrite, or choose another output"
+        );
         let variables = workers.run(|| self.open_variables(&labels, control))?;
         let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);
@@ -137,6 +142,13 @@ impl MeasureJob {
             .map(|file| &file.group.store)
             .chain(grid.iter().flat_map(|grid| &grid.source))
             .try_for_each(|input| output.keep_apart_from(input))?;
+        let axes = &labels.field.axes;
+        let own_order = Order::Labels(&labels.field.files[0], &axes.dims[axes.cell]);
+        let order = grid.as_deref().map_or(own_order, Order::Grid);
+        let unchecked = (!labels.is_counted && grid.is_some()).then_some(&labels.field);
+        for field in variables.iter().map(|variable| &variable.field).chain(unchecked) {
+            workers.run(|| plausibility::check_cells(field, order, control))?;
+        }
         let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid));
         let (shapes, _charge) =
             workers.run(|| geometry::load(grid.as_deref(), grid_bytes, &labels, control))?;
@@ -170,6 +182,12 @@ impl MeasureJob {
             let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
             return Ok(run.leave(&work, table.by_part(&steps).map(range).collect(), dimensions));
         }
+        for variable in &variables {
+            let positions = steps.iter().filter_map(|&step| variable.position(&labels.field, step));
+            workers.run(|| {
+                plausibility::check_later_cells(&variable.field, positions, order, control)
+            })?;
+        }
         let totals = engine.run(&steps, &measuring, |steps| TableSink::new(&table, steps))?;
         Ok(run.end(&work, &totals, dimensions))
     }
@@ -202,9 +220,10 @@ impl MeasureJob {
         if let Some(grid) = self.grid.open_for(labels, &options)? {
             return Ok(Some(grid));
         }
-        for group in variables.iter().map(|variable| &variable.field.files[0].group) {
-            if has_grid(group)? {
-                let grid = read_grid(group, &options)?;
+        for file in variables.iter().map(|variable| &variable.field.files[0]) {
+            let options = CubulateOptions { wanted: named_by(&file.array), ..options.clone() };
+            if has_grid(&file.group, &options.wanted)? {
+                let grid = read_grid(&file.group, &options)?;
                 return labels.check_grid(&grid).map(|()| Some(Arc::new(grid)));
             }
         }

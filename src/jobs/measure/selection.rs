@@ -51,7 +51,8 @@ impl Selector<'_> {
             work.steps.iter().try_for_each(|&step| variable.check_no_gap(field, step))?;
         }
         for variable in variables {
-            if !input_complete && (!work.steps.is_empty() || !work.again.is_empty()) {
+            let is_whole = input_complete || variable.field.files[0].group.store.is_in_memory();
+            if !is_whole && (!work.steps.is_empty() || !work.again.is_empty()) {
                 variable.find_written(self.control)?;
             }
             work.postpone_unless(|step| variable.position(field, step).is_some());

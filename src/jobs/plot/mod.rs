@@ -8,6 +8,8 @@ use super::cubulate::GridSource;
 use crate::control::Control;
 use crate::draw::{Picture, SOFTWARE, Sight};
 use crate::error::{Error, Result, catching, invalid, require};
+use crate::input::cf::units;
+use crate::input::field::{Order, plausibility};
 use crate::input::grid::CubulateOptions;
 use crate::output;
 use crate::output::labels::LabelStore;
@@ -66,17 +68,24 @@ impl PlotJob {
     /// # Errors
     /// If the step, level or component does not exist, the grid has no positions, or storage fails.
     pub fn run(&self) -> Result<()> {
+        let access = Access::new(&self.output_storage, &self.control);
+        let output = access.open(&self.output)?;
+        output.keep_apart_from(
+            &Access::new(&self.input_storage, &self.control).open(&self.labels)?,
+        )?;
+        save_picture(&output, self.overwrite, || self.draw())
+    }
+
+    /// The picture as PNG.
+    pub(crate) fn draw(&self) -> Result<Vec<u8>> {
         catching(Error::Internal, || {
             let workers = Workers::new(self.threads)?;
             self.execute(&workers, &self.control.for_run(None, workers.count()))
         })
     }
 
-    fn execute(&self, workers: &Workers, control: &Control) -> Result<()> {
-        let output = Access::new(&self.output_storage, control).open(&self.output)?;
+    fn execute(&self, workers: &Workers, control: &Control) -> Result<Vec<u8>> {
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
-        output.keep_apart_from(&source)?;
-        self.check_output(&output)?;
         let labels = workers.run(|| LabelStore::open(&source, control))?;
         let step = self.choose_step(&labels)?;
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
@@ -84,6 +93,10 @@ impl PlotJob {
         let grid = workers
             .run(|| self.grid.open_for(&labels, &options))?
             .ok_or_else(|| invalid!("the grid of {source} was not found; pass it with --grid"))?;
+        if !labels.is_counted {
+            workers
+                .run(|| plausibility::check_cells(&labels.field, Order::Grid(&grid), control))?;
+        }
         let corners = workers.run(|| grid.details.corners())?;
         let vertices = workers.run(|| grid.details.vertices(&corners))?.ok_or_else(|| {
             invalid!(
@@ -98,33 +111,22 @@ impl PlotJob {
             top_is_first: workers.run(|| top_is_first(&labels))?,
         };
         let view = viewing::view_of(&labels, step, sight, workers, control)?;
+        let count =
+            if labels.is_counted { labels.progress.counts[step] } else { view.highest.into() };
+        if let Some(component) = self.component {
+            require!(
+                view.has_component(),
+                "--component {component} is out of range: step {step} has {count} components, \
+                 labelled from 1"
+            );
+        }
         let has_side = self.component.is_some() && has_levels;
         let png = workers.run(|| {
-            let (surface, titles) = (grid.surface, self.titles(&labels, step, has_side)?);
+            let (surface, titles) = (grid.surface, self.titles(&labels, (step, count), has_side)?);
             Picture { surface, corners: &corners, vertices: &vertices, sight, has_side, titles }
                 .to_png(&view)
         })?;
-        control.check()?;
-        output.write("", png.into())?;
-        output.flush()
-    }
-
-    fn check_output(&self, output: &Store) -> Result<()> {
-        output::check_writable(output)?;
-        require!(
-            output.to_string().to_lowercase().ends_with(".png"),
-            "pictures are PNG files; end {output} in .png"
-        );
-        let Some(old) = output.get("")? else { return Ok(()) };
-        let is_ours = old[..old.len().min(100)]
-            .windows(SOFTWARE.len())
-            .any(|word| word == SOFTWARE.as_bytes());
-        require!(
-            is_ours || (self.overwrite && old.starts_with(b"\x89PNG")),
-            "{output} exists and Cubulus did not draw it; choose another name, or pass --overwrite \
-             if it is a PNG file"
-        );
-        Ok(())
+        control.check().map(|()| png)
     }
 
     fn choose_step(&self, labels: &LabelStore) -> Result<usize> {
@@ -154,29 +156,30 @@ impl PlotJob {
             count >= 0,
             "step {step} is not labelled yet; run `cubulus label` again, or choose another --step"
         );
-        if let Some(component) = self.component {
-            require!(
-                (1..=count).contains(&component.into()),
-                "--component {component} is out of range: step {step} has {count} components, \
-                 labelled from 1"
-            );
-        }
         Ok(step)
     }
 
-    fn titles(&self, labels: &LabelStore, step: usize, has_side: bool) -> Result<[String; 2]> {
+    fn titles(
+        &self,
+        labels: &LabelStore,
+        (step, count): (usize, i64),
+        has_side: bool,
+    ) -> Result<[String; 2]> {
         let attrs = &labels.group().attrs;
         let text = |name| attrs.text(name).unwrap_or_default();
         let sign = [("gt", ">"), ("le", "<="), ("lt", "<")]
             .into_iter()
             .find(|sign| sign.0 == text("compare"))
             .map_or(">=", |sign| sign.1);
-        let what = match (self.component, labels.progress.counts[step]) {
+        let what = match (self.component, count) {
             (Some(component), count) => format!("component {component} of {count}"),
             (None, 1) => "1 component".to_owned(),
             (None, count) => format!("{count} components"),
         };
-        let threshold = attrs.number("threshold")?.unwrap_or(f64::NAN);
+        let rule = attrs.number("threshold")?.map_or(String::new(), |threshold| {
+            let (variable, connectivity) = (text("variable"), text("connectivity"));
+            format!("{variable} {sign} {threshold}, {connectivity} connectivity: ")
+        });
         let mut details = vec![format!("step {step}")];
         for coordinate in labels.step_coordinates(&self.control)?.iter().take(3) {
             let value = coordinate.show(&coordinate.meanings()[labels.offset_in(coordinate, step)]);
@@ -186,15 +189,31 @@ impl PlotJob {
             let view = self.level.map_or("from above".to_owned(), |level| format!("level {level}"));
             details.push(if has_side { view + " and from the side" } else { view });
         }
-        Ok([
-            format!(
-                "{} {sign} {threshold}, {} connectivity: {what}",
-                text("variable"),
-                text("connectivity")
-            ),
-            details.join(", "),
-        ])
+        Ok([rule + &what, details.join(", ")])
     }
+}
+
+/// Stores what `draw` gives, which is not asked for if it may not be stored here.
+pub(crate) fn save_picture(
+    output: &Store,
+    overwrite: bool,
+    draw: impl FnOnce() -> Result<Vec<u8>>,
+) -> Result<()> {
+    output::check_writable(output)?;
+    require!(
+        output.to_string().to_lowercase().ends_with(".png"),
+        "pictures are PNG files; end {output} in .png"
+    );
+    let old = output.get("")?.unwrap_or_default();
+    let mut words = old[..old.len().min(100)].windows(SOFTWARE.len());
+    let is_ours = words.any(|word| word == SOFTWARE.as_bytes());
+    require!(
+        old.is_empty() || is_ours || (overwrite && old.starts_with(b"\x89PNG")),
+        "{output} exists and Cubulus did not draw it; choose another name, or pass --overwrite if \
+         it is a PNG file"
+    );
+    output.write("", draw()?.into())?;
+    output.flush()
 }
 
 /// ICON counts model levels, pressure and depth from the top down; only true heights rise.
@@ -206,7 +225,7 @@ fn top_is_first(labels: &LabelStore) -> Result<bool> {
         return Ok(true);
     };
     let (attrs, values) = (&coordinate.header.attrs, coordinate.meanings());
-    let is_height = matches!(attrs.text("units"), Some("m" | "km"))
+    let is_height = attrs.text("units").and_then(units::in_metres).is_some()
         && !coordinate.header.name.contains("depth");
     let rises = attrs
         .text("positive")

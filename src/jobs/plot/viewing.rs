@@ -27,7 +27,7 @@ pub(super) fn view_of(
 ) -> Result<View> {
     let axes = &labels.field.axes;
     let levels = match (sight.level, sight.component) {
-        (Some(level), None) => level..level + 1,
+        (Some(level), None) if labels.is_counted => level..level + 1,
         _ => 0..axes.n_levels(),
     };
     let viewing = Viewing { labels, sight, first_level: levels.start };

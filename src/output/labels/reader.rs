@@ -15,6 +15,8 @@ use crate::store::{Attributes, DType, Group, Header, Store, Values, c_strides};
 pub(crate) struct LabelStore {
     pub field: Field,
     pub progress: Progress,
+    /// Labels in memory are not. Their counts are then guesses, and their numbers may have gaps.
+    pub is_counted: bool,
 }
 
 impl LabelStore {
@@ -44,10 +46,15 @@ impl LabelStore {
             per_level,
         )?;
         axes.check_fits(control)?;
-        let counts = Some(group.find(COUNTS)?.ok_or_else(unfinished)?);
+        let is_counted = !group.store.is_in_memory();
+        let counts = is_counted.then(|| group.find(COUNTS)?.ok_or_else(unfinished)).transpose()?;
         let attrs = group.attrs.map.clone().into();
-        let progress = Progress::read(&group.store, &attrs, counts, &axes, control)?;
-        Ok(Self { field: Field::of_file(FieldFile::new(group.clone(), labels)?, axes), progress })
+        let mut progress = Progress::read(&group.store, &attrs, counts, &axes, control)?;
+        if !is_counted {
+            progress.counts.fill((axes.n_levels() * axes.n_cells() / 1000 + 1) as i64);
+        }
+        let field = Field::of_file(FieldFile::new(group.clone(), labels)?, axes);
+        Ok(Self { field, progress, is_counted })
     }
 
     pub fn group(&self) -> &Group {
@@ -75,7 +82,9 @@ impl LabelStore {
         let uuids = grid.uuid.as_deref().zip(attrs.text("uuidOfHGrid"));
         require!(
             grid.n_cells() == n_cells
-                && attrs.text("grid_fingerprint") == Some(&grid.fingerprint)
+                && attrs
+                    .text("grid_fingerprint")
+                    .map_or(!self.is_counted, |own| own == grid.fingerprint)
                 && uuids.is_none_or(|(ours, theirs)| ours == theirs),
             "{} ({} cells) is not the grid that {} ({n_cells} cells) was labelled on: its cells \
              or its uuidOfHGrid differ; pass that grid with --grid",

@@ -129,6 +129,8 @@ impl<'a> TableColumns<'a> {
         if volumes.is_empty() {
             return;
         }
+        let present = || (0..volumes.len()).filter(|&at| volumes[at].cells > 0);
+        let is_gapless = measured.is_gapless();
         for (column, (_, source)) in rows.iter_mut().zip(&self.columns) {
             let cells = match source {
                 Source::Step => Cells::Integer(vec![step as i64; volumes.len()]),
@@ -157,7 +159,7 @@ impl<'a> TableColumns<'a> {
                     Cells::Float(measured.summaries[*at].iter().map(unless_all_missing).collect())
                 }
             };
-            column.cells.extend(cells);
+            column.cells.extend(if is_gapless { cells } else { cells.pick(present()) });
         }
     }
 

@@ -33,6 +33,10 @@ impl Access {
 
     pub fn open(&self, location: &Path) -> Result<Store> {
         require!(!location.as_os_str().is_empty(), "a path is empty; name a file or a store");
+        #[cfg(feature = "python")]
+        if let Some(lent) = super::Loan::find(location) {
+            return Ok(lent);
+        }
         let local = |path: &Path| Store(Arc::new(Disk::new(path, &self.control)));
         let Some((scheme, rest)) = location.to_str().and_then(|text| text.split_once("://")) else {
             return Ok(local(location));

@@ -30,11 +30,6 @@ impl fmt::Display for Store {
 }
 
 impl Store {
-    #[cfg(feature = "python")]
-    pub fn in_memory() -> Self {
-        Self(Arc::new(super::memory::MemoryBackend::default()))
-    }
-
     pub fn is_remote(&self) -> bool {
         self.endpoint().is_some()
     }

@@ -86,6 +86,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Removes what killed writers left behind.
     fn sweep(&self) {}
 
+    /// What is in memory is whole, and says nothing about a later run.
+    fn is_in_memory(&self) -> bool {
+        false
+    }
+
     fn local_path(&self) -> Option<&Path> {
         None
     }

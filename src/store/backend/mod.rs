@@ -14,5 +14,7 @@ pub(crate) use access::Access;
 pub use bucket::StorageOptions;
 pub(crate) use handle::Store;
 pub(crate) use interface::ByteRange;
+#[cfg(feature = "python")]
+pub(crate) use memory::{Loan, Supply};
 pub(super) use stamp::Stamp;
 pub(crate) use threads::concurrently;
