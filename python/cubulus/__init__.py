@@ -4,15 +4,19 @@
 >>> labels = cubulus.label(ds.clc, cub, threshold=85)
 """
 
-from ._arrays import components, label
+from ._arrays import label
 from ._cubulation import Cubulation, cubulate, open_cubulation
 from ._engine import CubulusWarning, __version__
 from ._jobs import Report
-from ._stores import label_store, measure
+from ._labels import components
+from ._measure import measure
+from ._plot import Picture, plot
+from ._stores import label_store
 
 __all__ = [
     "Cubulation",
     "CubulusWarning",
+    "Picture",
     "Report",
     "__version__",
     "components",
@@ -21,4 +25,5 @@ __all__ = [
     "label_store",
     "measure",
     "open_cubulation",
+    "plot",
 ]

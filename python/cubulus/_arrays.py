@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import sys
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from . import _engine
 from ._cubulation import Cubulation, as_cubulation
 from ._jobs import Criteria
-from ._options import Compare, Connectivity, Location, Span, attrs_json, bounds, describe
+from ._lending import decoded, lend, stated_attrs, with_coordinates
+from ._options import Compare, Connectivity, Location, Span, attrs_json, bounds, is_instance
 
 if TYPE_CHECKING:
     from typing import TypedDict, Unpack
@@ -30,6 +30,10 @@ if TYPE_CHECKING:
         time_dim: str | None
         ignore_uuid: bool
         threads: int | None
+
+
+# A field's name, its valid range as JSON, and whether all its values are at hand.
+Described = tuple[str, str, bool]
 
 
 @overload
@@ -82,13 +86,14 @@ def label(
 
     Returns:
         uint32 labels, of the same kind and with the same dimensions and coordinates as the field.
-        They are lazy if the field is.
+        They are lazy if the field is. A DataArray gets the warnings that `label_store` gives.
     """
-    cubulation = as_cubulation(grid)
-    is_labelled = _is_instance(field, "xarray", "DataArray")
-    if _is_instance(field, "xarray", "Dataset"):
+    is_labelled = is_instance(field, "xarray", "DataArray")
+    stated = stated_attrs(field.variable) if is_labelled else {}
+    cubulation = as_cubulation(grid, f"{stated.get('mesh', '')} {stated.get('coordinates', '')}".split())
+    if is_instance(field, "xarray", "Dataset"):
         raise TypeError("label takes one variable; pass ds[name], not the Dataset")
-    if not is_labelled and not _is_instance(field, "dask.array", "Array"):
+    if not is_labelled and not is_instance(field, "dask.array", "Array"):
         field = np.asanyarray(field)
     if field.dtype.kind not in "biuf":
         raise TypeError(f"cannot label values of type {field.dtype}; use integers, floats or booleans")
@@ -96,7 +101,8 @@ def label(
         raise ValueError("pass a threshold; only a boolean mask needs none")
 
     if is_labelled:
-        cell, level = _find_axes(field, cubulation, [cell_dim, level_dim, time_dim], per_level, ignore_uuid)
+        named = [cell_dim, level_dim, time_dim]
+        cell, level, time = _examine(field, cubulation, named, per_level, ignore_uuid, levels)
     elif cell_dim or level_dim or time_dim:
         raise ValueError("only a DataArray has named dimensions; order the axes as (..., level, cell)")
     elif field.shape[-1:] != (cubulation.n_cells,):
@@ -106,6 +112,7 @@ def label(
         )
     else:
         cell, level = field.ndim - 1, field.ndim - 2 if field.ndim > 1 else None
+    input_levels = None if level is None else field.shape[level]
     if levels is not None:
         field = _select_levels(field, level, levels)
 
@@ -118,50 +125,53 @@ def label(
         min_area=min_area,
         per_level=len(core) == 1,
     )
-    values = _decoded(field) if is_labelled else field
-    if _is_instance(values, "dask.array", "Array"):
-        labels = _label_lazily(values, cubulation, core, criteria, 1 if threads is None else threads)
+    values, described = field, None
+    if is_labelled:
+        variable = decoded(field.variable)
+        limits = {name: limit for name, limit in stated_attrs(variable).items() if "valid_" in str(name)}
+        is_whole = variable.chunks is None and threshold is not None and variable.size > 0
+        values, described = variable.data, (str(field.name or "field"), attrs_json(limits), is_whole)
+    if is_instance(values, "dask.array", "Array"):
+        threads = 1 if threads is None else threads
+        labels = _label_lazily(values, cubulation, core, criteria, described, threads)
     else:
-        labels = _label_block(values, cubulation, core, criteria, threads)
+        labels = _label_block(values, cubulation, core, criteria, described, threads)
     if not is_labelled:
         return labels
-    attrs = {"long_name": "number of the connected component, largest first; 0 is background"}
+    roles = {"cell_dim": cell, "level_dim": level, "time_dim": time}
+    # These are for `measure`, `plot` and `components`, under the names that they have in a store.
+    attrs = {
+        "long_name": "number of the connected component, largest first; 0 is background",
+        "variable": None if field.name is None else str(field.name),
+        "threshold": None if threshold is None else criteria.threshold,
+        "compare": str(compare or "ge").lower(),
+        "connectivity": str(connectivity or "vertex").lower(),
+        "per_level": int(bool(per_level) and level is not None),
+        **{role: str(field.dims[axis]) for role, axis in roles.items() if axis is not None},
+        "input_levels": input_levels,
+        "grid_fingerprint": cubulation._grid.facts()[3],
+        "grid_mesh": cubulation._grid.facts()[4],
+    }
+    attrs = {name: value for name, value in attrs.items() if value is not None}
     return type(field)(labels, coords=field.coords, dims=field.dims, name="labels", attrs=attrs)
 
 
-def _is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` that imports nothing: what was never imported has no instances."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
-
-
-def _decoded(field: xr.DataArray) -> Any:
-    """The values, unpacked and masked if the dataset was opened without decoding."""
-    import xarray as xr
-
-    if field.attrs.keys().isdisjoint(
-        {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
-    ):
-        return field.data
-    alone = xr.Dataset({"values": field.variable})
-    return xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)["values"].data
-
-
-def _find_axes(
-    field: xr.DataArray, cubulation: Cubulation, named: list[str | None], per_level: bool, ignore_uuid: bool
-) -> tuple[int, int | None]:
-    def attrs_of(dim: Any) -> str:
-        if dim not in field.coords:
-            return "{}"
-        coordinate = field.coords[dim]
-        # Decoding times moved their units out of the attributes.
-        units = {"M": "days since 1970-01-01", "m": "days"}.get(coordinate.dtype.kind)
-        units = units or coordinate.encoding.get("units")
-        return attrs_json(({"units": units} if units else {}) | coordinate.attrs)
-
-    described = describe(field.name or "the field", field.variable)
-    return cubulation._grid.find_axes(
-        described, [attrs_of(d) for d in field.dims], named, per_level, ignore_uuid
-    )
+def _examine(
+    field: xr.DataArray,
+    cubulation: Cubulation,
+    named: list[str | None],
+    per_level: bool,
+    ignore_uuid: bool,
+    levels: Span | None,
+) -> tuple[int, int | None, int | None]:
+    """Checks a field as `label_store` would, and finds the axes of its cells, levels and times."""
+    name = str(field.name or "field").replace("/", "_")
+    name += "_values" if name in field.dims else ""
+    start, stop = (None, None) if levels is None else bounds(levels)
+    chosen = (max(start or 0, 0), 2**64 - 1 if stop is None else max(stop, 0))
+    with lend("the DataArray", with_coordinates(field, name)) as location:
+        grid = cubulation.n_cells, cubulation._grid
+        return _engine.examine((location, name), grid, named, per_level, ignore_uuid, chosen)
 
 
 def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
@@ -177,7 +187,12 @@ def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
 
 
 def _label_block(
-    values: Any, cubulation: Cubulation, core: list[int], criteria: Criteria, threads: int | None
+    values: Any,
+    cubulation: Cubulation,
+    core: list[int],
+    criteria: Criteria,
+    described: Described | None,
+    threads: int | None,
 ) -> NDArray[np.uint32]:
     last = list(range(-len(core), 0))
     mask = np.ma.getmask(values)
@@ -188,18 +203,25 @@ def _label_block(
     elif not (values.dtype.isnative and values.flags.aligned):
         values = values.astype(values.dtype.newbyteorder("="))
     labels = np.empty(values.shape, np.uint32)
-    cubulation._grid.label(values, masked, labels, criteria, threads)
+    _engine.label_array((values, masked), labels, cubulation._grid, criteria, described, threads)
     return np.moveaxis(labels, last, core)
 
 
 def _label_lazily(
-    values: Any, cubulation: Cubulation, core: list[int], criteria: Criteria, threads: int
+    values: Any,
+    cubulation: Cubulation,
+    core: list[int],
+    criteria: Criteria,
+    described: Described | None,
+    threads: int,
 ) -> Any:
     import dask
     from dask.delayed import delayed
 
     # Mistakes in the options show now, not when the graph is computed.
-    _label_block(np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], criteria, threads)
+    _label_block(
+        np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], criteria, None, threads
+    )
     # A block must hold whole steps, so blocks that span many steps are cut to make up for that.
     step_size = np.prod([values.shape[axis] for axis in core]) * max(4, values.dtype.itemsize)
     steps_in_block = int(
@@ -214,34 +236,6 @@ def _label_lazily(
     # As a node of the graph, the cubulation travels to each worker once.
     shared = delayed(cubulation, name=f"cubulation-{cubulation._token}", traverse=False)
     meta = np.empty((0,) * values.ndim, np.uint32)
-    return values.rechunk(chunks).map_blocks(_label_block, shared, core, criteria, threads, meta=meta)
-
-
-def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[Any]]:
-    """The components of one step as lists, largest first, in the form that TriCCo returns.
-
-    Args:
-        labels: The labels of one step, as (cell) or (level, cell).
-        cell_dim: The cell dimension of a DataArray; by default the longest.
-
-    Returns:
-        For each component its cells, or its (level, cell) tuples, in rising order.
-    """
-    field: Any = labels
-    if _is_instance(field, "xarray", "DataArray") and field.ndim > 1:
-        field = field.transpose(..., cell_dim or max(reversed(field.dims), key=field.sizes.get))
-        if "time" in field.dims:
-            if field.sizes["time"] > 1:
-                raise ValueError(
-                    "these labels have several times; select one step, as in labels.isel(time=0)"
-                )
-            field = field.squeeze("time")
-    values = np.asarray(field)
-    if values.ndim not in (1, 2) or values.dtype.kind not in "iu":
-        raise ValueError(f"expected the integer labels of one step, not {values.dtype} {values.shape}")
-    where = np.nonzero(values)
-    order = np.argsort(values[where], kind="stable")
-    columns = [index[order].tolist() for index in where]
-    members = columns[0] if values.ndim == 1 else list(zip(*columns, strict=True))
-    ends = np.cumsum(np.unique(values[where], return_counts=True)[1]).tolist()
-    return [members[start:end] for start, end in pairwise([0, *ends])]
+    return values.rechunk(chunks).map_blocks(
+        _label_block, shared, core, criteria, described, threads, meta=meta
+    )

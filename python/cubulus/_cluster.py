@@ -6,12 +6,11 @@ and may overlap, which is what lets the scheduler recover from a lost worker.
 
 from __future__ import annotations
 
-import os
-import tempfile
 import time
 import uuid
 import warnings
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -127,7 +126,9 @@ def _run_steps(
 ) -> TaskResult:
     if isinstance(grid, str):
         storage = job.grid_storage or job.input_storage
-        grid = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, storage))
+        loaded = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, storage, ()))
+        # Of several meshes in a file, only the job can tell which is meant.
+        grid = loaded if loaded._grid.facts()[4] is None else grid
     worker, memory = get_worker(), job.memory
     if memory is None and worker.memory_manager.memory_limit:
         # Dask pauses a worker at 80% of its limit.
@@ -136,6 +137,6 @@ def _run_steps(
     job = replace(job, steps=steps, threads=1 if job.threads is None else job.threads, memory=memory)
     if not returns_rows:
         return run(job, grid, "share", quiet=True), []
-    with tempfile.TemporaryDirectory() as scratch:
-        table = os.path.join(scratch, "table")
+    with closing(_engine.Memory("the table", None)) as scratch:
+        table = scratch.location
         return run(replace(job, output=table), grid, "share", quiet=True), _engine.table_parts(table, ())

@@ -5,14 +5,15 @@ from __future__ import annotations
 import os
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import _engine
-from ._options import Location, StorageOptions, absolute, attrs_json, describe, pairs
+from ._lending import lend
+from ._options import Location, StorageOptions, absolute, pairs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -108,20 +109,25 @@ def cubulate(
     """
     if start_cell < 0 or (radius or 0) < 0:
         raise ValueError("start_cell and radius count from 0 and cannot be negative")
+    return _cubulate(grid, start_cell, radius, storage, ())
+
+
+def _cubulate(
+    grid: Location | xr.Dataset,
+    start_cell: int,
+    radius: int | None,
+    storage: StorageOptions | None,
+    wanted: Sequence[str],
+) -> Cubulation:
     if isinstance(grid, str | os.PathLike):
-        return Cubulation(_engine.Grid.open(absolute(grid), start_cell, radius, pairs(storage)))
+        return Cubulation(_engine.Grid.open(absolute(grid), start_cell, radius, pairs(storage), wanted))
     if not hasattr(grid, "variables"):
         raise TypeError(f"expected a path, a URL or an xarray Dataset, not {type(grid).__name__}")
-    variables = grid.variables
-
-    def load(name: str) -> tuple[str, bytes]:
-        values = variables[name].values
-        return values.dtype.name, values.astype(values.dtype.newbyteorder("="), copy=False).tobytes()
-
-    described = [describe(name, variable) for name, variable in variables.items()]
     # A cubulation store that xarray opened is taken for the grid that it also is.
-    attrs = attrs_json({name: value for name, value in grid.attrs.items() if name != "cubulus_store"})
-    return Cubulation(_engine.Grid.from_variables(attrs, described, load, start_cell, radius))
+    attrs = {name: value for name, value in grid.attrs.items() if name != "cubulus_store"}
+    numeric = {name: one for name, one in grid.variables.items() if one.dtype.kind != "O"}
+    with lend("the Dataset", numeric, attrs) as location:
+        return Cubulation(_engine.Grid.open(location, start_cell, radius, (), wanted))
 
 
 def open_cubulation(path: Location, *, storage: StorageOptions | None = None) -> Cubulation:
@@ -129,5 +135,15 @@ def open_cubulation(path: Location, *, storage: StorageOptions | None = None) ->
     return cubulate(path, storage=storage)
 
 
-def as_cubulation(grid: Cubulation | Location | xr.Dataset) -> Cubulation:
-    return grid if isinstance(grid, Cubulation) else cubulate(grid)
+def as_cubulation(grid: Cubulation | Location | xr.Dataset, wanted: Sequence[str] = ()) -> Cubulation:
+    """`wanted` are the names by which a field points to its mesh, for a file that holds several."""
+    return grid if isinstance(grid, Cubulation) else _cubulate(grid, 0, None, None, wanted)
+
+
+def as_source(
+    grid: Cubulation | Location | xr.Dataset | None, wanted: Sequence[str] = ()
+) -> Cubulation | str | None:
+    """A grid as a job takes it."""
+    if grid is None or isinstance(grid, str | os.PathLike):
+        return None if grid is None else absolute(grid)
+    return as_cubulation(grid, wanted)

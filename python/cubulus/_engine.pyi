@@ -7,45 +7,47 @@ from numpy.typing import NDArray
 __version__: str
 
 _Pairs = Sequence[tuple[str, str]]
-_Described = tuple[str, list[str], list[int], str]
 
 class CubulusWarning(UserWarning):
     kind: str
 
 class Grid:
     @staticmethod
-    def open(location: str, start_cell: int, radius: int | None, options: _Pairs) -> Grid: ...
-    @staticmethod
-    def from_variables(
-        attrs: str,
-        variables: Sequence[_Described],
-        load: Callable[[str], tuple[str, bytes]],
-        start_cell: int,
-        radius: int | None,
+    def open(
+        location: str, start_cell: int, radius: int | None, options: _Pairs, wanted: Sequence[str]
     ) -> Grid: ...
     @staticmethod
     def from_objects(objects: Sequence[tuple[str, bytes]]) -> Grid: ...
     def to_objects(self) -> list[tuple[str, bytes]]: ...
     def save(self, location: str, overwrite: bool, zarr_format: int, options: _Pairs) -> None: ...
-    def facts(self) -> tuple[int, int, str | None]: ...
+    def facts(self) -> tuple[int, int, str | None, str, str | None]: ...
     def cube_coordinates(self) -> NDArray[np.int32]: ...
     def chart(self) -> NDArray[np.int32]: ...
-    def find_axes(
-        self,
-        field: _Described,
-        coordinates: Sequence[str],
-        named: Sequence[str | None],
-        per_level: bool,
-        ignore_uuid: bool,
-    ) -> tuple[int, int | None]: ...
-    def label(
-        self,
-        values: NDArray[Any],
-        masked: NDArray[np.bool_] | None,
-        out: NDArray[np.uint32],
-        criteria: object,
-        threads: int | None,
-    ) -> None: ...
+
+class Memory:
+    location: str
+    def __init__(self, name: str, supply: Callable[[str], bytes | None] | None) -> None: ...
+    def close(self) -> None: ...
+
+def is_independent(name: str, attrs: str) -> bool: ...
+def examine(
+    variable: tuple[str, str],
+    grid: tuple[int, Grid | None],
+    named: Sequence[str | None],
+    per_level: bool,
+    ignore_uuid: bool,
+    levels: tuple[int, int] | None,
+) -> tuple[int, int | None, int | None]: ...
+def label_array(
+    values: tuple[NDArray[Any], NDArray[np.bool_] | None],
+    out: NDArray[np.uint32],
+    grid: Grid,
+    criteria: object,
+    described: tuple[str, str, bool] | None,
+    threads: int | None,
+) -> None: ...
+def plot(options: object, grid: Grid | str | None) -> bytes: ...
+def save_picture(png: bytes, location: str, overwrite: bool, options: _Pairs) -> None: ...
 
 _Outcome = tuple[str, list[CubulusWarning], list[tuple[int, int]], int]
 

@@ -84,6 +84,17 @@ class MeasureJob(Job):
     field_storage: Pairs = field(repr=False)
 
 
+@dataclass(frozen=True, kw_only=True)
+class PlotJob:
+    labels: str = field(repr=False)
+    step: int
+    level: int | None
+    component: int | None
+    threads: int | None
+    input_storage: Pairs = field(repr=False)
+    grid_storage: Pairs = field(repr=False)
+
+
 @dataclass(frozen=True)
 class Outcome:
     report: Report
@@ -101,3 +112,7 @@ def run(job: Job, grid: Cubulation | str | None, goal: Goal = "all", quiet: bool
     text, warnings, left, n_open = start(job, given, goal, quiet)
     report = Report(**json.loads(text) | {"warnings": list(map(str, warnings))})
     return Outcome(report, warnings, left, n_open)
+
+
+def draw(job: PlotJob, grid: Cubulation | str | None) -> bytes:
+    return _engine.plot(job, grid._grid if isinstance(grid, Cubulation) else grid)

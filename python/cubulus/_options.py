@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Hashable, Mapping, Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -16,11 +17,11 @@ Compare = Literal["ge", "gt", "le", "lt"]
 Connectivity = Literal["vertex", "edge"]
 
 
-def absolute(location: Location) -> str:
+def absolute(location: object) -> str:
     """A location that means the same in a worker with another working directory."""
     if not isinstance(location, str | os.PathLike):
         raise TypeError(f"expected a path or a URL, not {type(location).__name__}")
-    text = os.path.expanduser(location)
+    text: str = os.path.expanduser(location)
     return text if "://" in text else os.path.abspath(text)
 
 
@@ -49,12 +50,9 @@ def attrs_json(attrs: Mapping[Any, Any]) -> str:
     def plain(value: Any) -> Any:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
-    return json.dumps({str(name): value for name, value in attrs.items()}, default=plain)
+    return json.dumps({str(name): value for name, value in attrs.items()}, default=plain, skipkeys=True)
 
 
-def describe(name: Hashable, variable: Any) -> tuple[str, list[str], list[int], str]:
-    """An xarray variable's name, dimensions, shape and attributes."""
-    # xarray moves these out of the attributes when it decodes.
-    moved = {key: variable.encoding[key] for key in ("bounds", "grid_mapping") if key in variable.encoding}
-    dims = [str(dim) for dim in variable.dims]
-    return str(name), dims, list(variable.shape), attrs_json(moved | variable.attrs)
+def is_instance(value: object, module: str, name: str) -> bool:
+    """`isinstance` that imports nothing: what was never imported has no instances."""
+    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))

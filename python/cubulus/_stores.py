@@ -1,17 +1,12 @@
-"""The out-of-core jobs, from store to store."""
+"""Labels out of core, from store to store."""
 
 from __future__ import annotations
 
-import io
-import json
-import os
-import tempfile
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
-from . import _engine
-from ._cubulation import Cubulation, cubulate
-from ._jobs import Criteria, LabelJob, MeasureJob, Report, run
+from ._cubulation import Cubulation, as_source
+from ._jobs import Criteria, LabelJob, Report, run
 from ._options import (
     Compare,
     Connectivity,
@@ -25,15 +20,8 @@ from ._options import (
 )
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
     from distributed import Client
-
-
-def _resolve(grid: Cubulation | Location | xr.Dataset | None) -> Cubulation | str | None:
-    if grid is None or isinstance(grid, Cubulation):
-        return grid
-    return absolute(grid) if isinstance(grid, str | os.PathLike) else cubulate(grid)
 
 
 def label_store(
@@ -119,78 +107,8 @@ def label_store(
         output_storage=pairs(output_storage),
     )
     if client is None:
-        return run(job, _resolve(grid)).report
+        return run(job, as_source(grid)).report
 
     from ._cluster import spread
 
-    return spread(client, job, _resolve(grid))[0]
-
-
-def measure(
-    labels: Location,
-    output: Location | None = None,
-    *,
-    grid: Cubulation | Location | xr.Dataset | None = None,
-    fields: Mapping[str, Location | Sequence[Location]] | None = None,
-    client: Client | None = None,
-    steps: Span | None = None,
-    input_complete: bool = False,
-    repeated_times: Literal["first", "last"] | None = None,
-    ignore_uuid: bool = False,
-    overwrite: bool = False,
-    threads: int | None = None,
-    memory: int | str | None = None,
-    input_storage: StorageOptions | None = None,
-    field_storage: StorageOptions | None = None,
-    grid_storage: StorageOptions | None = None,
-    output_storage: StorageOptions | None = None,
-) -> pd.DataFrame:
-    """Measures the finished steps of a label store: one row for each component.
-
-    This is `cubulus measure`; the other keywords are the flags of the same name.
-
-    Args:
-        labels: The label store.
-        output: A folder of Parquet files to write or continue. By default nothing is kept.
-        grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
-        fields: The variables to summarise inside each component, each with the stores or files
-            that hold it: `{"pr": "run.zarr"}`.
-        client: A `dask.distributed` client whose workers share the steps, as in `label_store`.
-        steps: A start and a stop, as a tuple, slice or range.
-
-    Returns:
-        The whole table, with the columns' units in `attrs["units"]`.
-    """
-    import pandas as pd
-    import pyarrow.parquet as pq  # type: ignore[import-untyped]
-
-    with tempfile.TemporaryDirectory() as scratch:
-        job = MeasureJob(
-            labels=absolute(labels),
-            output=os.path.join(scratch, "table") if output is None else absolute(output),
-            fields=tuple((name, locations(inputs)) for name, inputs in (fields or {}).items()),
-            steps=None if steps is None else bounds(steps),
-            input_complete=input_complete,
-            repeated_times=repeated_times,
-            ignore_uuid=ignore_uuid,
-            overwrite=overwrite,
-            threads=threads,
-            memory=memory,
-            input_storage=pairs(input_storage),
-            field_storage=pairs(field_storage),
-            grid_storage=pairs(grid_storage),
-            output_storage=pairs(output_storage),
-        )
-        if client is None:
-            run(job, _resolve(grid))
-            returned: list[bytes] = []
-        else:
-            from ._cluster import spread
-
-            returned = spread(client, job, _resolve(grid), returns_rows=output is None)[1]
-        stored = _engine.table_parts(job.output, job.output_storage)
-    parts = [pq.read_table(io.BytesIO(part)) for part in stored + returned]
-    frames = [part.to_pandas() for part in parts if part.num_rows] or [parts[0].to_pandas()]
-    frame = pd.concat(frames, ignore_index=True)
-    frame.attrs["units"] = json.loads(parts[0].schema.metadata[b"units"])
-    return frame
+    return spread(client, job, as_source(grid))[0]

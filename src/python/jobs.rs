@@ -9,7 +9,7 @@ use super::grid::PyGrid;
 use super::options::{Options, storage};
 use crate::jobs::{Goal, Ran};
 use crate::store::Access;
-use crate::{Control, GridSource, LabelJob, MeasureJob, Result};
+use crate::{Control, GridSource, LabelJob, MeasureJob, PlotJob, Result};
 
 /// The report as JSON, the warnings, the ranges of steps that are left to other jobs, and how many
 /// of those steps are not done.
@@ -73,6 +73,27 @@ pub(super) fn measure<'py>(
 ) -> PyResult<Outcome<'py>> {
     let job = MeasureJob { grid: source(grid), ..options.measure_job()? };
     run(py, goal, quiet, |control, goal| MeasureJob { control, ..job }.run_to(goal))
+}
+
+/// The picture as PNG.
+#[pyfunction]
+pub(super) fn plot(py: Python, options: Options, grid: Option<GivenGrid>) -> PyResult<Vec<u8>> {
+    let job = PlotJob { grid: source(grid), ..options.plot_job()? };
+    attend(py, Some(1), |control| PlotJob { control: control.clone(), ..job }.draw())
+}
+
+#[pyfunction]
+pub(super) fn save_picture(
+    py: Python,
+    png: Vec<u8>,
+    location: PathBuf,
+    overwrite: bool,
+    options: Vec<(String, String)>,
+) -> PyResult<()> {
+    attend(py, Some(1), |control| {
+        let output = Access::new(&storage(options)?, control).open(&location)?;
+        crate::jobs::save_picture(&output, overwrite, || Ok(png))
+    })
 }
 
 /// The Parquet files of a table.

@@ -2,9 +2,11 @@
 
 #![allow(clippy::needless_pass_by_value, reason = "PyO3 hands arguments over by value")]
 
+mod arrays;
 mod attend;
 mod grid;
 mod jobs;
+mod memory;
 mod messages;
 mod options;
 
@@ -23,6 +25,12 @@ fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("CubulusWarning", module.py().get_type::<messages::CubulusWarning>())?;
     module.add_class::<grid::PyGrid>()?;
+    module.add_class::<memory::Memory>()?;
+    module.add_function(wrap_pyfunction!(arrays::examine, module)?)?;
+    module.add_function(wrap_pyfunction!(arrays::is_independent, module)?)?;
+    module.add_function(wrap_pyfunction!(arrays::label_array, module)?)?;
+    module.add_function(wrap_pyfunction!(jobs::plot, module)?)?;
+    module.add_function(wrap_pyfunction!(jobs::save_picture, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::label, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::measure, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::table_parts, module)?)?;

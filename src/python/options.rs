@@ -10,8 +10,8 @@ use pyo3::prelude::*;
 
 use crate::resources::parse_size;
 use crate::{
-    Codec, Criteria, Dimensions, LabelJob, MeasureJob, OutputOptions, Result, StorageOptions,
-    Variable,
+    Codec, Criteria, Dimensions, LabelJob, MeasureJob, OutputOptions, PlotJob, Result,
+    StorageOptions, Variable,
 };
 
 /// An instance of a class in `_jobs.py`. In all of them `None` stands for the default.
@@ -139,6 +139,19 @@ impl<'py> Options<'py> {
             threads: self.number("threads")?,
             memory: self.memory()?,
             ..LabelJob::new(inputs, output, variable.trim(), criteria)
+        })
+    }
+
+    pub fn plot_job(&self) -> PyResult<PlotJob> {
+        Ok(PlotJob {
+            labels: self.0.getattr("labels")?.extract()?,
+            step: self.number("step")?.unwrap_or(0),
+            level: self.number("level")?,
+            component: self.number("component")?,
+            input_storage: self.storage("input_storage")?.unwrap_or_default(),
+            grid_storage: self.storage("grid_storage")?,
+            threads: self.number("threads")?,
+            ..PlotJob::default()
         })
     }
 

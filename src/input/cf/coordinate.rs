@@ -208,7 +208,9 @@ impl Coordinate {
                 (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
                     whole((at - epoch) / unit)
                 }
-                (Meaning::Time(at), Some((unit, epoch))) => float((at - epoch) as f64 / unit as f64),
+                (Meaning::Time(at), Some((unit, epoch))) => {
+                    float((at - epoch) as f64 / unit as f64)
+                }
                 (Meaning::Integer(value), _) => whole(value),
                 (Meaning::Float(value), _) => float(value),
                 (Meaning::Missing, _) if T::IS_FLOAT => float(f64::NAN),

@@ -47,9 +47,8 @@ impl<'a> Cursor<'a> {
         let (fields, clock) = match (
             ["-", "/", ".", "_", " "]
                 .into_iter()
-                .filter(|&at| at != " " || first.len() == 4)
-                .find_map(month)
-                .filter(|_| first.len() < 8),
+                .filter(|&at| first.len() < 8 && (at != " " || first.len() == 4))
+                .find_map(month),
             first.len(),
         ) {
             (Some((separator, month)), _) => match (first, month, self.field(separator)) {

@@ -1,0 +1,111 @@
+"""Measures labels, from a store or from an array."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any, Literal
+
+from numpy.typing import ArrayLike
+
+from . import _engine
+from ._cubulation import Cubulation, as_source
+from ._jobs import MeasureJob, run
+from ._labels import as_data_array, is_array, lend_field, lend_labels
+from ._options import Location, Span, StorageOptions, absolute, bounds, locations, pairs
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from distributed import Client
+
+
+def measure(
+    labels: Location | xr.DataArray | ArrayLike,
+    output: Location | None = None,
+    *,
+    grid: Cubulation | Location | xr.Dataset | None = None,
+    fields: Mapping[str, Location | Sequence[Location] | xr.DataArray | ArrayLike] | None = None,
+    client: Client | None = None,
+    steps: Span | None = None,
+    per_level: bool | None = None,
+    input_complete: bool = False,
+    repeated_times: Literal["first", "last"] | None = None,
+    ignore_uuid: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    memory: int | str | None = None,
+    input_storage: StorageOptions | None = None,
+    field_storage: StorageOptions | None = None,
+    grid_storage: StorageOptions | None = None,
+    output_storage: StorageOptions | None = None,
+) -> pd.DataFrame:
+    """Measures labels: one row for each component of each finished step.
+
+    This is `cubulus measure`; the other keywords are the flags of the same name.
+
+    Args:
+        labels: A label store, or what `label` returned. Lazy arrays are computed a few blocks at a time.
+        output: A folder of Parquet files to write or continue. By default nothing is kept.
+        grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
+        fields: The variables to summarise inside each component, each as a DataArray or with the
+            stores or files that hold it: `{"pr": ds.pr, "qc": "run.zarr"}`.
+        client: A `dask.distributed` client whose workers share the steps, as in `label_store`. With
+            arrays they compute the blocks, which are measured here.
+        per_level: As in `label`, for an array that does not say so itself.
+        steps: A start and a stop, as a tuple, slice or range.
+
+    Returns:
+        The whole table, with the columns' units in `attrs["units"]`.
+    """
+    import pandas as pd
+    import pyarrow.parquet as pq  # type: ignore[import-untyped]
+
+    given: dict[str, Any] = dict(fields or {})
+    array = as_data_array(labels) if is_array(labels) else None
+    source = as_source(grid, () if array is None else array.attrs.get("grid_mesh", "").split())
+    has_arrays = array is not None or any(map(is_array, given.values()))
+    with ExitStack() as stack:
+
+        def inputs(name: str) -> tuple[str, ...]:
+            if not is_array(given[name]):
+                return locations(given[name])
+            if array is None and not hasattr(given[name], "dims"):
+                raise TypeError(f"{name!r} must be a DataArray, so that it can be matched to the label store")
+            return (stack.enter_context(lend_field(as_data_array(given[name], array), name, client)),)
+
+        n_cells = source.n_cells if isinstance(source, Cubulation) else None
+        scratch = stack.enter_context(closing(_engine.Memory("the table", None)))
+        job = MeasureJob(
+            labels=absolute(labels)
+            if array is None
+            else stack.enter_context(lend_labels(array, n_cells, per_level, client)),
+            output=scratch.location if output is None else absolute(output),
+            fields=tuple((name, inputs(name)) for name in given),
+            steps=None if steps is None else bounds(steps),
+            input_complete=input_complete,
+            repeated_times=repeated_times,
+            ignore_uuid=ignore_uuid,
+            overwrite=overwrite,
+            threads=threads,
+            memory=memory,
+            input_storage=pairs(input_storage),
+            field_storage=pairs(field_storage),
+            grid_storage=pairs(grid_storage),
+            output_storage=pairs(output_storage),
+        )
+        if client is None or has_arrays:
+            run(job, source)
+            returned: list[bytes] = []
+        else:
+            from ._cluster import spread
+
+            returned = spread(client, job, source, returns_rows=output is None)[1]
+        stored = _engine.table_parts(job.output, job.output_storage)
+    parts = [pq.read_table(io.BytesIO(part)) for part in stored + returned]
+    frames = [part.to_pandas() for part in parts if part.num_rows] or [parts[0].to_pandas()]
+    frame = pd.concat(frames, ignore_index=True)
+    frame.attrs["units"] = json.loads(parts[0].schema.metadata[b"units"])
+    return frame
