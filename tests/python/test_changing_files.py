@@ -20,7 +20,9 @@ OUT = "s3://out/l.zarr"
 def long(data):
     """More steps than are read ahead."""
     clc = data.clc.isel(time=np.arange(STEPS) % 5, height=[1, 2]).drop_vars("time")
-    return xr.Dataset({"clc": clc}, {"time": ("time", np.arange(1, STEPS + 1), {"units": "hours since 2020-01-01"})})
+    return xr.Dataset(
+        {"clc": clc}, {"time": ("time", np.arange(1, STEPS + 1), {"units": "hours since 2020-01-01"})}
+    )
 
 
 def write(data, path, form, history="first"):

@@ -44,7 +44,9 @@ def test_zarr_python_notices_a_flipped_bit(data, grid, tmp_path, out, form, code
 
 
 def test_new_chunks_of_a_store_without_a_checksum_codec_carry_that_of_zstd(data, grid, tmp_path, out):
-    data.isel(time=[0]).to_zarr(tmp_path / "in.zarr", encoding={"time": {"units": "minutes since 2020-01-20"}})
+    data.isel(time=[0]).to_zarr(
+        tmp_path / "in.zarr", encoding={"time": {"units": "minutes since 2020-01-20"}}
+    )
     label(tmp_path / "in.zarr", out)
     root = json.loads((out / "zarr.json").read_text())
     document = root["consolidated_metadata"]["metadata"]["labels"]

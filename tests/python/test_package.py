@@ -250,6 +250,12 @@ def test_a_cluster_measures_what_one_run_measures(client, out, tmp_path):
         pd.testing.assert_frame_equal(got, want)
 
 
+def test_a_cluster_computes_the_blocks_of_arrays(data, cub, client):
+    labels = cubulus.label(data.clc.chunk(time=2), cub, 85)
+    got = cubulus.measure(labels, grid=cub, fields={"rain": data.rain.chunk()}, client=client)
+    pd.testing.assert_frame_equal(got, cubulus.measure(labels.load(), grid=cub, fields={"rain": data.rain}))
+
+
 def test_a_cluster_warns_of_a_threshold_only_if_all_its_tasks_do(data, client, out, tmp_path):
     data.clc[:3] = 1
     data.to_zarr(tmp_path / "in.zarr", encoding={"clc": {"chunks": (1, 4, 5120)}})
