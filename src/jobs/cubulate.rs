@@ -142,8 +142,9 @@ impl GridSource {
     }
 
     /// What a grid from this source adds to the memory of a job.
-    pub(super) fn added_bytes(&self, grid: &Grid) -> usize {
-        if matches!(self, Self::Loaded(_)) { 0 } else { grid.resident_bytes() }
+    pub(super) fn added_bytes(&self, grid: &Grid, control: &Control) -> usize {
+        let is_free = matches!(self, Self::Loaded(_)) || control.ledger.is_for_data_only();
+        if is_free { 0 } else { grid.resident_bytes() }
     }
 
     /// The grid that labels were made on: this one, or else the one that their store names if that

@@ -122,8 +122,9 @@ impl Plan {
         let tile_chunks = sum(holdings.iter().map(|held| held.tile));
         let mut files = sources.iter().flat_map(|source| &source.field.files);
         let is_remote = files.any(|file| file.array.is_remote);
+        let task_bytes = TASK_BYTES.min(control.ledger.spare_after(0)? / 64);
         let tiles_per_task =
-            if is_remote { 1 } else { (TASK_BYTES / tile_chunks.max(1)).clamp(1, 64) };
+            if is_remote { 1 } else { (task_bytes / tile_chunks.max(1)).clamp(1, 64) };
         let task = 2 * tiles_per_task * tile_chunks + demands.tile;
         let n_files: usize = sources.iter().map(|source| source.field.files.len()).sum();
         let fixed = demands.fixed + 64 * axes.n_steps() * sources.len() + FILE_BYTES * n_files;

@@ -43,6 +43,10 @@ impl Ledger {
         Self { budget, uncounted, charged: (allocator::overhead() - uncounted).into() }
     }
 
+    pub fn is_for_data_only(&self) -> bool {
+        self.budget <= DATA_ONLY_BYTES
+    }
+
     pub fn warning(&self) -> Option<String> {
         (self.uncounted > 0).then(|| {
             format!(

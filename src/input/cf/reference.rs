@@ -169,6 +169,7 @@ pub(super) fn parse(text: &str, calendar: Calendar) -> Option<Instant> {
     let text = in_numbers(&text).unwrap_or(text);
     let mut cursor = Cursor(&text);
     let (date, mut digits) = cursor.date()?;
+    let is_dashed = cursor.0.starts_with('-');
     if digits.is_empty() {
         // After a space a sign begins a zone, but right after the date it begins the clock.
         _ = [",", "_", ":", "-", "+"].into_iter().any(|mark| cursor.skip(mark));
@@ -178,6 +179,10 @@ pub(super) fn parse(text: &str, calendar: Calendar) -> Option<Instant> {
         digits = cursor.digits();
     }
     let time = if digits.is_empty() { 0 } else { cursor.clock(digits)? };
+    // In `2000-1-2-3-4`, the last field may be minutes or a zone.
+    if is_dashed && cursor.0.starts_with('-') {
+        return None;
+    }
     calendar.instant(date, time - cursor.zone()?)
 }
 

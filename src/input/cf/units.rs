@@ -83,7 +83,9 @@ fn factor(word: &str) -> Option<(f64, Powers)> {
 }
 
 fn parse(text: &str) -> Option<(f64, Powers)> {
-    if let Some(unit) = named(text) {
+    // In `m m`, the space is a product, not a gap after a prefix.
+    let begins_with_symbol = text.split_once(' ').is_some_and(|(first, _)| first.len() == 1);
+    if let Some(unit) = named(text).filter(|_| !begins_with_symbol) {
         return Some(unit);
     }
     if let Some((size, powers)) = text.to_lowercase().strip_prefix("square").and_then(named) {

@@ -165,8 +165,11 @@ impl LabelJob {
         let rule = workers.run(|| Rule::new(&field, &grid, criteria))?;
         let sources = vec![Source::stepping(&field, 0..field.axes.n_levels())];
         let areas = if criteria.min_area.is_some() { 8 * grid.n_cells() } else { 0 };
-        let demands =
-            labelling::demands(&schema, self.grid.added_bytes(&grid) + areas, store.is_remote())?;
+        let demands = labelling::demands(
+            &schema,
+            self.grid.added_bytes(&grid, control) + areas,
+            store.is_remote(),
+        )?;
         let engine = Engine::new(sources, demands, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.

@@ -149,7 +149,7 @@ impl MeasureJob {
         for field in variables.iter().map(|variable| &variable.field).chain(unchecked) {
             workers.run(|| plausibility::check_cells(field, order, control))?;
         }
-        let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid));
+        let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid, control));
         let (shapes, _charge) =
             workers.run(|| geometry::load(grid.as_deref(), grid_bytes, &labels, control))?;
         let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;

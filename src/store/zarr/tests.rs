@@ -148,7 +148,7 @@ fn zarrs_accepts_codecs_in_any_order() {
     let transpose = json!({"name": "transpose", "configuration": {"order": [0]}});
     let case = Case::sharded(&json!({"codecs": ["bytes", transpose]}));
     assert!(case.zarrs_open().is_some());
-    assert!(case.read().unwrap_err().to_string().contains("`transpose` is not supported here"));
+    assert!(case.read().unwrap_err().to_string().contains("`transpose` is out of order"));
 }
 
 #[test]
