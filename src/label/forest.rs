@@ -4,6 +4,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
+/// Pieces that one thread takes at a time.
+pub(super) const BATCH: usize = 1 << 13;
+
 /// A parent is never above its child, so a set's root is its lowest member in whatever order the
 /// unions came. Any parent that a thread can read is an ancestor, so relaxed ordering is enough.
 pub(super) struct Forest {

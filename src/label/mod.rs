@@ -14,7 +14,9 @@ mod digest;
 mod forest;
 mod level;
 mod mask;
+mod numbering;
 mod plane;
+mod spans;
 mod step;
 #[cfg(test)]
 mod tests;
