@@ -5,8 +5,8 @@
 //!    *pieces*.
 //! 3. `level` notes which pieces meet at seams, and which piece each foreground cell is in. It
 //!    keeps that as *spans*: stretches of the cell order whose foreground is all in one piece.
-//! 4. `step` unites pieces across seams and between levels, and numbers the components.
-//! 5. The spans, which now hold labels, are painted out for any range of cells.
+//! 4. `step` unites pieces across seams and between levels, and `numbering` ranks the components.
+//! 5. `spans`, which now hold labels, gives any range of cells as runs or painted out.
 
 mod block;
 mod criteria;
@@ -26,4 +26,5 @@ pub(crate) use digest::Digest;
 pub(crate) use level::Level;
 pub(crate) use mask::Mask;
 pub(crate) use plane::Plane;
+pub(crate) use spans::Run;
 pub(crate) use step::{Minimum, Step};

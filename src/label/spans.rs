@@ -8,6 +8,9 @@ use super::digest::Digest;
 use crate::cubulation::{STRIP_CELLS, STRIP_WORDS};
 use crate::simd::{EXPAND_PADDING, accelerated, expand, ones, rank};
 
+/// A place, and the value that holds from there up to the next run.
+pub(crate) type Run = (u32, u32);
+
 #[derive(Default)]
 pub(super) struct Spans {
     pub foreground: Vec<u64>,
@@ -67,31 +70,91 @@ impl Spans {
         });
     }
 
+    /// Calls `visit` with each word of a strip, each value in it, and the cells that have it. Some
+    /// calls have no cells.
+    #[inline(always)]
+    pub fn for_each_group(&self, strip: usize, mut visit: impl FnMut(usize, u32, u64)) {
+        if self.strips.get(strip).is_none_or(Vec::is_empty) {
+            return;
+        }
+        let ((bits, heads, values), mut span) = (self.strip(strip), 0);
+        for (word, (&bits, &heads)) in bits.iter().zip(heads).enumerate() {
+            let mut rest = bits;
+            for head in ones(heads) {
+                let before = (1 << head) - 1;
+                visit(word, values[span], rest & before);
+                (rest, span) = (rest & !before, span + 1);
+            }
+            visit(word, values[span], rest);
+        }
+    }
+
     pub fn digest(&self, level: usize) -> Digest {
         let of_strip = |strip: usize| {
-            let ((bits, heads, values), mut digest) = (self.strip(strip), Digest::default());
-            let mut span = 0;
-            for (word, (&bits, &heads)) in (strip * STRIP_WORDS..).zip(bits.iter().zip(heads)) {
-                let mut rest = bits;
-                for head in ones(heads) {
-                    let before = (1 << head) - 1;
-                    digest.add(level, word, values[span], rest & before);
-                    (rest, span) = (rest & !before, span + 1);
-                }
-                digest.add(level, word, values[span], rest);
-            }
+            let (mut digest, first_word) = (Digest::default(), strip * STRIP_WORDS);
+            accelerated(
+                #[inline(always)]
+                || {
+                    self.for_each_group(
+                        strip,
+                        #[inline(always)]
+                        |word, label, bits| digest.add(level, first_word + word, label, bits),
+                    );
+                },
+            );
             digest
         };
         let strips = (0..self.n_strips()).into_par_iter().with_min_len(16);
-        strips
-            .filter(|&strip| !self.strips[strip].is_empty())
-            .map(|strip| {
-                accelerated(
-                    #[inline(always)]
-                    || of_strip(strip),
-                )
-            })
-            .reduce(Digest::default, Digest::join)
+        strips.map(of_strip).reduce(Digest::default, Digest::join)
+    }
+
+    /// Appends the runs of equal values in `cells`, the first of which is at the place `offset`.
+    pub fn runs(&self, cells: Range<usize>, offset: usize, out: &mut Vec<Run>) {
+        let strips = cells.start / STRIP_CELLS..cells.end.div_ceil(STRIP_CELLS);
+        for strip in strips.filter(|_| !cells.is_empty()) {
+            let first = strip * STRIP_CELLS;
+            let own = cells.start.max(first) - first..STRIP_CELLS.min(cells.end - first);
+            let place = offset + first + own.start - cells.start;
+            if self.strips.get(strip).is_none_or(Vec::is_empty) {
+                out.extend(out.last().is_none_or(|run| run.1 != 0).then_some((place as u32, 0)));
+                continue;
+            }
+            accelerated(
+                #[inline(always)]
+                || self.runs_in_strip(strip, &own, place, out),
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn runs_in_strip(&self, strip: usize, cells: &Range<usize>, place: usize, out: &mut Vec<Run>) {
+        let ((bits, heads, values), words) =
+            (self.strip(strip), cells.start / 64..cells.end.div_ceil(64));
+        let (mut changes, mut carry) = ([0; STRIP_WORDS], 0);
+        for word in words.clone() {
+            changes[word] = (bits[word] ^ (bits[word] << 1 | carry)) | heads[word];
+            carry = bits[word] >> 63;
+        }
+        let first = 1 << (cells.start % 64);
+        changes[words.start] = changes[words.start] & !(first - 1) | first;
+        changes[words.end - 1] &= u64::MAX >> (64 * words.end - cells.end);
+        let count = |words: &[u64]| words.iter().map(|word| word.count_ones() as usize).sum();
+
+        let (mut len, mut latest) = (out.len(), out.last().map(|run| run.1));
+        let (most, mut before): (usize, usize) = (count(&changes), count(&heads[..words.start]));
+        out.resize(len + most, (0, 0));
+        for word in words {
+            let (bits, heads) = (bits[word], heads[word]);
+            let place = (place + 64 * word).wrapping_sub(cells.start) as u32;
+            for bit in ones(changes[word]) {
+                let value = values[before + rank(heads, bit)] * (bits >> bit & 1) as u32;
+                out[len] = (place.wrapping_add(bit as u32), value);
+                len += usize::from(latest != Some(value));
+                latest = Some(value);
+            }
+            before += heads.count_ones() as usize;
+        }
+        out.truncate(len);
     }
 
     /// Writes the value of each cell in `cells` to `out`, and 0 for the background.

@@ -9,7 +9,7 @@ use super::digest::Digest;
 use super::forest::{BATCH, Forest};
 use super::level::Level;
 use super::numbering::number;
-use super::spans::Spans;
+use super::spans::{Run, Spans};
 use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
 use crate::mesh::Columns;
@@ -50,6 +50,11 @@ impl Step {
     /// Writes the labels of `cells` on one level to `out`, which has their length.
     pub fn paint(&self, level: usize, cells: Range<usize>, out: &mut [u32]) {
         self.levels[level].paint(cells, out);
+    }
+
+    /// Appends the same labels as runs. The first of the cells is at the place `offset`.
+    pub fn runs(&self, level: usize, cells: Range<usize>, offset: usize, out: &mut Vec<Run>) {
+        self.levels[level].runs(cells, offset, out);
     }
 
     pub fn bytes(&self) -> usize {

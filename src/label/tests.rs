@@ -96,6 +96,11 @@ fn check(
             step.paint(level, 0..cut, &mut got[..cut]);
             step.paint(level, cut..cells.len(), &mut got[cut..]);
             assert!(&got == want, "{connectivity:?}, level {level}");
+            let mut runs = Vec::new();
+            step.runs(level, 0..cut, 0, &mut runs);
+            step.runs(level, cut..cells.len(), cut, &mut runs);
+            let changes = (0..want.len()).filter(|&at| at == 0 || want[at] != want[at - 1]);
+            assert!(changes.map(|at| (at as u32, want[at])).eq(runs), "runs of level {level}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Paints a step's labels into the output's chunks and encodes them.
+//! Encodes a step's labels as the output's chunks: from their runs, or else painted out.
 
 use std::ops::Range;
 
@@ -9,10 +9,13 @@ use rayon::prelude::*;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Axes;
-use crate::label::Step;
+use crate::label::{Run, Step};
 use crate::resources::Charge;
 use crate::store::indices;
 use crate::store::zarr::ZarrArray;
+
+/// As a run, and as what zstd is told of it.
+const BYTES_PER_RUN: usize = 32;
 
 /// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
 pub(super) type Canvases = Mutex<Vec<(Vec<u32>, Charge)>>;
@@ -77,14 +80,21 @@ impl<'a> Painter<'a> {
                 return Ok(None);
             }
             control.advance(levels.len() * cells.len());
-            let spare = canvases.lock().pop();
-            let fresh = || control.ledger.charge(chunk_bytes).map(|charge| (Vec::new(), charge));
-            let mut canvas = spare.map_or_else(fresh, Ok)?;
-            self.paint(step, levels, &cells, &mut canvas.0);
             // Labels may not compress at all.
             let mut charge = control.ledger.charge(chunk_bytes)?;
-            let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas.0))?;
-            canvases.lock().push(canvas);
+            let from_runs = self.encode_runs(step, levels.clone(), &cells, control);
+            let encoded = if let Some(encoded) = from_runs {
+                encoded
+            } else {
+                let spare = canvases.lock().pop();
+                let fresh =
+                    || control.ledger.charge(chunk_bytes).map(|charge| (Vec::new(), charge));
+                let mut canvas = spare.map_or_else(fresh, Ok)?;
+                self.paint(step, levels, &cells, &mut canvas.0);
+                let encoded = self.array.encode_bytes(bytemuck::cast_slice(&canvas.0))?;
+                canvases.lock().push(canvas);
+                encoded
+            };
             charge.set(encoded.len() + 128)?;
             all.lock().take_over(charge);
             Ok(Some(encoded))
@@ -95,6 +105,39 @@ impl<'a> Painter<'a> {
         Ok((self.array.pack(encoded)?, charge))
     }
 
+    /// The levels and the cells in a chunk.
+    fn chunk_shape(&self) -> (usize, usize) {
+        let chunks = &self.array.chunks;
+        (self.axes.level().map_or(1, |axis| chunks[axis]), chunks[self.axes.cell])
+    }
+
+    /// Whether the cells of a level lie side by side in a chunk.
+    fn has_rows(&self) -> bool {
+        self.chunk_shape().0 == 1 || self.axes.level() < Some(self.axes.cell)
+    }
+
+    fn encode_runs(
+        &self,
+        step: &Step,
+        levels: Range<usize>,
+        cells: &Range<usize>,
+        control: &Control,
+    ) -> Option<Vec<u8>> {
+        if !(self.has_rows() && self.array.takes_runs()) {
+            return None;
+        }
+        let ((height, width), n_levels) = (self.chunk_shape(), levels.len());
+        let mut runs: Vec<Run> = Vec::with_capacity(n_levels * cells.len() / 8);
+        for (row, level) in levels.enumerate() {
+            step.runs(level, cells.clone(), row * width, &mut runs);
+            if cells.len() < width || (row + 1 == n_levels && n_levels < height) {
+                runs.push(((row * width + cells.len()) as u32, 0));
+            }
+        }
+        let _charge = control.ledger.charge(BYTES_PER_RUN * runs.len()).ok()?;
+        self.array.encode_runs(&runs)
+    }
+
     fn paint(
         &self,
         step: &Step,
@@ -102,15 +145,12 @@ impl<'a> Painter<'a> {
         cells: &Range<usize>,
         canvas: &mut Vec<u32>,
     ) {
-        let (height, width) = (
-            self.axes.level().map_or(1, |axis| self.array.chunks[axis]),
-            self.array.chunks[self.axes.cell],
-        );
+        let (height, width) = self.chunk_shape();
         if levels.len() < height || cells.len() < width {
             canvas.clear();
         }
         canvas.resize(height * width, 0);
-        if height == 1 || self.axes.level() < Some(self.axes.cell) {
+        if self.has_rows() {
             for (level, row) in levels.zip(canvas.chunks_mut(width)) {
                 step.paint(level, cells.clone(), &mut row[..cells.len()]);
             }

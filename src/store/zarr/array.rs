@@ -101,6 +101,16 @@ impl ZarrArray {
         self.codecs.encode(bytes, &[])
     }
 
+    pub fn takes_runs(&self) -> bool {
+        self.codecs.takes_runs()
+    }
+
+    /// A chunk from its runs in C order, each a place and the value from there on. `None` if it
+    /// must be encoded from its values.
+    pub fn encode_runs<T: Copy + Into<u64>>(&self, runs: &[(u32, T)]) -> Option<Vec<u8>> {
+        self.codecs.encode_runs(runs).filter(|_| size_of::<T>() == self.dtype.size())
+    }
+
     pub fn decode_values(&self, index: &[usize], encoded: Bytes) -> Result<Values> {
         self.decode(encoded, 0).map(|chunk| chunk.values).map_err(|cause| {
             Error::damaged(format_args!("the chunk {}", self.describe(index)), cause)

@@ -6,12 +6,14 @@ use std::num::NonZeroU64;
 use bytes::Bytes;
 use serde_json::Value;
 use zarrs::array::{
-    ArrayBytes, ArrayToBytesCodecTraits, BytesRepresentation, Codec, CodecChain, CodecOptions,
-    DataType, Element as _, ElementOwned, FillValue,
+    ArrayBytes, ArrayToBytesCodecTraits, BytesRepresentation, Codec, CodecChain,
+    CodecMetadataOptions, CodecOptions, DataType, Element as _, ElementOwned, FillValue,
 };
 use zarrs::metadata::v3::MetadataV3;
+use zarrs::plugin::ZarrVersion;
 
 use super::plugin::Plugin;
+use super::runs;
 use crate::error::{Error, Result};
 use crate::store::array::c_strides;
 use crate::store::values::{DType, Values};
@@ -112,11 +114,44 @@ impl Codecs {
                 .map_err(|error| failed(error.to_string()))?,
         };
         let encoded = chain.encode(elements, stored_shape, data_type, fill, &options());
-        let mut bytes = encoded.map_err(|error| failed(error.to_string()))?.into_owned();
-        // Compressors reserve room for the worst case.
-        bytes.shrink_to_fit();
-        Ok(bytes)
+        encoded.map(trimmed).map_err(|error| failed(error.to_string()))
     }
+
+    /// The level of zstd, if compressing runs does as well as that level would.
+    fn level_for_runs(&self) -> Option<i32> {
+        let settings = self
+            .chain
+            .array_to_bytes_codec()
+            .configuration(ZarrVersion::V3, &CodecMetadataOptions::default())?;
+        let first: &Plugin = self.chain.bytes_to_bytes_codecs().first()?.as_any().downcast_ref()?;
+        // Level 0 stands for 3.
+        let is_fast = |&level: &i32| level < 0 || level == 1;
+        first
+            .plain_zstd_level()
+            .filter(is_fast)
+            .filter(|_| settings.get("endian") == Some(&"little".into()))
+    }
+
+    pub fn takes_runs(&self) -> bool {
+        self.level_for_runs().is_some()
+    }
+
+    /// Encodes a whole chunk from its runs, unless that takes the values themselves.
+    pub fn encode_runs<T: Copy + Into<u64>>(&self, runs: &[(u32, T)]) -> Option<Vec<u8>> {
+        let len = lens(&self.stored_shape).iter().product();
+        let mut bytes = Cow::from(runs::compress(runs, len, self.level_for_runs()?)?);
+        for stage in &self.chain.bytes_to_bytes_codecs()[1..] {
+            bytes = stage.encode(bytes, &options()).ok()?;
+        }
+        Some(trimmed(bytes))
+    }
+}
+
+/// Compressors reserve room for the worst case.
+fn trimmed(bytes: Cow<[u8]>) -> Vec<u8> {
+    let mut bytes = bytes.into_owned();
+    bytes.shrink_to_fit();
+    bytes
 }
 
 pub(in crate::store::zarr) fn lens(shape: &[NonZeroU64]) -> Vec<usize> {

@@ -4,6 +4,7 @@ mod chain;
 mod checksums;
 mod filters;
 mod plugin;
+mod runs;
 
 pub(in crate::store) use chain::decompress;
 pub(super) use chain::{Codecs, lens};

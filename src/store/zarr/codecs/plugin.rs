@@ -2,6 +2,7 @@
 //! guard for those that allocate whatever size a chunk claims.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::io::Read;
 use std::sync::{Arc, Once};
 
@@ -80,6 +81,13 @@ impl Plugin {
         !matches!(self.1, Kind::Library(_))
     }
 
+    /// The level, if this is zstd without a checksum of the values.
+    pub fn plain_zstd_level(&self) -> Option<i32> {
+        let settings = &self.0["configuration"];
+        let is_plain = self.0["name"] == "zstd" && settings["checksum"] == false;
+        settings["level"].as_i64().filter(|_| is_plain).map(|level| level as i32)
+    }
+
     fn claimed_size(&self, bytes: &[u8]) -> Option<u64> {
         let word_at = |at| Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?).into());
         match self.0["name"].as_str()? {
@@ -106,6 +114,15 @@ fn stream<'a>(name: &str, bytes: &'a [u8], limit: u64) -> Option<Box<dyn Read + 
     })
 }
 
+/// Keeps its decompressor, since making one takes as long as decoding a small chunk.
+fn unzstd(bytes: &[u8], limit: u64) -> Result<Vec<u8>, String> {
+    thread_local! {
+        static DECOMPRESSOR: RefCell<zstd::bulk::Decompressor<'static>> = RefCell::default();
+    }
+    let decoded = DECOMPRESSOR.with_borrow_mut(|kept| kept.decompress(bytes, limit as usize));
+    decoded.map_err(|error| format!("zstd: {error}"))
+}
+
 impl BytesToBytesCodecTraits for Plugin {
     fn decode<'a>(
         &self,
@@ -123,6 +140,7 @@ impl BytesToBytesCodecTraits for Plugin {
             return Ok(unpack(stream, limit)?.into());
         }
         match &self.1 {
+            Kind::Library(_) if self.0["name"] == "zstd" => Ok(unzstd(&bytes, limit)?.into()),
             Kind::Library(codec) => codec.decode(bytes, size, options),
             Kind::Filter(filter) => Ok(filter.decode(&bytes)?.into()),
             Kind::Checksum(checksum) => Ok(checksum.verify(bytes)?),
