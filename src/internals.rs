@@ -61,7 +61,7 @@ pub fn stages(
         *total += started.elapsed();
         result
     }
-    let (layout, n_cells) = (&grid.0.layout, grid.n_cells());
+    let (layout, n_cells) = (grid.0.layout(&Control::default())?, grid.n_cells());
     let threshold = Threshold::new(&Decoding::new(DType::F32, &Attributes::default())?, criteria);
     let [mut bits_time, mut mask_time, mut level_time, mut step_time, mut paint_time] =
         [Duration::ZERO; 5];

@@ -184,11 +184,12 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     crate::resources::keep_freed_memory();
     Workers::new(common.threads)?.run(|| {
         let grid = cubulate_into(&source, &options, &store, &output)?;
+        let n_charts = grid.layout(&options.control)?.n_charts;
         Ok(format!(
             "cubulated {} cells into {} chart{}",
             grid.n_cells(),
-            grid.n_charts,
-            if grid.n_charts == 1 { "" } else { "s" }
+            n_charts,
+            if n_charts == 1 { "" } else { "s" }
         ))
     })
 }

@@ -35,6 +35,7 @@ pub(crate) struct Layout {
     /// Each cell's place in the blocks, or [`NONE`] for a cell that was left out.
     pub strips: Vec<Strip>,
     n_cells: usize,
+    pub n_charts: usize,
     pub n_blocks: usize,
     /// For each [`Connectivity`], the contacts that the blocks do not show.
     pub seams: [Seams; 2],
@@ -62,19 +63,30 @@ impl Layout {
         let (keys, tiles) = blocks::place(charts)?;
         Self::new(
             keys.par_chunks(STRIP_CELLS).map(Strip::new).collect(),
-            keys.len(),
+            (keys.len(), charts.count),
             seams::find(mesh, &tiles),
         )
     }
 
     /// Checks the parts against each other, since they may come from a store.
-    pub fn new(strips: Vec<Strip>, n_cells: usize, seams: [Seams; 2]) -> Result<Self> {
+    pub fn new(
+        strips: Vec<Strip>,
+        (n_cells, n_charts): (usize, usize),
+        seams: [Seams; 2],
+    ) -> Result<Self> {
         let (n_blocks, any_left_out) = strips
             .par_iter()
             .map(Strip::survey)
             .reduce(|| (0, false), |a, b| (a.0.max(b.0), a.1 | b.1));
-        let mut layout =
-            Self { strips, n_cells, n_blocks, seams, covered: None, contacts: Default::default() };
+        let mut layout = Self {
+            strips,
+            n_cells,
+            n_charts,
+            n_blocks,
+            seams,
+            covered: None,
+            contacts: Default::default(),
+        };
         let has_key = |cell: usize| cell < n_cells && layout.key(cell) != NONE;
         let is_sound = |seams: &Seams| {
             seams.is_ordered() && seams.cells.par_iter().all(|&cell| has_key(cell as usize))

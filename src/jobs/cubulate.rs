@@ -18,7 +18,17 @@ use crate::store::{Access, Group};
 #[derive(Clone)]
 pub struct Cubulation(pub(crate) Arc<Grid>);
 
+fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
+    let store = Access::new(&options.storage, &options.control).open(location)?;
+    catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
+}
+
 impl Cubulation {
+    pub(crate) fn of(grid: Grid, control: &Control) -> Result<Self> {
+        catching(Error::Internal, || grid.layout(control).map(drop))?;
+        Ok(Self(Arc::new(grid)))
+    }
+
     /// Cubulates the grid in a NetCDF file or Zarr store, or opens a stored cubulation.
     ///
     /// ```
@@ -32,9 +42,7 @@ impl Cubulation {
     /// # Errors
     /// If the location cannot be read, or holds no valid triangular grid.
     pub fn open(location: impl AsRef<Path>, options: &CubulateOptions) -> Result<Self> {
-        let store = Access::new(&options.storage, &options.control).open(location.as_ref())?;
-        catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
-            .map(|grid| Self(Arc::new(grid)))
+        Self::of(open_grid(location.as_ref(), options)?, &options.control)
     }
 
     /// Cubulates a mesh that is given as one row of three vertex numbers for each cell, from 0.
@@ -59,8 +67,7 @@ impl Cubulation {
         let mesh = Mesh::new(
             vertex_of_cell.rows().into_iter().map(|row| [row[0], row[1], row[2]]).collect(),
         )?;
-        Grid::build(mesh, Geometry::UNKNOWN, options, |_, _| Ok(()))
-            .map(|grid| Self(Arc::new(grid)))
+        Self::of(Grid::of_mesh(mesh, Geometry::UNKNOWN, options)?, &options.control)
     }
 
     /// Writes a cubulation store. Of the options, `overwrite`, `zarr_format` and `storage` apply.
@@ -86,7 +93,7 @@ impl Cubulation {
     /// The number of charts that cover the grid.
     #[must_use]
     pub fn n_charts(&self) -> usize {
-        self.0.n_charts
+        self.0.layout.get().map_or(0, |layout| layout.n_charts)
     }
 
     /// The grid's `uuidOfHGrid`, if it has one.
@@ -136,7 +143,7 @@ impl GridSource {
     pub(crate) fn open(&self, options: &CubulateOptions) -> Result<Option<Arc<Grid>>> {
         Ok(match self {
             Self::Input => None,
-            Self::Location(location) => Some(Cubulation::open(location, options)?.0),
+            Self::Location(location) => Some(Arc::new(open_grid(location, options)?)),
             Self::Loaded(cubulation) => Some(cubulation.0.clone()),
         })
     }
@@ -160,7 +167,7 @@ impl GridSource {
         if let Some(grid) = self.open(options)? {
             return checked(grid).map(Some);
         }
-        let open = |location| checked(Cubulation::open(location, options)?.0);
+        let open = |location| checked(Arc::new(open_grid(Path::new(&location), options)?));
         match labels.grid_location().map(open).transpose() {
             Err(Error::NotFound(_) | Error::Invalid(_) | Error::Storage { .. }) => Ok(None),
             other => other,

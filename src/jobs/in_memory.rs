@@ -130,7 +130,7 @@ pub(crate) fn label_into<T: Element>(
     );
     let dtype = DType::named(T::NAME).unwrap_or(DType::U8);
     let threshold = Threshold::new(&Decoding::new(dtype, &Attributes::default())?, criteria);
-    let minimum = grid.minimum(criteria)?;
+    let (minimum, layout) = (grid.minimum(criteria)?, grid.layout(control)?);
 
     let label_row = |row: usize| {
         control.check()?;
@@ -146,7 +146,7 @@ pub(crate) fn label_into<T: Element>(
                 bits.iter_mut().zip(visible).for_each(|(bits, visible)| *bits &= visible);
             }
         });
-        Ok(Level::new(&grid.layout, bits, criteria.connectivity))
+        Ok(Level::new(layout, bits, criteria.connectivity))
     };
     let label_step = |(step, out): (usize, &mut [u32])| {
         let levels = (step * n_levels..(step + 1) * n_levels)

@@ -6,7 +6,7 @@ use super::report::ranges;
 use crate::CubulateOptions;
 use crate::control::Control;
 use crate::error::Result;
-use crate::input::grid::{Grid, has_grid};
+use crate::input::grid::has_grid;
 use crate::output;
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
@@ -27,13 +27,11 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     };
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
         Some("labels") => ("label store", labels(&group, &options.control)?),
-        Some("cubulation") => ("cubulation", grid(&read_grid(&group, options)?)),
+        Some("cubulation") => ("cubulation", grid(&group, options)?),
         _ if has_grid(&group, &[]).unwrap_or(false) => (
             "grid",
-            read_grid(&group, options).map_or_else(
-                |error| vec![format!("  unusable as a grid: {error}")],
-                |found| grid(&found),
-            ),
+            grid(&group, options)
+                .unwrap_or_else(|error| vec![format!("  unusable as a grid: {error}")]),
         ),
         _ => (
             "dataset",
@@ -79,13 +77,15 @@ fn listed(attrs: &Map<String, Value>) -> Vec<String> {
         .collect()
 }
 
-fn grid(grid: &Grid) -> Vec<String> {
+fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
+    let grid = read_grid(group, options)?;
+    let layout = grid.layout(&options.control)?;
     let kept =
-        grid.layout.covered.iter().flatten().map(|word| u64::from(word.count_ones())).sum::<u64>();
-    let kept = if grid.layout.covered.is_some() { kept } else { grid.n_cells() as u64 };
+        layout.covered.iter().flatten().map(|word| u64::from(word.count_ones())).sum::<u64>();
+    let kept = if layout.covered.is_some() { kept } else { grid.n_cells() as u64 };
     let mut lines = vec![
         format!("  cells: {}", grid.n_cells()),
-        format!("  charts: {}", grid.n_charts),
+        format!("  charts: {}", layout.n_charts),
         format!("  surface: {}", grid.surface),
     ];
     lines.extend(grid.radius.map(|radius| {
@@ -93,7 +93,7 @@ fn grid(grid: &Grid) -> Vec<String> {
     }));
     lines.extend(grid.mesh.as_ref().map(|mesh| format!("  mesh: {mesh}")));
     lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));
-    lines
+    Ok(lines)
 }
 
 fn labels(group: &Group, control: &Control) -> Result<Vec<String>> {

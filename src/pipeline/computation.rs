@@ -11,6 +11,11 @@ pub(crate) trait Computation: Sync {
     type State: Send + Sync;
     type Outcome: Send;
 
+    /// Runs while the first chunks are read and decoded, and ends before any tile is added.
+    fn prepare(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Whether a step needs its values. If not, it is finished without a tile.
     fn reads(&self, _step: usize) -> bool {
         true

@@ -43,7 +43,7 @@ struct WaitingTile<S> {
     rows: Range<usize>,
     cells: Range<usize>,
     chunks: Mutex<FxHashMap<ChunkName, Chunk>>,
-    /// Chunks, the tile before it, and its own admission.
+    /// Chunks, the tile before it, the preparation, and its own admission.
     awaited: AtomicUsize,
     computed: PromisedTurn<S>,
     _task: Arc<Permit>,
@@ -162,6 +162,7 @@ impl<C: Computation> Reading<'_, C> {
         };
         // The latest batch, and its latest tile over each first cell.
         let (mut open, mut latest) = (None, FxHashMap::default());
+        let mut prepared: Option<PromisedTurn<C::State>> = None;
         for read in reads {
             match read {
                 Read::Planned(Event::Begin(batch)) => {
@@ -175,8 +176,14 @@ impl<C: Computation> Reading<'_, C> {
                 Read::Planned(Event::Tiles(tiles)) => {
                     let task = Arc::new(tasks.enter(self.control)?);
                     let batch = open.as_ref().ok_or(Error::Interrupted)?;
+                    let prepared = prepared.get_or_insert_with(|| {
+                        let ours = PromisedTurn::default();
+                        let promise = ours.clone();
+                        spawn(Box::new(move || self.prepare(&promise, results)));
+                        ours
+                    });
                     for tile in tiles {
-                        let tile = self.enlist(tile, batch, &task, &mut latest);
+                        let tile = self.enlist(tile, batch, &task, prepared, &mut latest);
                         if tile.count_off() {
                             spawn(Box::new(move || self.compute(tile, results)));
                         }
@@ -197,6 +204,25 @@ impl<C: Computation> Reading<'_, C> {
         Ok(())
     }
 
+    fn prepare(
+        &self,
+        promise: &PromisedTurn<C::State>,
+        results: &Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        self.computation.prepare()?;
+        self.compute_ready(promise.keep(()), results)
+    }
+
+    /// Computes those of the tiles that were waiting for only one thing, which has now come.
+    fn compute_ready(
+        &self,
+        mut tiles: Vec<Arc<WaitingTile<C::State>>>,
+        results: &Sender<Computed<C::Outcome>>,
+    ) -> Result<()> {
+        tiles.retain(|tile| tile.count_off());
+        tiles.into_par_iter().try_for_each(|tile| self.compute(tile, results))
+    }
+
     fn open(&self, batch: Batch, gate: &Gate) -> Result<Arc<OpenBatch<C::State>>> {
         let permits =
             batch.steps.iter().map(|_| gate.enter(self.control)).collect::<Result<_>>()?;
@@ -211,12 +237,13 @@ impl<C: Computation> Reading<'_, C> {
         }))
     }
 
-    /// Makes a tile wait for its chunks, and for the tile before it if the order matters.
+    /// Makes a tile wait for its chunks, the preparation, and the tile before it if order matters.
     fn enlist(
         &self,
         planned: PlannedTile<PromisedChunk<C::State>>,
         batch: &Arc<OpenBatch<C::State>>,
         task: &Arc<Permit>,
+        prepared: &PromisedTurn<C::State>,
         latest: &mut FxHashMap<usize, PromisedTurn<C::State>>,
     ) -> Arc<WaitingTile<C::State>> {
         let (PlannedTile { rows, cells, chunks, .. }, computed) = (planned, Arc::default());
@@ -229,7 +256,7 @@ impl<C: Computation> Reading<'_, C> {
             rows,
             cells,
             chunks: Mutex::default(),
-            awaited: (chunks.len() + 2).into(),
+            awaited: (chunks.len() + 3).into(),
             computed,
             _task: task.clone(),
         });
@@ -239,8 +266,10 @@ impl<C: Computation> Reading<'_, C> {
                 tile.count_off();
             }
         }
-        if before.is_none_or(|before| before.get_or_wait(tile.clone()).is_some()) {
-            tile.count_off();
+        for turn in [before.as_ref(), Some(prepared)] {
+            if turn.is_none_or(|turn| turn.get_or_wait(tile.clone()).is_some()) {
+                tile.count_off();
+            }
         }
         tile
     }
@@ -262,13 +291,12 @@ impl<C: Computation> Reading<'_, C> {
         if chunk.is_absent {
             self.with_absence.lock().insert((name.source, name.file));
         }
-        let mut tiles = promise.keep(chunk.clone());
+        let tiles = promise.keep(chunk.clone());
         for tile in &tiles {
             tile.chunks.lock().insert(name.clone(), chunk.clone());
         }
         drop((chunk, promise));
-        tiles.retain(|tile| tile.count_off());
-        tiles.into_par_iter().try_for_each(|tile| self.compute(tile, results))
+        self.compute_ready(tiles, results)
     }
 
     /// Computes a tile, and then each that was waiting only for the one before.

@@ -1,7 +1,6 @@
 //! A cubulated grid.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use numpy::IntoPyArray;
 use pyo3::prelude::*;
@@ -41,7 +40,7 @@ impl PyGrid {
     fn read(store: &Store, options: &CubulateOptions) -> Result<Self> {
         let mut grid = read_grid(&Group::open(store)?, options)?;
         grid.source.take_if(|source| source.is_in_memory());
-        Ok(Self(Cubulation(Arc::new(grid))))
+        Cubulation::of(grid, &options.control).map(Self)
     }
 }
 
@@ -102,7 +101,7 @@ impl PyGrid {
 
     fn facts(&self) -> (usize, usize, Option<&str>, &str, Option<&str>) {
         let grid = &self.0.0;
-        (grid.n_cells(), grid.n_charts, self.0.uuid(), &grid.fingerprint, grid.mesh.as_deref())
+        (grid.n_cells(), self.0.n_charts(), self.0.uuid(), &grid.fingerprint, grid.mesh.as_deref())
     }
 
     fn cube_coordinates<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, numpy::PyArray2<i32>>> {

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::file::read_mesh;
 use super::uuid::uuid_of;
@@ -36,73 +37,78 @@ impl CubulateOptions {
 }
 
 struct Built {
-    corners: Vec<[u32; 3]>,
-    neighbours: Vec<[u32; 3]>,
-    charts: Charts,
+    mesh: Mesh,
     geometry: Geometry,
+    start_cell: usize,
+    radius: Option<usize>,
+    charts: OnceLock<Charts>,
 }
 
 impl Grid {
-    /// Cubulates the grid in a grid file.
+    /// The grid in a grid file.
     pub fn of_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
         let (mesh, geometry, name) = read_mesh(group, options)?;
         Ok(Self {
             uuid: uuid_of(&group.attrs),
             mesh: name,
             source: Some(group.store.clone()),
-            ..Self::build(mesh, geometry, options, |_, _| Ok(()))?
+            ..Self::of_mesh(mesh, geometry, options)?
         })
     }
 
-    /// `meanwhile` runs beside the growing of the charts.
-    pub fn build(
-        mesh: Mesh,
-        geometry: Geometry,
-        options: &CubulateOptions,
-        meanwhile: impl FnOnce(&Mesh, &Geometry) -> Result<()> + Send,
-    ) -> Result<Self> {
-        let lay_out = || -> Result<_> {
-            let charts = Charts::grow(&mesh, options.start_cell, options.radius, &options.control)?;
-            Ok((Layout::build(&mesh, &charts)?, charts))
-        };
-        let (laid_out, fingerprint) =
-            rayon::join(lay_out, || meanwhile(&mesh, &geometry).map(|()| mesh.fingerprint()));
-        let ((layout, charts), fingerprint) = (laid_out?, fingerprint?);
+    pub fn of_mesh(mesh: Mesh, geometry: Geometry, options: &CubulateOptions) -> Result<Self> {
+        let CubulateOptions { start_cell, radius, .. } = *options;
+        Charts::check_start(&mesh, start_cell)?;
         Ok(Self {
-            layout,
-            n_charts: charts.count,
-            start_cell: options.start_cell,
-            radius: options.radius,
+            n_cells: mesh.n_cells(),
+            layout: OnceLock::new(),
+            start_cell,
+            radius,
             uuid: None,
             mesh: None,
-            fingerprint: format!("{fingerprint:016x}"),
+            fingerprint: format!("{:016x}", mesh.fingerprint()),
             surface: geometry.surface,
             source: None,
             details: Box::new(Built {
-                corners: mesh.corners,
-                neighbours: mesh.neighbours,
-                charts,
+                mesh,
                 geometry,
+                start_cell,
+                radius,
+                charts: OnceLock::new(),
             }),
         })
     }
 }
 
+impl Built {
+    fn charts(&self, control: &Control) -> Result<&Charts> {
+        if let Some(charts) = self.charts.get() {
+            return Ok(charts);
+        }
+        let charts = Charts::grow(&self.mesh, self.start_cell, self.radius, control)?;
+        Ok(self.charts.get_or_init(|| charts))
+    }
+}
+
 impl Details for Built {
+    fn lay_out(&self, control: &Control) -> Result<Layout> {
+        Layout::build(&self.mesh, self.charts(control)?)
+    }
+
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>> {
-        Ok(Cow::from(&self.charts.coordinates))
+        Ok(Cow::from(&self.charts(&Control::default())?.coordinates))
     }
 
     fn chart(&self) -> Result<Cow<'_, [i32]>> {
-        Ok(Cow::from(&self.charts.chart))
+        Ok(Cow::from(&self.charts(&Control::default())?.chart))
     }
 
     fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        Ok(Cow::from(&self.corners))
+        Ok(Cow::from(&self.mesh.corners))
     }
 
     fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        Ok(Cow::from(&self.neighbours))
+        Ok(Cow::from(&self.mesh.neighbours))
     }
 
     fn vertices(&self, _corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {

@@ -48,7 +48,7 @@ fn are_finite(points: &[Point]) -> bool {
 }
 
 /// Also returns the mesh's name, if the file has several.
-pub(crate) fn read_mesh(
+pub(super) fn read_mesh(
     group: &Group,
     options: &CubulateOptions,
 ) -> Result<(Mesh, Geometry, Option<String>)> {

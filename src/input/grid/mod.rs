@@ -12,12 +12,14 @@ mod uuid;
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 pub use self::built::CubulateOptions;
 pub(crate) use self::centres::map_coordinates;
-pub(crate) use self::file::{has_grid, no_grid, read_mesh};
+pub(crate) use self::file::{has_grid, no_grid};
 pub(crate) use self::form::named_by;
 pub(crate) use self::uuid::{check_uuid, uuid_of};
+use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
 use crate::label::{Criteria, Minimum};
@@ -26,8 +28,9 @@ use crate::store::{Group, Store};
 
 /// A grid in cube space, wherever it came from.
 pub(crate) struct Grid {
-    pub layout: Layout,
-    pub n_charts: usize,
+    pub n_cells: usize,
+    /// Made on request, since only labelling needs it.
+    pub layout: OnceLock<Layout>,
     pub start_cell: usize,
     pub radius: Option<usize>,
     pub uuid: Option<String>,
@@ -41,8 +44,9 @@ pub(crate) struct Grid {
     pub details: Box<dyn Details>,
 }
 
-/// What labelling does not need, and a grid may therefore give only on request.
+/// What not every job needs, and a grid may therefore give only on request.
 pub(crate) trait Details: Send + Sync {
+    fn lay_out(&self, control: &Control) -> Result<Layout>;
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>>;
     fn chart(&self) -> Result<Cow<'_, [i32]>>;
     fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>>;
@@ -64,12 +68,21 @@ pub(crate) trait Details: Send + Sync {
 
 impl Grid {
     pub fn n_cells(&self) -> usize {
-        self.layout.n_cells()
+        self.n_cells
+    }
+
+    pub fn layout(&self, control: &Control) -> Result<&Layout> {
+        if let Some(layout) = self.layout.get() {
+            return Ok(layout);
+        }
+        // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
+        let layout = self.details.lay_out(control)?;
+        Ok(self.layout.get_or_init(|| layout))
     }
 
     /// What it holds in memory, before any details are asked for.
     pub fn resident_bytes(&self) -> usize {
-        self.n_cells() * if self.details.stored().is_some() { 5 } else { 80 }
+        self.n_cells() * if self.details.stored().is_some() { 5 } else { 90 }
     }
 
     /// The least size of a component, in the terms of this grid.

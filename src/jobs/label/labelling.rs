@@ -89,11 +89,6 @@ impl<'a> Rule<'a> {
         let positions = steps.iter().map(|&step| self.field.axes.position(step));
         plausibility::check_later_cells(self.field, positions, Order::Grid(self.grid), control)
     }
-
-    /// Works out what every thread would otherwise work out for its first level.
-    pub fn warm_up(&self) {
-        self.grid.layout.contacts(self.connectivity);
-    }
 }
 
 impl OpenStep {
@@ -111,7 +106,7 @@ impl OpenStep {
 impl Labelling<'_> {
     fn label_level(&self, open: &OpenStep, at: usize, bits: Vec<u64>) -> Result<()> {
         self.control.check()?;
-        let layout = &self.rule.grid.layout;
+        let layout = self.rule.grid.layout(self.control)?;
         let mut charge = self.control.ledger.charge(Level::peak_bytes(layout, &bits))?;
         let level = Level::new(layout, bits, self.rule.connectivity);
         charge.set(level.bytes_until_numbered())?;
@@ -164,6 +159,11 @@ impl Labelling<'_> {
 impl Computation for Labelling<'_> {
     type State = OpenStep;
     type Outcome = (Step, Charge);
+
+    fn prepare(&self) -> Result<()> {
+        self.rule.grid.layout(self.control)?.contacts(self.rule.connectivity);
+        Ok(())
+    }
 
     fn take_read(&self, file: usize, index: &[usize]) -> Option<Chunk> {
         self.written.take_probed(file, index)

@@ -177,6 +177,10 @@ impl LabelJob {
             return Ok(run.leave(&Work::default(), Vec::new(), String::new()));
         }
 
+        if found.as_ref().is_some_and(|old| self.must_remove(old)) {
+            // Otherwise this runs beside the first reads, but a damaged grid must not cost labels.
+            workers.run(|| grid.layout(control))?;
+        }
         let found = self.remove_if_asked(&store, found)?;
         let writer =
             workers.run(|| LabelWriter::join(&store, &schema, found, (leeway, may_go), control))?;

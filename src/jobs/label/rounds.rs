@@ -165,7 +165,6 @@ impl Rounds<'_> {
         writer.raise_version()?;
         let is_doubtful = |&step: &usize| progress.counts[step] >= 0 && !progress.is_done(step);
         writer.withdraw(&steps.iter().copied().filter(is_doubtful).collect::<Vec<_>>())?;
-        self.run.workers.0.install(|| rule.warm_up());
         let Selection { written, newest, .. } = selection;
         let input_complete = self.selector.input_complete;
         let labelling = Labelling { rule, written, newest, input_complete, control };

@@ -34,7 +34,7 @@ pub(super) fn load<'a>(
     let (mut neighbours, corners) = (grid.details.neighbours()?, grid.details.corners()?);
     if grid.radius.is_some() {
         for cell in neighbours.to_mut().as_flattened_mut() {
-            if *cell != NONE && grid.layout.key(*cell as usize) == NONE {
+            if *cell != NONE && grid.layout(control)?.key(*cell as usize) == NONE {
                 *cell = NONE;
             }
         }

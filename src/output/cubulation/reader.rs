@@ -17,11 +17,11 @@ use crate::mesh::{MAX_CELLS, NONE, Point, Surface};
 use crate::output;
 use crate::store::{Array, DType, Group, concurrently};
 
-pub(super) fn is_cubulation(group: &Group) -> bool {
+fn is_cubulation(group: &Group) -> bool {
     group.attrs.text(output::KIND) == Some(KIND)
 }
 
-/// Reads a stored cubulation, or cubulates a grid file.
+/// Opens a stored cubulation, or reads a grid file. Neither is laid out yet.
 pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid> {
     if !is_cubulation(group) {
         return Grid::of_file(group, options);
@@ -45,20 +45,13 @@ fn load(group: &Group, control: &Control) -> Result<Grid> {
         keys.sizes()
     );
     control.ledger.spare_after(5 * keys.shape[0])?;
-    let names = SEAMS.map(|seam| ["cells", "ends"].map(|part| format!("{seam}_{part}")));
-    let names: Vec<&str> = names.as_flattened().iter().map(String::as_str).collect();
-    let read = |name: &&str| group.array(name)?.read_own::<u32>(DType::U32);
-    let mut arrays = group.store.map(&names, read)?.into_iter();
-    let mut next = || arrays.next().unwrap_or_default();
-    let seams = SEAMS.map(|_| Seams { cells: next(), ends: next() });
     let count =
         |name| group.attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize);
     let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
     let surface: Surface = surface.ok_or_else(incomplete)?;
     Ok(Grid {
-        layout: Layout::new(read_strips(&keys)?, keys.shape[0], seams)
-            .map_err(|error| error.within(group))?,
-        n_charts: count("n_charts").ok_or_else(incomplete)?,
+        n_cells: keys.shape[0],
+        layout: OnceLock::new(),
         start_cell: count("start_cell").ok_or_else(incomplete)?,
         radius: count("radius"),
         uuid: uuid_of(&group.attrs),
@@ -69,6 +62,8 @@ fn load(group: &Group, control: &Control) -> Result<Grid> {
         details: Box::new(Stored {
             group: group.clone(),
             n_cells: keys.shape[0],
+            n_charts: count("n_charts").ok_or_else(incomplete)?,
+            keys,
             map_names: surface.map_names(),
             areas: OnceLock::new(),
         }),
@@ -97,6 +92,8 @@ fn read_strips(keys: &Array) -> Result<Vec<Strip>> {
 struct Stored {
     group: Group,
     n_cells: usize,
+    n_charts: usize,
+    keys: Array,
     map_names: [&'static str; 2],
     areas: OnceLock<Option<Vec<f64>>>,
 }
@@ -122,6 +119,20 @@ impl Stored {
 }
 
 impl Details for Stored {
+    fn lay_out(&self, _: &Control) -> Result<Layout> {
+        let names = SEAMS.map(|seam| ["cells", "ends"].map(|part| format!("{seam}_{part}")));
+        let read = |name: &String| self.group.array(name)?.read_own::<u32>(DType::U32);
+        let (seams, strips) = rayon::join(
+            || self.group.store.map(names.as_flattened(), read),
+            || read_strips(&self.keys),
+        );
+        let mut arrays = seams?.into_iter();
+        let mut next = || arrays.next().unwrap_or_default();
+        let seams = SEAMS.map(|_| Seams { cells: next(), ends: next() });
+        Layout::new(strips?, (self.n_cells, self.n_charts), seams)
+            .map_err(|error| error.within(&self.group))
+    }
+
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>> {
         self.required("cube_coordinates", DType::I32)
     }

@@ -1,17 +1,18 @@
 //! Writes a cubulation store. It lists its arrays only once all of them are stored.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::reader::{is_cubulation, read_grid};
+use super::reader::read_grid;
 use super::{KIND, SEAMS};
 use crate::control::Control;
-use crate::cubulation::Charts;
+use crate::cubulation::Layout;
 use crate::error::{Result, require};
-use crate::input::grid::{CubulateOptions, Grid, map_coordinates, read_mesh, uuid_of};
+use crate::input::grid::{CubulateOptions, Grid, map_coordinates};
 use crate::mesh::{Point, Surface};
 use crate::output::{self, CHUNK_ROWS, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
@@ -26,17 +27,7 @@ struct Writer<'a> {
     nodes: BTreeMap<String, Documents>,
 }
 
-/// What does not depend on the charts.
-struct MeshArrays<'a> {
-    corners: &'a [[u32; 3]],
-    neighbours: &'a [[u32; 3]],
-    surface: Surface,
-    vertices: Option<&'a [Point]>,
-    centres: Option<&'a [Point]>,
-    areas: Option<&'a [f64]>,
-}
-
-/// Cubulates a grid into a store. Charts grow on one thread, so the others write meanwhile.
+/// Cubulates a grid into a store.
 pub(crate) fn cubulate_into(
     source: &Store,
     options: &CubulateOptions,
@@ -46,26 +37,8 @@ pub(crate) fn cubulate_into(
     // Before the work, so that a mistake costs no time.
     store.keep_apart_from(source)?;
     check_output(store, output.overwrite)?;
-    let group = Group::open(source)?;
-    if is_cubulation(&group) {
-        let grid = read_grid(&group, options)?;
-        return save(&grid, store, output, &options.control).map(|()| grid);
-    }
-    let (mesh, geometry, name) = read_mesh(&group, options)?;
-    Charts::check_start(&mesh, options.start_cell)?;
-    let mut writer = Writer::claim(store, output, &options.control)?;
-    let mut grid = Grid::build(mesh, geometry, options, |mesh, geometry| {
-        writer.write_mesh(&MeshArrays {
-            corners: &mesh.corners,
-            neighbours: &mesh.neighbours,
-            surface: geometry.surface,
-            vertices: geometry.vertices.as_deref(),
-            centres: geometry.centres.as_deref(),
-            areas: geometry.areas.as_deref(),
-        })
-    })?;
-    (grid.uuid, grid.mesh) = (uuid_of(&group.attrs), name);
-    writer.finish(&grid).map(|()| grid)
+    let grid = read_grid(&Group::open(source)?, options)?;
+    save(&grid, store, output, &options.control).map(|()| grid)
 }
 
 pub(crate) fn save(
@@ -75,20 +48,39 @@ pub(crate) fn save(
     control: &Control,
 ) -> Result<()> {
     grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-    let details = &grid.details;
-    let (corners, neighbours, centres) =
-        (details.corners()?, details.neighbours()?, details.centres()?);
-    let (vertices, areas) = (details.vertices(&corners)?, details.areas()?);
+    // What is stored may be damaged, which must show before anything is replaced.
+    if grid.details.stored().is_some() {
+        grid.layout(control)?;
+    }
+    let mesh = MeshArrays::of(grid)?;
     let mut writer = Writer::claim(store, options, control)?;
-    writer.write_mesh(&MeshArrays {
-        corners: &corners,
-        neighbours: &neighbours,
-        surface: grid.surface,
-        vertices: vertices.as_deref(),
-        centres: centres.as_deref(),
-        areas,
-    })?;
-    writer.finish(grid)
+    // Charts grow on one thread, so the others write meanwhile.
+    let (layout, written) = rayon::join(|| grid.layout(control), || writer.write_mesh(&mesh));
+    written.and(layout).and_then(|layout| writer.finish(grid, layout))
+}
+
+/// What does not depend on the charts.
+struct MeshArrays<'a> {
+    corners: Cow<'a, [[u32; 3]]>,
+    neighbours: Cow<'a, [[u32; 3]]>,
+    surface: Surface,
+    vertices: Option<Cow<'a, [Point]>>,
+    centres: Option<Cow<'a, [Point]>>,
+    areas: Option<&'a [f64]>,
+}
+
+impl<'a> MeshArrays<'a> {
+    fn of(grid: &'a Grid) -> Result<Self> {
+        let (details, corners) = (&grid.details, grid.details.corners()?);
+        Ok(Self {
+            neighbours: details.neighbours()?,
+            surface: grid.surface,
+            vertices: details.vertices(&corners)?,
+            centres: details.centres()?,
+            areas: details.areas()?,
+            corners,
+        })
+    }
 }
 
 /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
@@ -153,7 +145,7 @@ impl<'a> Writer<'a> {
             "vertex_of_cell",
             &corner,
             DType::U32,
-            cast_slice(mesh.corners),
+            cast_slice(&mesh.corners),
             &json!({"start_index": 0}),
         )?;
         let meaning = about("cell opposite each corner, or -1");
@@ -161,12 +153,12 @@ impl<'a> Writer<'a> {
             "neighbor_cell_index",
             &corner,
             DType::I32,
-            cast_slice(mesh.neighbours),
+            cast_slice(&mesh.neighbours),
             &meaning,
         )?;
         let is_sphere = matches!(mesh.surface, Surface::Sphere { .. });
         let units = json!({"units": if is_sphere { "radian" } else { "m" }});
-        if let Some(vertices) = mesh.vertices {
+        if let Some(vertices) = &mesh.vertices {
             self.write(
                 "vertex_position",
                 &[("vertex", 0), ("xy", 2)],
@@ -175,7 +167,7 @@ impl<'a> Writer<'a> {
                 &units,
             )?;
         }
-        if let Some(centres) = mesh.centres {
+        if let Some(centres) = &mesh.centres {
             self.write(
                 "cell_position",
                 &[CELL, ("xy", 2)],
@@ -199,7 +191,7 @@ impl<'a> Writer<'a> {
         })
     }
 
-    fn finish(mut self, grid: &Grid) -> Result<()> {
+    fn finish(mut self, grid: &Grid, layout: &Layout) -> Result<()> {
         let mut meaning = about("chart of the cell, or -1 beyond the radius");
         if grid.details.has_centres()? {
             meaning["coordinates"] = grid.surface.map_names().join(" ").into();
@@ -214,7 +206,7 @@ impl<'a> Writer<'a> {
             &meaning,
         )?;
         let keys: Vec<u32> =
-            (0..grid.n_cells()).into_par_iter().map(|cell| grid.layout.key(cell)).collect();
+            (0..grid.n_cells()).into_par_iter().map(|cell| layout.key(cell)).collect();
         self.write(
             "key",
             &[CELL],
@@ -222,7 +214,7 @@ impl<'a> Writer<'a> {
             cast_slice(&keys),
             &about("65536 block + 512 row + column"),
         )?;
-        for (name, seams) in SEAMS.into_iter().zip(&grid.layout.seams) {
+        for (name, seams) in SEAMS.into_iter().zip(&layout.seams) {
             let [cells, ends, entry] =
                 ["cells", "ends", "entry"].map(|part| format!("{name}_{part}"));
             self.write(
@@ -242,7 +234,7 @@ impl<'a> Writer<'a> {
         }
         self.store.flush()?;
         Catalog::update(self.store, self.format, |catalog| {
-            catalog.set_attr("n_charts", Some(grid.n_charts.into()));
+            catalog.set_attr("n_charts", Some(layout.n_charts.into()));
             catalog.set_attr("start_cell", Some(grid.start_cell.into()));
             catalog.set_attr("radius", grid.radius.map(Value::from));
             catalog.set_attr("uuidOfHGrid", grid.uuid.clone().map(Value::from));
