@@ -28,6 +28,8 @@ class Report:
     bytes_read: int
     bytes_written: int
     seconds: float
+    seconds_before_decoding: float | None = None
+    seconds_after_encoding: float | None = None
     dimensions: str
     warnings: list[str]
 

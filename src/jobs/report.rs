@@ -22,6 +22,10 @@ pub struct Report {
     pub bytes_written: u64,
     /// The time that the run took.
     pub seconds: f64,
+    /// How much of it passed before the first chunk was decoded, if any was.
+    pub seconds_before_decoding: Option<f64>,
+    /// How much of it passed after the last chunk or part was encoded, if any was.
+    pub seconds_after_encoding: Option<f64>,
     /// How the dimensions were read, in words.
     pub dimensions: String,
     /// What the user should know.

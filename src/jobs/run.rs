@@ -90,6 +90,10 @@ impl Run {
             bytes_read: totals.bytes_read,
             bytes_written: totals.bytes_written,
             seconds: self.started.elapsed().as_secs_f64(),
+            seconds_before_decoding: totals
+                .first_decoded
+                .map(|at| (at - self.started).as_secs_f64()),
+            seconds_after_encoding: totals.last_encoded.map(|at| at.elapsed().as_secs_f64()),
             dimensions,
             warnings: self.control.warnings(),
         }

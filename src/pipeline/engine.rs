@@ -1,6 +1,7 @@
 //! Joins the stages into one run.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::bounded;
@@ -119,6 +120,7 @@ impl<'a> Engine<'a> {
         });
         let mut marked = writing.marked.into_inner();
         marked.totals.bytes_read = reading.bytes_read.load(Relaxed);
+        marked.totals.first_decoded = reading.first_decoded.get().copied();
         (marked, failure.result())
     }
 
@@ -167,6 +169,7 @@ impl<'a> Engine<'a> {
             failure,
             control: self.control,
             bytes_read: 0.into(),
+            first_decoded: OnceLock::new(),
             with_absence: Mutex::default(),
         }
     }

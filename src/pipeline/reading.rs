@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::{Mutex, RwLock};
@@ -71,6 +72,7 @@ pub(super) struct Reading<'a, C> {
     pub failure: &'a Failure<'a>,
     pub control: &'a Control,
     pub bytes_read: AtomicU64,
+    pub first_decoded: OnceLock<Instant>,
     /// The sources and files with absent chunks that have not been checked since.
     pub with_absence: Mutex<BTreeSet<(usize, usize)>>,
 }
@@ -288,6 +290,7 @@ impl<C: Computation> Reading<'_, C> {
             Err(Error::Damaged { .. }) if source.tolerates_damage => decode(Fetched::Absent)?,
             other => other?,
         };
+        self.first_decoded.get_or_init(Instant::now);
         if chunk.is_absent {
             self.with_absence.lock().insert((name.source, name.file));
         }

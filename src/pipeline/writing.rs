@@ -39,6 +39,8 @@ pub(crate) struct Totals {
     pub components: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    pub first_decoded: Option<Instant>,
+    pub last_encoded: Option<Instant>,
 }
 
 impl Totals {
@@ -49,6 +51,8 @@ impl Totals {
         self.components += other.components;
         self.bytes_read += other.bytes_read;
         self.bytes_written += other.bytes_written;
+        self.first_decoded = self.first_decoded.or(other.first_decoded);
+        self.last_encoded = self.last_encoded.max(other.last_encoded);
     }
 
     fn count(&mut self, step: &Finished) {
@@ -120,6 +124,7 @@ impl<S: Sink> Writing<'_, S> {
                 let encode = move || {
                     let object = self.sink.encode(&held.0, object, self.control)?;
                     drop(held);
+                    self.marked.lock().totals.last_encoded = Some(Instant::now());
                     pass(to_write, Write { object, unit, _permit: permit })
                 };
                 pool.spawn(move |_| self.failure.watch(encode));
