@@ -84,6 +84,11 @@ pub(crate) trait Sink: Sync {
     /// One of a unit's objects. It runs on the threads that compute.
     fn encode(&self, unit: &Self::Unit, object: usize, control: &Control) -> Result<Encoded>;
 
+    /// Whether [`Self::write`] stores objects just as they are, so that several can go together.
+    fn writes_plainly(&self) -> bool {
+        true
+    }
+
     /// Stores an object of the unit with these steps, and returns the bytes written.
     fn write(&self, object: Encoded, _steps: &[Finished], _control: &Control) -> Result<usize> {
         let len = object.bytes.len();

@@ -105,6 +105,7 @@ impl<'a> Engine<'a> {
             control: self.control,
             check_input: &|| reading.check_absences(),
             marked: Mutex::default(),
+            room: 0.into(),
         };
         let (to_write, results) = bounded(plan.steps);
         failure.watch(|| {

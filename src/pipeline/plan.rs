@@ -10,6 +10,7 @@ const REQUESTS: usize = 64;
 const VALUES_PER_THREAD: usize = 8 << 20;
 /// Small local chunks are read in tasks of about this many bytes.
 const TASK_BYTES: usize = 1 << 20;
+const WAITING_BYTES: usize = 16 << 20;
 /// For the metadata of each input.
 const FILE_BYTES: usize = 8 << 10;
 
@@ -42,6 +43,8 @@ pub(super) struct Plan {
     pub read_ahead: usize,
     /// Objects between encoding and storage.
     pub objects: usize,
+    /// Bytes for small objects that wait to be stored together.
+    pub waiting_bytes: usize,
     /// Bytes for the chunks of other sources that later steps need too.
     pub kept_bytes: usize,
     /// Whether tiles go through all rows of some cells first, rather than all cells of some rows.
@@ -181,6 +184,7 @@ impl Plan {
             tiles_per_task,
             read_ahead,
             objects,
+            waiting_bytes: if retry == 0 { WAITING_BYTES.min(spare / 16) } else { 0 },
             kept_bytes,
             reserved_bytes,
             by_columns: order == 1,

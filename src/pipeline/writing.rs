@@ -1,7 +1,8 @@
 //! Takes finished steps to a sink: gathers, encodes and writes them, and marks them as done.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::AcqRel};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -15,6 +16,15 @@ use crate::error::Result;
 use crate::output::{Encoded, Fate, Finished, Gathered, Sink};
 use crate::resources::Workers;
 
+/// In a run of so many steps, objects up to this size wait for the next marking, and are stored
+/// together. A sync for each would cost more than labelling them.
+const MANY_STEPS: usize = 32;
+const SMALL_BYTES: usize = 256 << 10;
+
+/// An object that is still to be stored, and the steps that are whole once it and all earlier ones
+/// are.
+type ToMark = (Option<Encoded>, Vec<Finished>);
+
 struct Write {
     object: Encoded,
     unit: Arc<UnitInWriting>,
@@ -24,6 +34,14 @@ struct Write {
 struct UnitInWriting {
     steps: Vec<Finished>,
     objects_left: AtomicUsize,
+}
+
+impl UnitInWriting {
+    /// Counts off an object that is stored, or has been sent to be.
+    fn count_off(&self, to_mark: &Sender<ToMark>) -> Result<()> {
+        let is_last = self.objects_left.fetch_sub(1, AcqRel) == 1;
+        if is_last { pass(to_mark, (None, self.steps.clone())) } else { Ok(()) }
+    }
 }
 
 /// What a run got done.
@@ -78,6 +96,8 @@ pub(super) struct Writing<'a, S> {
     /// Must pass before any step is marked.
     pub check_input: &'a (dyn Fn() -> Result<()> + Sync),
     pub marked: Mutex<Marked>,
+    /// The bytes that small objects may still take while they wait.
+    pub room: AtomicUsize,
 }
 
 impl<S: Sink> Writing<'_, S> {
@@ -85,16 +105,21 @@ impl<S: Sink> Writing<'_, S> {
     pub fn run(&self, n_steps: usize, results: Receiver<Computed<S::Outcome>>) {
         let (to_write, writes) = bounded(self.plan.objects);
         let (to_mark, finished) = bounded(4096);
+        if n_steps >= MANY_STEPS
+            && self.sink.writes_plainly()
+            && self.sink.store().gains_by_batches()
+        {
+            self.room.store(self.plan.waiting_bytes, Relaxed);
+        }
         let writers = self.plan.objects.min(n_steps * self.sink.n_objects());
         self.failure.stages(|stages| {
             stages.spawn(move || self.mark(&finished));
             for (writes, to_mark) in std::iter::repeat_n((writes, to_mark.clone()), writers) {
                 stages.spawn(move || self.write(&writes, &to_mark));
             }
-            let to_write = &{ to_write };
-            let encode = |pool: &_| {
-                self.failure.watch(|| self.encode(pool, results, to_write, &{ to_mark }));
-            };
+            let (to_write, to_mark) = (&{ to_write }, &{ to_mark });
+            let encode =
+                |pool: &_| self.failure.watch(|| self.encode(pool, results, to_write, to_mark));
             self.workers.0.in_place_scope(encode);
         });
     }
@@ -104,7 +129,7 @@ impl<S: Sink> Writing<'_, S> {
         pool: &rayon::Scope<'pool>,
         results: Receiver<Computed<S::Outcome>>,
         to_write: &'pool Sender<Write>,
-        to_mark: &Sender<Vec<Finished>>,
+        to_mark: &'pool Sender<ToMark>,
     ) -> Result<()> {
         let (objects, n_objects) = (Gate::new(self.plan.objects), self.sink.n_objects());
         for (finished, outcome, permit) in results {
@@ -112,7 +137,7 @@ impl<S: Sink> Writing<'_, S> {
                 Gathered::Unit(steps, unit) => (steps, unit),
                 Gathered::Nothing => continue,
                 Gathered::Stored(step) => {
-                    pass(to_mark, vec![step])?;
+                    pass(to_mark, (None, vec![step]))?;
                     continue;
                 }
             };
@@ -125,6 +150,10 @@ impl<S: Sink> Writing<'_, S> {
                     let object = self.sink.encode(&held.0, object, self.control)?;
                     drop(held);
                     self.marked.lock().totals.last_encoded = Some(Instant::now());
+                    if self.may_wait(object.bytes.len()) {
+                        return pass(to_mark, (Some(object), Vec::new()))
+                            .and_then(|()| unit.count_off(to_mark));
+                    }
                     pass(to_write, Write { object, unit, _permit: permit })
                 };
                 pool.spawn(move |_| self.failure.watch(encode));
@@ -133,27 +162,43 @@ impl<S: Sink> Writing<'_, S> {
         Ok(())
     }
 
-    fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<Vec<Finished>>) -> Result<()> {
+    fn may_wait(&self, bytes: usize) -> bool {
+        let take = |room: usize| room.checked_sub(bytes.max(1));
+        bytes <= SMALL_BYTES && self.room.fetch_update(Relaxed, Relaxed, take).is_ok()
+    }
+
+    fn write_waiting(&self, objects: &[Encoded]) -> Result<()> {
+        let plain = |object: &Encoded| (object.key.clone(), object.bytes.clone());
+        self.sink.store().write_together(&objects.iter().map(plain).collect::<Vec<_>>())?;
+        let bytes: usize = objects.iter().map(|object| object.bytes.len()).sum();
+        self.marked.lock().totals.bytes_written += bytes as u64;
+        self.room.fetch_add(bytes, Relaxed);
+        Ok(())
+    }
+
+    fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<ToMark>) -> Result<()> {
         for Write { object, unit, _permit } in writes {
             self.control.check()?;
             let stored = self.sink.write(object, &unit.steps, self.control)?;
             self.marked.lock().totals.bytes_written += stored as u64;
-            if unit.objects_left.fetch_sub(1, AcqRel) == 1 {
-                pass(to_mark, unit.steps.clone())?;
-            }
+            unit.count_off(to_mark)?;
         }
         Ok(())
     }
 
     /// Sets up the output while the first steps are computed, then marks finished steps in batches.
-    fn mark(&self, finished: &Receiver<Vec<Finished>>) -> Result<()> {
+    fn mark(&self, finished: &Receiver<ToMark>) -> Result<()> {
         self.sink.prepare(self.workers, self.control)?;
         // Some object stores allow one write a second to an object.
         let pause = Duration::from_millis(if self.sink.store().is_remote() { 1000 } else { 100 });
         let mut next = Instant::now();
-        while let Ok(mut steps) = finished.recv() {
-            while let Ok(more) = finished.recv_deadline(next) {
-                steps.extend(more);
+        while let Ok(first) = finished.recv() {
+            let more = std::iter::from_fn(|| finished.recv_deadline(next).ok());
+            let (objects, steps): (Vec<_>, Vec<_>) = std::iter::once(first).chain(more).unzip();
+            self.write_waiting(&objects.into_iter().flatten().collect::<Vec<_>>())?;
+            let steps = steps.concat();
+            if steps.is_empty() {
+                continue;
             }
             (self.check_input)()?;
             self.sink.mark(&steps)?;

@@ -43,3 +43,5 @@ int linkat(int from_folder, const char *from, int to_folder, const char *to, int
 }
 
 int fsync(int file) { return fails() ? -1 : REAL(fsync)(file); }
+
+int syncfs(int file) { return fails() ? -1 : REAL(syncfs)(file); }

@@ -70,6 +70,10 @@ impl Sink for TableSink<'_> {
         Ok(Encoded { key: Parts::name(*part), bytes, _charge: charge })
     }
 
+    fn writes_plainly(&self) -> bool {
+        false
+    }
+
     fn write(&self, object: Encoded, steps: &[Finished], control: &Control) -> Result<usize> {
         let steps: Vec<usize> = steps.iter().map(|finished| finished.step).collect();
         self.table.parts.replace_rows(&steps, Some(&object.bytes), control)

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::file_system::FileSystem;
 use super::interface::{Backend, ByteRange, Object, copy_through_memory};
 use super::stamp::Stamp;
 use super::threads::concurrently;
@@ -18,6 +19,9 @@ use crate::store::room;
 
 /// Temporary files lie in the store's top folder, where they are cheap to find.
 const TEMPORARY: &str = ".cubulus-partial-";
+
+/// Fewer files or folders are synced one by one, which does not wait for other people's writes.
+const MANY: usize = 16;
 
 pub(super) struct Disk {
     root: PathBuf,
@@ -77,13 +81,10 @@ impl Disk {
         publish: impl Fn(&Path, &Path) -> io::Result<bool>,
     ) -> Result<bool> {
         let target = self.path(key);
-        let parent =
-            |path: &Path| path.parent().map(|up| Path::new(".").join(up)).unwrap_or_default();
         let scratch = if key.is_empty() { parent(&target) } else { self.root.clone() };
         let attempt = || {
             fs::create_dir_all(parent(&target))?;
-            let temporary =
-                scratch.join(format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..)));
+            let temporary = temporary_in(&scratch);
             let mut file = File::create_new(&temporary)?;
             let written = fill(&mut file).and_then(|()| file.sync_data());
             let published = written.and_then(|()| publish(&temporary, &target));
@@ -98,9 +99,42 @@ impl Disk {
                 _ => break,
             }
         }
+        self.note_unsynced(&target);
+        outcome.map_err(self.failed("write", key))
+    }
+
+    fn file_system_for(&self, n_syncs: usize) -> Option<FileSystem> {
+        (n_syncs >= MANY).then(|| FileSystem::holding(&self.root)).flatten()
+    }
+
+    fn note_unsynced(&self, target: &Path) {
         let inside = target.ancestors().take_while(|path| path.starts_with(&self.root));
         self.unsynced.lock().extend(inside.map(parent));
-        outcome.map_err(self.failed("write", key))
+    }
+
+    /// As [`Self::stage`], with one sync for all the temporary files.
+    fn stage_together(
+        &self,
+        objects: &[(String, Bytes)],
+        temporaries: &[PathBuf],
+        file_system: &FileSystem,
+    ) -> Result<()> {
+        for ((key, bytes), temporary) in objects.iter().zip(temporaries) {
+            let written = File::create_new(temporary).and_then(|mut file| file.write_all(bytes));
+            written.map_err(self.failed("write", key))?;
+        }
+        file_system.sync().map_err(self.failed("sync", ""))?;
+        for ((key, bytes), temporary) in objects.iter().zip(temporaries) {
+            let target = self.path(key);
+            let named =
+                fs::create_dir_all(parent(&target)).and_then(|()| rename(temporary, &target));
+            self.note_unsynced(&target);
+            if unless_absent(named).map_err(self.failed("write", key))?.is_none() {
+                // It was swept away.
+                self.write(key, bytes.clone())?;
+            }
+        }
+        Ok(())
     }
 
     /// Renames under a lock on the old file, so that two jobs cannot both replace it.
@@ -127,6 +161,14 @@ impl Disk {
         }
         Ok(unchanged)
     }
+}
+
+fn parent(path: &Path) -> PathBuf {
+    path.parent().map(|up| Path::new(".").join(up)).unwrap_or_default()
+}
+
+fn temporary_in(folder: &Path) -> PathBuf {
+    folder.join(format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..)))
 }
 
 fn rename(temporary: &Path, target: &Path) -> io::Result<bool> {
@@ -200,6 +242,22 @@ impl Backend for Disk {
         self.stage(key, |file| file.write_all(&bytes), rename).map(drop)
     }
 
+    fn gains_by_batches(&self) -> bool {
+        FileSystem::holding(&self.root).is_some()
+    }
+
+    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
+        let Some(file_system) = self.file_system_for(objects.len()) else {
+            return concurrently(objects, |(key, bytes)| self.write(key, bytes.clone())).map(drop);
+        };
+        let temporaries: Vec<_> = objects.iter().map(|_| temporary_in(&self.root)).collect();
+        self.stage_together(objects, &temporaries, &file_system).inspect_err(|_| {
+            for temporary in &temporaries {
+                let _ = fs::remove_file(temporary);
+            }
+        })
+    }
+
     /// Between files the kernel copies, or shares the blocks where the file system can.
     fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
         let Some(source) =
@@ -235,6 +293,9 @@ impl Backend for Disk {
         let _flushing = self.flushing.lock();
         let folders: Vec<PathBuf> =
             std::mem::take(&mut *self.unsynced.lock()).into_iter().collect();
+        if let Some(file_system) = self.file_system_for(folders.len()) {
+            return file_system.sync().map_err(self.failed("sync", ""));
+        }
         let sync = |folder: &PathBuf| match File::open(folder).and_then(|folder| folder.sync_all())
         {
             // Some file systems cannot sync a folder, and the store's parent may be unreadable.

@@ -73,6 +73,15 @@ pub(crate) trait Backend: Send + Sync {
         Ok(self.stamp(key)?.map(|stamp| stamp.size))
     }
 
+    /// Whether [`Self::write_together`] is cheaper for many small objects than writing each.
+    fn gains_by_batches(&self) -> bool {
+        false
+    }
+
+    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
+        objects.iter().try_for_each(|(key, bytes)| self.write(key, bytes.clone()))
+    }
+
     /// Writes a copy of an object from another store.
     fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
         copy_through_memory(self, key, from, from_key)

@@ -3,6 +3,7 @@
 mod access;
 mod bucket;
 mod disk;
+mod file_system;
 mod handle;
 mod interface;
 #[cfg(feature = "python")]
