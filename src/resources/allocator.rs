@@ -40,6 +40,9 @@ pub(super) fn suit_to(budget: usize, threads: usize) {
     let largest = budget / 64 / threads;
     if largest >= LARGEST_KEPT {
         keep_freed_memory();
+        if OWN_PROCESS.get().is_some() && address_room().is_none() {
+            glibc::keep_heaps(LARGEST_KEPT);
+        }
     } else if OWN_PROCESS.get().is_some() {
         glibc::keep_blocks_up_to(largest.max(64 << 10));
     }
@@ -51,6 +54,7 @@ mod glibc {
     use std::ffi::c_int;
 
     const TRIM_THRESHOLD: c_int = -1;
+    const TOP_PAD: c_int = -2;
     const MMAP_THRESHOLD: c_int = -3;
     const ARENA_MAX: c_int = -8;
 
@@ -63,6 +67,12 @@ mod glibc {
         mallopt(ARENA_MAX, count);
     }
 
+    /// A thread's further heaps are unmapped as soon as they are empty, unless they are padding.
+    pub fn keep_heaps(largest_block: usize) {
+        keep_blocks_up_to(largest_block);
+        mallopt(TOP_PAD, 2 * largest_block as c_int + (2 << 20));
+    }
+
     pub fn keep_blocks_up_to(bytes: usize) {
         mallopt(MMAP_THRESHOLD, bytes as c_int);
         mallopt(TRIM_THRESHOLD, 2 * bytes as c_int);
@@ -72,6 +82,8 @@ mod glibc {
 #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
 mod glibc {
     pub fn limit_arenas(_count: i32) {}
+
+    pub fn keep_heaps(_largest_block: usize) {}
 
     pub fn keep_blocks_up_to(_bytes: usize) {}
 }

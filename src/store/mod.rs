@@ -5,6 +5,7 @@ mod attributes;
 mod backend;
 mod container;
 mod group;
+mod inflate;
 mod json;
 mod netcdf;
 mod room;

@@ -5,6 +5,7 @@
 
 mod classic;
 mod file;
+mod filters;
 mod group;
 mod layout;
 mod metadata;

@@ -6,19 +6,18 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytemuck::Pod;
-use hdf5_reader::{FilterRegistry, Hdf5File};
+use hdf5_reader::Hdf5File;
 use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{
     NcFile, NcGroup, NcMetadataMode, NcOpenOptions, NcReadable, NcSliceInfo, NcSliceInfoElem,
 };
 
-use super::classic;
 use super::layout::Layout;
 use super::ranges::Ranges;
+use super::{classic, filters};
 use crate::error::{Error, Result, catching, invalid};
 use crate::store::array::MAX_CHUNK_BYTES;
 use crate::store::values::{DType, Values};
-use crate::store::zarr::decompress;
 
 /// A box of one variable's values.
 #[derive(Clone)]
@@ -26,6 +25,7 @@ pub(super) struct Selection {
     pub path: String,
     pub dtype: DType,
     pub region: Vec<Range<usize>>,
+    pub chunk_bytes: usize,
 }
 
 pub(super) struct Snapshot {
@@ -61,22 +61,6 @@ fn guarded<T, E: std::fmt::Display>(
     ranges.failure().map_or(result, Err)
 }
 
-/// Adds the HDF5 filters that newer NetCDF libraries write.
-fn filters(limit: &Arc<AtomicUsize>) -> FilterRegistry {
-    let mut registry = FilterRegistry::new();
-    for (id, name) in [(32015, "zstd"), (307, "bz2"), (32001, "blosc")] {
-        let limit = limit.clone();
-        registry.register(
-            id,
-            Box::new(move |_, bytes, _| {
-                decompress(name, bytes, limit.load(Relaxed))
-                    .map_err(|cause| std::io::Error::other(cause).into())
-            }),
-        );
-    }
-    registry
-}
-
 impl Snapshot {
     pub fn parse(
         ranges: &Arc<Ranges>,
@@ -86,7 +70,7 @@ impl Snapshot {
         let options = NcOpenOptions {
             chunk_cache_bytes: 0,
             metadata_mode: NcMetadataMode::Lossy,
-            filter_registry: Some(filters(chunk_limit)),
+            filter_registry: Some(filters::registry(chunk_limit)),
             max_chunk_bytes: hdf5_reader::HDF5_MAX_CHUNK_BYTES,
             max_read_bytes: MAX_CHUNK_BYTES,
             ..NcOpenOptions::default()
@@ -139,7 +123,8 @@ impl Snapshot {
 
     /// In NetCDF-4 text is read whole, whatever the region.
     pub fn read(&self, wanted: &Selection) -> Result<Values> {
-        let Selection { path, dtype, region } = wanted;
+        let Selection { path, dtype, region, chunk_bytes } = wanted;
+        filters::LIKELY_BYTES.set(*chunk_bytes);
         if let Some(variable) = self.root.variable(path).filter(|_| self.is_classic()) {
             let record_bytes =
                 guarded(&self.ranges, || compute_record_stride(&self.root.variables))?;

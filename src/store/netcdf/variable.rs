@@ -75,14 +75,15 @@ impl ChunkSource for Variable {
         };
         let region: Vec<_> = index.iter().zip(&self.chunks).zip(&self.shape).map(extent).collect();
         let lens: Vec<usize> = region.iter().map(ExactSizeIterator::len).collect();
-        let selection = Selection { path: self.path.clone(), dtype: self.dtype, region };
+        let chunk_bytes = self.chunks.iter().product::<usize>() * self.dtype.size();
+        let selection =
+            Selection { path: self.path.clone(), dtype: self.dtype, region, chunk_bytes };
         let damaged =
             |cause| Error::damaged(format_args!("the chunk {}", self.describe(index)), cause);
         // The reader holds the stored bytes, the unpacked ones and the result.
-        let _room = Promise::of(3 * self.chunks.iter().product::<usize>() * self.dtype.size())
-            .map_err(|cause| {
-                Error::storage("read", format_args!("the chunk {}", self.describe(index)), cause)
-            })?;
+        let _room = Promise::of(3 * chunk_bytes).map_err(|cause| {
+            Error::storage("read", format_args!("the chunk {}", self.describe(index)), cause)
+        })?;
         let mut values =
             self.file.read(|snapshot| snapshot.read(&selection)).map_err(|error| match error {
                 Error::Damaged { cause, .. } => damaged(cause),

@@ -17,6 +17,7 @@ use zarrs::plugin::{ExtensionName, PluginCreateError, RuntimePlugin, ZarrVersion
 
 use super::checksums::Checksum;
 use super::filters::Filter;
+use crate::store::inflate::inflate;
 use crate::store::room::{unknown_size_limit, unpack};
 use crate::store::shuffle::unshuffle;
 
@@ -105,7 +106,6 @@ fn stream<'a>(name: &str, bytes: &'a [u8], limit: u64) -> Option<Box<dyn Read + 
     let bound = || zstd::bulk::Decompressor::upper_bound(bytes);
     Some(match name {
         "gzip" => Box::new(flate2::bufread::MultiGzDecoder::new(bytes)),
-        "numcodecs.zlib" => Box::new(flate2::bufread::ZlibDecoder::new(bytes)),
         "numcodecs.bz2" => Box::new(bzip2::bufread::MultiBzDecoder::new(bytes)),
         "zstd" if bound().is_none_or(|bound| bound as u64 > limit) => {
             Box::new(zstd::Decoder::with_buffer(bytes).ok()?)
@@ -141,6 +141,9 @@ impl BytesToBytesCodecTraits for Plugin {
         }
         match &self.1 {
             Kind::Library(_) if self.0["name"] == "zstd" => Ok(unzstd(&bytes, limit)?.into()),
+            Kind::Library(_) if self.0["name"] == "numcodecs.zlib" => {
+                Ok(inflate(&bytes, size.size().unwrap_or(0) as usize, limit as usize)?.into())
+            }
             Kind::Library(codec) => codec.decode(bytes, size, options),
             Kind::Filter(filter) => Ok(filter.decode(&bytes)?.into()),
             Kind::Checksum(checksum) => Ok(checksum.verify(bytes)?),

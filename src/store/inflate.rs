@@ -1,0 +1,25 @@
+//! Unpacks zlib streams with libdeflate, which is over twice as fast as a streaming decoder.
+
+use libdeflater::{DecompressionError, Decompressor};
+
+/// Makes room for `likely` bytes first, and for `most` at most.
+pub(super) fn inflate(packed: &[u8], likely: usize, most: usize) -> Result<Vec<u8>, String> {
+    /// No stream unpacks to more times its size.
+    const HIGHEST_RATIO: usize = 1040;
+    let most = most.min(packed.len().saturating_mul(HIGHEST_RATIO));
+    let mut room = likely.max(packed.len()).min(most);
+    loop {
+        let mut bytes = vec![0; room];
+        match Decompressor::new().zlib_decompress(packed, &mut bytes) {
+            Ok(len) => {
+                bytes.truncate(len);
+                return Ok(bytes);
+            }
+            Err(DecompressionError::InsufficientSpace) if room < most => room = most.min(2 * room),
+            Err(DecompressionError::InsufficientSpace) => {
+                return Err(format!("it unpacks to more than {most} bytes"));
+            }
+            Err(DecompressionError::BadData) => return Err("zlib: corrupt stream".to_owned()),
+        }
+    }
+}
