@@ -87,7 +87,7 @@ impl Fetched {
     }
 }
 
-pub(crate) trait ChunkSource: Send + Sync {
+pub(crate) trait ChunkSource: std::any::Any + Send + Sync {
     fn describe(&self, index: &[usize]) -> String;
     fn fetch(&self, index: &[usize]) -> Result<Fetched>;
     fn version(&self, index: &[usize]) -> Result<u64>;
@@ -158,6 +158,10 @@ pub(super) fn check_limits(shape: &[usize], chunks: &[usize], element_size: usiz
 impl Array {
     pub fn chunk_bytes(&self) -> usize {
         self.chunks.iter().product::<usize>() * self.dtype.size()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.shape.iter().product::<usize>().saturating_mul(self.dtype.size())
     }
 
     pub fn whole(&self) -> Vec<Range<usize>> {

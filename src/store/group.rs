@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::array::{Array, Header};
 use super::attributes::Attributes;
-use super::backend::{ByteRange, Store, concurrently};
+use super::backend::{ByteRange, Store};
 use super::container::{Container, join};
 use super::netcdf::NetCdf;
-use super::zarr::{Documents, ZarrArray, ZarrFormat, ZarrGroup, is_denial};
+use super::zarr::{ZarrGroup, is_denial};
 use crate::error::{Error, Result, invalid};
 
 #[derive(Clone)]
@@ -17,8 +17,6 @@ pub(crate) struct Group {
     pub attrs: Attributes,
     pub format: &'static str,
     container: Arc<dyn Container>,
-    /// The container again if it is Zarr, whose chunks can be copied as they are.
-    zarr: Option<Arc<ZarrGroup>>,
     path: String,
 }
 
@@ -37,11 +35,7 @@ impl Group {
             return Self::from_file(store, size);
         }
         let zarr = match ZarrGroup::open(store) {
-            Ok(Some(zarr)) => {
-                let zarr = Arc::new(zarr);
-                let group = Self::new(store, zarr.format_name(), zarr.clone())?;
-                return Ok(Self { zarr: Some(zarr), ..group });
-            }
+            Ok(Some(zarr)) => return Self::new(store, zarr.format_name(), Arc::new(zarr)),
             other => other,
         };
         // A URL signed for one file refuses every key below it.
@@ -82,7 +76,7 @@ impl Group {
 
     fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {
         let attrs = container.attrs("")?.unwrap_or_default();
-        Ok(Self { store: store.clone(), attrs, format, container, zarr: None, path: String::new() })
+        Ok(Self { store: store.clone(), attrs, format, container, path: String::new() })
     }
 
     /// The group that a path such as `atmosphere/clc` leads to, and the name at its end.
@@ -153,33 +147,6 @@ impl Group {
                 "{self} has no variable `{name}`, and its server cannot list those that it has"
             ),
         })
-    }
-
-    /// Copies a one-dimensional Zarr v3 array to a v3 store without decoding it, and names its
-    /// dimension `dim`. Does nothing, and returns `None`, for any other array or format.
-    pub fn copy_zarr(
-        &self,
-        name: &str,
-        dim: &str,
-        to: &Store,
-        format: ZarrFormat,
-    ) -> Result<Option<Documents>> {
-        let path = join(&self.path, name);
-        let found = self.zarr.as_ref().filter(|_| format == ZarrFormat::V3);
-        let found = found.map_or(Ok(None), |zarr| zarr.array_node(&path))?;
-        let Some(Documents::V3(mut document)) = found.as_deref().cloned() else { return Ok(None) };
-        document["dimension_names"] = serde_json::json!([dim]);
-        let documents = Documents::V3(document);
-        let (source, copy) = (
-            ZarrArray::open(&self.store, &path, &documents)?,
-            ZarrArray::open(to, name, &documents)?,
-        );
-        let objects: Vec<usize> =
-            (0..source.header.shape[0].div_ceil(source.object_shape()[0])).collect();
-        let copy_object =
-            |&at: &usize| to.copy(&copy.object_key(&[at]), &*self.store, &source.object_key(&[at]));
-        concurrently(&objects, copy_object)?;
-        documents.store(to, name).map(|()| Some(documents))
     }
 
     pub fn staleness(&self, name: &str) -> Option<String> {

@@ -62,13 +62,19 @@ impl Meaning {
 }
 
 impl Coordinate {
-    pub fn read(array: &Array, region: &[Range<usize>]) -> Result<Self> {
+    /// What a copy of a region says of itself.
+    pub fn header_of(array: &Array, region: &[Range<usize>]) -> Header {
         let mut header = array.header.clone();
         header.shape = region.iter().map(ExactSizeIterator::len).collect();
         // These name arrays that do not come along.
         header.attrs.map.retain(|name, _| {
             !matches!(name.as_str(), "bounds" | "coordinates" | "climatology" | "formula_terms")
         });
+        header
+    }
+
+    pub fn read(array: &Array, region: &[Range<usize>]) -> Result<Self> {
+        let header = Self::header_of(array, region);
         let stored = Self { header, dtype: array.dtype, values: array.read(region)? };
         // JSON cannot say that a scale is in single precision, so in Zarr it would give other
         // values.

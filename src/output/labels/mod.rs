@@ -1,5 +1,6 @@
 //! The store that holds labels.
 
+mod cell_coordinates;
 mod extension;
 mod marks;
 mod painting;

@@ -17,9 +17,7 @@ use super::schema::{COUNTS, KIND, LABELS};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::grid::map_coordinates;
 use crate::output;
-use crate::output::CHUNK_ROWS;
 use crate::resources::Workers;
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray};
 use crate::store::{DType, Store, Values, c_strides, concurrently, indices};
@@ -248,7 +246,7 @@ impl<'a> LabelWriter<'a> {
 
     /// Keeps what lies before `from`, whose input may be gone, and what lies beyond this job's end,
     /// since a job with more input may have written it.
-    fn write_coordinate(
+    pub(super) fn write_coordinate(
         &self,
         coordinate: &Coordinate,
         from: usize,
@@ -291,79 +289,6 @@ impl<'a> LabelWriter<'a> {
             })
         };
         self.store.map(&indices(chunks.collect()).collect::<Vec<_>>(), write).map(drop)
-    }
-
-    fn write_cell_coordinates(
-        &self,
-        workers: &Workers,
-        control: &Control,
-    ) -> Result<Vec<(String, Documents)>> {
-        let (schema, format) = (self.schema, self.found.format);
-        let write = |coordinate: Coordinate| {
-            let (header, dtype) = (coordinate.header.clone(), coordinate.dtype);
-            let mut chunks: Vec<usize> = header.shape.iter().map(|&len| len.max(1)).collect();
-            chunks[0] = chunks[0].min(CHUNK_ROWS / chunks[1..].iter().product::<usize>()).max(1);
-            let new = NewArray::new(
-                header,
-                dtype,
-                chunks,
-                if dtype.is_numeric() { Codec::SHUFFLED } else { Codec::default() },
-            );
-            if dtype != DType::Text {
-                return output::write_array(
-                    &self.store,
-                    format,
-                    &new,
-                    coordinate.values.bytes(),
-                    control,
-                );
-            }
-            let documents = new.documents(format)?;
-            self.write_coordinate(&coordinate, 0, &documents)
-                .and_then(|()| documents.store(&self.store, &new.header.name))
-                .map(|()| documents)
-        };
-        let mut written = Vec::new();
-        for array in &schema.cell_coordinates {
-            // As read, as decoded, and as encoded.
-            let size = array.shape.iter().product::<usize>().saturating_mul(array.dtype.size());
-            let _charge = control.ledger.charge(size.saturating_mul(3))?;
-            written.push((
-                array.name.clone(),
-                workers.run(|| write(Coordinate::read(array, &schema.field.region_of(array))?))?,
-            ));
-        }
-        if !schema.adds_map()? {
-            return Ok(written);
-        }
-        let dim = &self.axes().dims[self.axes().cell];
-        // A stored cubulation has the centres encoded already.
-        let copy = |name: &&str| {
-            schema
-                .grid
-                .details
-                .stored()
-                .map(|group| group.copy_zarr(name, dim, &self.store, format))
-                .transpose()
-        };
-        let (names, n_cells) = (schema.grid.surface.map_names(), self.axes().n_cells());
-        let is_remote =
-            self.store.is_remote() || schema.grid.source.as_ref().is_some_and(Store::is_remote);
-        let mut charge = control.ledger.charge(if is_remote { 8 * n_cells } else { 0 })?;
-        let copied = concurrently(&names, copy)?.into_iter().map(Option::flatten);
-        if let Some(copied) = copied.collect::<Option<Vec<_>>>() {
-            written.extend(names.map(str::to_owned).into_iter().zip(copied));
-            return Ok(written);
-        }
-        charge.set(32 * n_cells)?;
-        let map = workers.run(|| {
-            let centres = schema.grid.details.centres()?.unwrap_or_default();
-            Ok(map_coordinates(&schema.grid.surface, &centres, dim))
-        })?;
-        for coordinate in map {
-            written.push((coordinate.header.name.clone(), workers.run(|| write(coordinate))?));
-        }
-        Ok(written)
     }
 }
 

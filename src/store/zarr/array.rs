@@ -9,14 +9,15 @@ use zarrs::array::{ArrayMetadata, ArrayShardedExt, CodecChain};
 use super::adapter::{Adapter, backend_error};
 use super::codecs::{Codecs, lens};
 use super::conformance;
-use super::documents::Documents;
+use super::documents::{Documents, ZarrFormat};
 use super::element::Element;
 use super::restate::{restate, unusable};
+use super::schema::{Codec, NewArray};
 use super::shards::Sharding;
 use crate::error::{Error, Result};
-use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits};
+use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits, indices};
 use crate::store::attributes::fill_from_json;
-use crate::store::backend::Store;
+use crate::store::backend::{Store, concurrently};
 use crate::store::container::join;
 use crate::store::values::{DType, Values};
 
@@ -32,10 +33,18 @@ pub(crate) struct ZarrArray {
     object_shape: Vec<usize>,
     codecs: Codecs,
     sharding: Option<Sharding>,
+    /// The codec, and whether a checksum follows, under which its chunks could be ours.
+    as_ours: Option<(Codec, bool)>,
 }
 
 fn wide(index: &[usize]) -> Vec<u64> {
     index.iter().map(|&at| at as u64).collect()
+}
+
+impl Array {
+    pub fn zarr(&self) -> Option<&ZarrArray> {
+        (&*self.source as &dyn std::any::Any).downcast_ref()
+    }
 }
 
 impl ZarrArray {
@@ -62,7 +71,21 @@ impl ZarrArray {
         check_limits(&header.shape, &chunks, element.stored_size())?;
         let codecs =
             Codecs::new(&chain, &shape, array.data_type().clone(), array.fill_value().clone())?;
-        Ok(Self { store, path, array, header, dtype, chunks, fill, object_shape, codecs, sharding })
+        let as_ours =
+            Codec::of_stored(documents).filter(|_| dtype.is_numeric() && !element.big_endian);
+        Ok(Self {
+            store,
+            path,
+            array,
+            header,
+            dtype,
+            chunks,
+            fill,
+            object_shape,
+            codecs,
+            sharding,
+            as_ours,
+        })
     }
 
     pub fn into_array(self) -> Array {
@@ -115,6 +138,32 @@ impl ZarrArray {
         self.decode(encoded, 0).map(|chunk| chunk.values).map_err(|cause| {
             Error::damaged(format_args!("the chunk {}", self.describe(index)), cause)
         })
+    }
+
+    /// Stores a copy under another header without decoding it. Does nothing, and returns `None`, if
+    /// a chunk is absent or Cubulus would not store chunks so.
+    pub fn copy_to(
+        &self,
+        to: &Store,
+        format: ZarrFormat,
+        header: Header,
+    ) -> Result<Option<Documents>> {
+        let fits = |&(_, checksum): &(Codec, bool)| format == ZarrFormat::V3 || !checksum;
+        let Some((codec, checksum)) = self.as_ours.filter(fits) else { return Ok(None) };
+        let along =
+            header.shape.iter().zip(&self.chunks).map(|(len, &chunk)| 0..len.div_ceil(chunk));
+        let chunks: Vec<_> = indices(along.collect()).collect();
+        if self.store.map(&chunks, |index| self.version(index))?.contains(&0) {
+            return Ok(None);
+        }
+        let new =
+            NewArray { checksum, ..NewArray::new(header, self.dtype, self.chunks.clone(), codec) };
+        let (name, documents) = (&new.header.name, new.documents(format)?);
+        let copy = Self::open(to, name, &documents)?;
+        concurrently(&chunks, |at| {
+            to.copy(&copy.object_key(at), &*self.store, &self.object_key(at))
+        })?;
+        documents.store(to, name).map(|()| Some(documents))
     }
 
     /// One object from its encoded chunks in C order. Those beyond the array's end are `None`.

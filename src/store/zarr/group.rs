@@ -107,7 +107,7 @@ impl ZarrGroup {
         Ok(node)
     }
 
-    pub fn array_node(&self, path: &str) -> Result<Option<Arc<Documents>>> {
+    fn array_node(&self, path: &str) -> Result<Option<Arc<Documents>>> {
         Ok(self.node(path)?.filter(|node| node.is_array()))
     }
 }

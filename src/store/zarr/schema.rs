@@ -6,6 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::documents::{Documents, ZarrFormat};
+use super::element::named;
 use crate::error::{Error, Result, invalid, require};
 use crate::store::array::Header;
 use crate::store::json::{float_json, json_float};
@@ -32,6 +33,35 @@ impl Codec {
     /// fixed, and has no checksum.
     pub(crate) const SHUFFLED: Self =
         Self { name: "blosc-lz4", level: 5, takes_v2_checksum: false };
+
+    /// What decodes a stored array's chunks, and whether a CRC32C follows, if that is all there is.
+    pub(super) fn of_stored(documents: &Documents) -> Option<(Self, bool)> {
+        let array = documents.main();
+        let (compressor, checksum) = if let Documents::V2 { .. } = documents {
+            let has_filters = array["filters"].as_array().is_some_and(|all| !all.is_empty());
+            (!has_filters && array["order"] == "C").then_some(())?;
+            let settings = &array["compressor"];
+            (settings["id"].as_str().map(|name| (name, settings)), false)
+        } else {
+            let all = array["codecs"].as_array()?.iter().map(named).collect::<Option<Vec<_>>>()?;
+            match all[..] {
+                [("bytes", bytes), ..] if bytes["endian"] == "big" => return None,
+                [("bytes", _), .., ("crc32c", end)] if end["location"] == "start" => return None,
+                [("bytes", _)] => (None, false),
+                [("bytes", _), ("crc32c", _)] => (None, true),
+                [("bytes", _), compressor] => (Some(compressor), false),
+                [("bytes", _), compressor, ("crc32c", _)] => (Some(compressor), true),
+                _ => return None,
+            }
+        };
+        let name = match compressor {
+            Some(("blosc", settings)) => format!("blosc-{}", settings["cname"].as_str()?),
+            Some((name @ ("zstd" | "gzip"), _)) => name.to_owned(),
+            Some(_) => return None,
+            None => "none".to_owned(),
+        };
+        Some((name.parse().ok()?, checksum))
+    }
 }
 
 impl Default for Codec {

@@ -1,0 +1,91 @@
+//! Gives a new label store the coordinates of its cells, if it can without decoding them.
+
+use super::writer::LabelWriter;
+use crate::control::Control;
+use crate::error::Result;
+use crate::input::cf::Coordinate;
+use crate::input::grid::map_coordinates;
+use crate::output::{self, CHUNK_ROWS};
+use crate::resources::Workers;
+use crate::store::zarr::{Codec, Documents, NewArray};
+use crate::store::{Array, DType, Header, concurrently};
+
+/// Chunks that are smaller are worth joining, since each costs a file or a request.
+const LEAST_COPIED_BYTES: usize = 128 << 10;
+
+impl LabelWriter<'_> {
+    pub(super) fn write_cell_coordinates(
+        &self,
+        workers: &Workers,
+        control: &Control,
+    ) -> Result<Vec<(String, Documents)>> {
+        let mut written = Vec::new();
+        for array in &self.schema.cell_coordinates {
+            let region = self.schema.field.region_of(array);
+            let documents =
+                match self.copy(array, Coordinate::header_of(array, &region), control)? {
+                    Some(documents) => documents,
+                    None => workers.run(|| {
+                        // As read, as decoded, and as encoded.
+                        let _charge = control.ledger.charge(array.bytes().saturating_mul(3))?;
+                        self.encode(&Coordinate::read(array, &region)?, control)
+                    })?,
+                };
+            written.push((array.name.clone(), documents));
+        }
+        if self.schema.adds_map()? {
+            written.extend(self.write_map(workers, control)?);
+        }
+        Ok(written)
+    }
+
+    fn write_map(&self, workers: &Workers, control: &Control) -> Result<Vec<(String, Documents)>> {
+        let (grid, dim) = (self.schema.grid, &self.axes().dims[self.axes().cell]);
+        // A stored cubulation has the centres encoded already.
+        let copy = |name: &&str| {
+            let found = grid.details.stored().map_or(Ok(None), |group| group.find(name))?;
+            let Some(array) = found else { return Ok(None) };
+            let (dims, shape) = (vec![dim.clone()], vec![grid.n_cells()]);
+            let header = Header { dims, shape, ..array.header.clone() };
+            Ok(self.copy(&array, header, control)?.map(|documents| (array.name.clone(), documents)))
+        };
+        if let Some(copied) = concurrently(&grid.surface.map_names(), copy)?.into_iter().collect() {
+            return Ok(copied);
+        }
+        let _charge = control.ledger.charge(32 * grid.n_cells())?;
+        workers.run(|| {
+            let map =
+                map_coordinates(&grid.surface, &grid.details.centres()?.unwrap_or_default(), dim);
+            let write =
+                |one: &Coordinate| Ok((one.header.name.clone(), self.encode(one, control)?));
+            map.iter().map(write).collect()
+        })
+    }
+
+    /// Stores the chunks of `array` as they are, under this header. `None` if that will not do.
+    fn copy(&self, array: &Array, header: Header, control: &Control) -> Result<Option<Documents>> {
+        let is_fine = array.chunk_bytes() < LEAST_COPIED_BYTES.min(array.bytes());
+        let Some(zarr) = array.zarr().filter(|_| !is_fine && header.shape == array.shape) else {
+            return Ok(None);
+        };
+        let is_remote = self.store.is_remote() || array.is_remote;
+        let _charge = control.ledger.charge(if is_remote { array.bytes() } else { 0 })?;
+        zarr.copy_to(&self.store, self.found.format, header)
+    }
+
+    fn encode(&self, coordinate: &Coordinate, control: &Control) -> Result<Documents> {
+        let (header, dtype, format) =
+            (coordinate.header.clone(), coordinate.dtype, self.found.format);
+        let mut chunks: Vec<usize> = header.shape.iter().map(|&len| len.max(1)).collect();
+        chunks[0] = chunks[0].min(CHUNK_ROWS / chunks[1..].iter().product::<usize>()).max(1);
+        let codec = if dtype.is_numeric() { Codec::SHUFFLED } else { Codec::default() };
+        let new = NewArray::new(header, dtype, chunks, codec);
+        if dtype != DType::Text {
+            let bytes = coordinate.values.bytes();
+            return output::write_array(&self.store, format, &new, bytes, control);
+        }
+        let documents = new.documents(format)?;
+        self.write_coordinate(coordinate, 0, &documents)?;
+        documents.store(&self.store, &new.header.name).map(|()| documents)
+    }
+}
