@@ -21,9 +21,13 @@ use crate::resources::Workers;
 const MANY_STEPS: usize = 32;
 const SMALL_BYTES: usize = 256 << 10;
 
-/// An object that is still to be stored, and the steps that are whole once it and all earlier ones
-/// are.
-type ToMark = (Option<Encoded>, Vec<Finished>);
+/// That may wait for the marking.
+const MESSAGES: usize = 4096;
+
+enum ToMark {
+    Stored(Vec<Finished>),
+    Waiting(Encoded, Arc<UnitInWriting>),
+}
 
 struct Write {
     object: Encoded,
@@ -37,10 +41,9 @@ struct UnitInWriting {
 }
 
 impl UnitInWriting {
-    /// Counts off an object that is stored, or has been sent to be.
-    fn count_off(&self, to_mark: &Sender<ToMark>) -> Result<()> {
-        let is_last = self.objects_left.fetch_sub(1, AcqRel) == 1;
-        if is_last { pass(to_mark, (None, self.steps.clone())) } else { Ok(()) }
+    /// Counts off an object that is stored, and returns the steps if it was the last.
+    fn count_off(&self) -> Option<Vec<Finished>> {
+        (self.objects_left.fetch_sub(1, AcqRel) == 1).then(|| self.steps.clone())
     }
 }
 
@@ -104,7 +107,7 @@ impl<S: Sink> Writing<'_, S> {
     /// Returns when `results` has ended and all is marked, or the run has failed.
     pub fn run(&self, n_steps: usize, results: Receiver<Computed<S::Outcome>>) {
         let (to_write, writes) = bounded(self.plan.objects);
-        let (to_mark, finished) = bounded(4096);
+        let (to_mark, finished) = bounded(MESSAGES + 2 * self.plan.objects);
         if n_steps >= MANY_STEPS
             && self.sink.writes_plainly()
             && self.sink.store().gains_by_batches()
@@ -137,7 +140,7 @@ impl<S: Sink> Writing<'_, S> {
                 Gathered::Unit(steps, unit) => (steps, unit),
                 Gathered::Nothing => continue,
                 Gathered::Stored(step) => {
-                    pass(to_mark, (None, vec![step]))?;
+                    pass(to_mark, ToMark::Stored(vec![step]))?;
                     continue;
                 }
             };
@@ -150,9 +153,9 @@ impl<S: Sink> Writing<'_, S> {
                     let object = self.sink.encode(&held.0, object, self.control)?;
                     drop(held);
                     self.marked.lock().totals.last_encoded = Some(Instant::now());
-                    if self.may_wait(object.bytes.len()) {
-                        return pass(to_mark, (Some(object), Vec::new()))
-                            .and_then(|()| unit.count_off(to_mark));
+                    // This thread must not wait for the marking, which may be waiting for it.
+                    if to_mark.len() < MESSAGES && self.may_wait(object.bytes.len()) {
+                        return pass(to_mark, ToMark::Waiting(object, unit));
                     }
                     pass(to_write, Write { object, unit, _permit: permit })
                 };
@@ -167,13 +170,22 @@ impl<S: Sink> Writing<'_, S> {
         bytes <= SMALL_BYTES && self.room.fetch_update(Relaxed, Relaxed, take).is_ok()
     }
 
-    fn write_waiting(&self, objects: &[Encoded]) -> Result<()> {
-        let plain = |object: &Encoded| (object.key.clone(), object.bytes.clone());
-        self.sink.store().write_together(&objects.iter().map(plain).collect::<Vec<_>>())?;
-        let bytes: usize = objects.iter().map(|object| object.bytes.len()).sum();
+    /// Stores the objects that have waited, and returns all steps that are whole now.
+    fn write_waiting(&self, messages: &[ToMark]) -> Result<Vec<Finished>> {
+        let waiting = |message: &ToMark| match message {
+            ToMark::Waiting(object, _) => Some((object.key.clone(), object.bytes.clone())),
+            ToMark::Stored(_) => None,
+        };
+        let objects: Vec<_> = messages.iter().filter_map(waiting).collect();
+        self.sink.store().write_together(&objects)?;
+        let bytes: usize = objects.iter().map(|object| object.1.len()).sum();
         self.marked.lock().totals.bytes_written += bytes as u64;
         self.room.fetch_add(bytes, Relaxed);
-        Ok(())
+        let whole = |message: &ToMark| match message {
+            ToMark::Waiting(_, unit) => unit.count_off().unwrap_or_default(),
+            ToMark::Stored(steps) => steps.clone(),
+        };
+        Ok(messages.iter().flat_map(whole).collect())
     }
 
     fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<ToMark>) -> Result<()> {
@@ -181,7 +193,7 @@ impl<S: Sink> Writing<'_, S> {
             self.control.check()?;
             let stored = self.sink.write(object, &unit.steps, self.control)?;
             self.marked.lock().totals.bytes_written += stored as u64;
-            unit.count_off(to_mark)?;
+            unit.count_off().map_or(Ok(()), |steps| pass(to_mark, ToMark::Stored(steps)))?;
         }
         Ok(())
     }
@@ -194,9 +206,8 @@ impl<S: Sink> Writing<'_, S> {
         let mut next = Instant::now();
         while let Ok(first) = finished.recv() {
             let more = std::iter::from_fn(|| finished.recv_deadline(next).ok());
-            let (objects, steps): (Vec<_>, Vec<_>) = std::iter::once(first).chain(more).unzip();
-            self.write_waiting(&objects.into_iter().flatten().collect::<Vec<_>>())?;
-            let steps = steps.concat();
+            let steps =
+                self.write_waiting(&std::iter::once(first).chain(more).collect::<Vec<_>>())?;
             if steps.is_empty() {
                 continue;
             }
