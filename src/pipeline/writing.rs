@@ -220,6 +220,6 @@ impl<S: Sink> Writing<'_, S> {
                 marked.steps.push(step.step);
             }
         }
-        Ok(())
+        self.control.check()
     }
 }

@@ -14,8 +14,10 @@ use crate::resources::Charge;
 use crate::store::indices;
 use crate::store::zarr::ZarrArray;
 
-/// As a run, and as what zstd is told of it.
-const BYTES_PER_RUN: usize = 32;
+/// Where runs are shorter than this, they would take more memory than painted labels do.
+const LEAST_CELLS_IN_RUN: usize = 4;
+/// Runs are listed for so many cells at a time, and then counted.
+const LISTED_CELLS: usize = 1 << 15;
 
 /// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
 pub(super) type Canvases = Mutex<Vec<(Vec<u32>, Charge)>>;
@@ -82,7 +84,9 @@ impl<'a> Painter<'a> {
             control.advance(levels.len() * cells.len());
             // Labels may not compress at all.
             let mut charge = control.ledger.charge(chunk_bytes)?;
-            let from_runs = self.encode_runs(step, levels.clone(), &cells, control);
+            let listing = control.ledger.charge(chunk_bytes)?;
+            let from_runs = self.encode_runs(step, levels.clone(), &cells);
+            drop(listing);
             let encoded = if let Some(encoded) = from_runs {
                 encoded
             } else {
@@ -121,7 +125,6 @@ impl<'a> Painter<'a> {
         step: &Step,
         levels: Range<usize>,
         cells: &Range<usize>,
-        control: &Control,
     ) -> Option<Vec<u8>> {
         if !(self.has_rows() && self.array.takes_runs()) {
             return None;
@@ -129,12 +132,17 @@ impl<'a> Painter<'a> {
         let ((height, width), n_levels) = (self.chunk_shape(), levels.len());
         let mut runs: Vec<Run> = Vec::with_capacity(n_levels * cells.len() / 8);
         for (row, level) in levels.enumerate() {
-            step.runs(level, cells.clone(), row * width, &mut runs);
+            for first in cells.clone().step_by(LISTED_CELLS) {
+                let place = row * width + first - cells.start;
+                step.runs(level, first..cells.end.min(first + LISTED_CELLS), place, &mut runs);
+                if runs.len() * LEAST_CELLS_IN_RUN > height * width {
+                    return None;
+                }
+            }
             if cells.len() < width || (row + 1 == n_levels && n_levels < height) {
                 runs.push(((row * width + cells.len()) as u32, 0));
             }
         }
-        let _charge = control.ledger.charge(BYTES_PER_RUN * runs.len()).ok()?;
         self.array.encode_runs(&runs)
     }
 

@@ -3,24 +3,17 @@
 //! zstd's work is to find repeats, and here they are known. A run becomes a few literal bytes and
 //! then a match one value back, which leaves only the entropy coding to the library.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 
 use self::library::{Compressor, Sequence};
 
 /// The most that a block of a frame may hold.
 const BLOCK_BYTES: usize = 128 << 10;
-const SHORTEST_MATCH: u32 = 3;
-
-#[derive(Default)]
-struct Scratch {
-    /// Kept, because making one asks the processor what it can do, which is slow when virtual.
-    compressor: Option<Compressor>,
-    sequences: Vec<Sequence>,
-    literals: Vec<u8>,
-}
+const SHORTEST_MATCH: usize = 4;
 
 thread_local! {
-    static SCRATCH: RefCell<Scratch> = RefCell::default();
+    /// Kept, because making one asks the processor what it can do, which is slow when virtual.
+    static COMPRESSOR: Cell<Option<Compressor>> = const { Cell::new(None) };
 }
 
 /// The frame of `len` little-endian values. Each run is a place, and the value from there up to the
@@ -30,75 +23,63 @@ pub(super) fn compress<T: Copy + Into<u64>>(
     len: usize,
     level: i32,
 ) -> Option<Vec<u8>> {
+    const { assert!(size_of::<T>() >= SHORTEST_MATCH) };
     let are_inside = runs.first()?.0 == 0 && (runs.last()?.0 as usize) < len;
     if !are_inside || runs.windows(2).fold(false, |any, pair| any | (pair[0].0 >= pair[1].0)) {
         return None;
     }
-    let mut scratch = SCRATCH.take();
-    let (n_sequences, n_literals) = scratch.describe(runs, len);
-    let mut compressor = scratch.compressor.take().or_else(Compressor::new)?;
-    let sequences = &scratch.sequences[..n_sequences];
-    let frame = compressor.compress(
-        sequences,
-        (&scratch.literals, n_literals),
-        len * size_of::<T>(),
-        level,
-    );
-    // After an error, a compressor is in no defined state. Large buffers are not worth keeping.
-    if frame.is_some() && scratch.sequences.len() < 1 << 18 {
-        SCRATCH.set(Scratch { compressor: Some(compressor), ..scratch });
-    }
-    frame
+    let (sequences, literals, n_literals) = describe(runs, len);
+    let mut compressor = COMPRESSOR.take().or_else(Compressor::new)?;
+    let bytes = len * size_of::<T>();
+    // After an error, a compressor is in no defined state.
+    let frame = compressor.compress(&sequences, (&literals, n_literals), bytes, level)?;
+    COMPRESSOR.set(Some(compressor));
+    Some(frame)
 }
 
-impl Scratch {
-    /// Returns the number of sequences and of literals.
-    fn describe<T: Copy + Into<u64>>(
-        &mut self,
-        mut runs: &[(u32, T)],
-        len: usize,
-    ) -> (usize, usize) {
-        let (width, in_block) = (size_of::<T>() as u32, BLOCK_BYTES / size_of::<T>());
-        let most = runs.len() + 2 * len.div_ceil(in_block);
-        self.sequences.resize(most.max(self.sequences.len()), library::END_OF_BLOCK);
-        self.literals.resize((most * size_of::<T>() + 16).max(self.literals.len()), 0);
-        let (sequences, literals) = (&mut self.sequences[..], &mut self.literals[..]);
-        let (mut n_sequences, mut n_literals) = (0, 0);
-        let mode = MODE.with(|m| *m);
-        for first in (0..len).step_by(in_block) {
-            let end = len.min(first + in_block) as u32;
-            let count = runs.partition_point(|run| run.0 < end);
-            // A block's first value counts as new in all its bytes.
-            let (mut start, mut before, mut waiting) = (first as u32, !runs[0].1.into(), 0);
-            for (at, &(_, value)) in runs[..count].iter().enumerate() {
-                let (value, stop) =
-                    (value.into(), runs.get(at + 1).map_or(end, |run| run.0.min(end)));
-                // The high bytes that stay as they were are part of the match.
-                let new = (8 - ((value ^ before) | mode).leading_zeros() / 8).min(width);
-                let bytes = width * (stop - start);
-                let has_match = bytes - new >= SHORTEST_MATCH;
-                let literal = std::hint::select_unpredictable(has_match, new, bytes);
-                literals[n_literals..n_literals + 8].copy_from_slice(&value.to_le_bytes());
-                sequences[n_sequences] = Sequence {
-                    offset: width,
-                    litLength: waiting + new,
-                    matchLength: bytes - new,
-                    rep: 0,
-                };
-                n_literals += literal as usize;
-                n_sequences += usize::from(has_match);
-                waiting = std::hint::select_unpredictable(has_match, 0, waiting + literal);
-                (start, before) = (stop, value);
-            }
-            sequences[n_sequences] = Sequence { litLength: waiting, ..library::END_OF_BLOCK };
-            n_sequences += 1;
-            let goes_on = runs.get(count).is_none_or(|next| next.0 > end);
-            runs = &runs[count - usize::from(goes_on)..];
+/// The sequences, a buffer with the literals and room to spare, and the number of literals.
+fn describe<T: Copy + Into<u64>>(
+    mut runs: &[(u32, T)],
+    len: usize,
+) -> (Vec<Sequence>, Vec<u8>, usize) {
+    let (width, in_block) = (size_of::<T>() as u32, BLOCK_BYTES / size_of::<T>());
+    let most = runs.len() + 2 * len.div_ceil(in_block);
+    let mut sequences = vec![library::END_OF_BLOCK; most];
+    let mut literals = vec![0; most * size_of::<T>() + 16];
+    let (mut n_sequences, mut n_literals) = (0, 0);
+    for first in (0..len).step_by(in_block) {
+        let end = len.min(first + in_block) as u32;
+        let count = runs.partition_point(|run| run.0 < end);
+        // A block's first value counts as new in all its bytes.
+        let (mut start, mut before, mut waiting) = (first as u32, !runs[0].1.into(), 0);
+        for (at, &(_, value)) in runs[..count].iter().enumerate() {
+            let (value, stop) = (value.into(), runs.get(at + 1).map_or(end, |run| run.0.min(end)));
+            // The high bytes that stay as they were are part of the match.
+            let new = (8 - ((value ^ before) | 1).leading_zeros() / 8).min(width);
+            let bytes = width * (stop - start);
+            // For a single value, literals cost less time than a match.
+            let has_match = bytes > width;
+            let literal = std::hint::select_unpredictable(has_match, new, bytes);
+            literals[n_literals..n_literals + 8].copy_from_slice(&value.to_le_bytes());
+            sequences[n_sequences] = Sequence {
+                offset: width,
+                litLength: waiting + new,
+                matchLength: bytes - new,
+                rep: 0,
+            };
+            n_literals += literal as usize;
+            n_sequences += usize::from(has_match);
+            waiting = std::hint::select_unpredictable(has_match, 0, waiting + literal);
+            (start, before) = (stop, value);
         }
-        (n_sequences, n_literals)
+        sequences[n_sequences] = Sequence { litLength: waiting, ..library::END_OF_BLOCK };
+        n_sequences += 1;
+        let goes_on = runs.get(count).is_none_or(|next| next.0 > end);
+        runs = &runs[count - usize::from(goes_on)..];
     }
+    sequences.truncate(n_sequences);
+    (sequences, literals, n_literals)
 }
-thread_local! { static MODE: u64 = std::env::var("MODE").map_or(1, |m| m.parse().unwrap_or(1)); }
 
 #[expect(unsafe_code, reason = "the safe binding of zstd lacks this call")]
 mod library {
@@ -122,7 +103,7 @@ mod library {
             NonNull::new(unsafe { sys::ZSTD_createCCtx() }).map(Self)
         }
 
-        /// `sequences` must be as [`super::Scratch::describe`] makes them: zstd trusts them.
+        /// `sequences` must be as [`super::describe`] makes them: zstd trusts them.
         pub(super) fn compress(
             &mut self,
             sequences: &[Sequence],
@@ -141,7 +122,7 @@ mod library {
             ];
             let context = self.0.as_ptr();
             // SAFETY: the context is ours alone, and each pointer comes with its buffer's length.
-            // Every match has at least three bytes, reaches back no further than its block's first
+            // Every match has at least four bytes, reaches back no further than its block's first
             // literal, and ends in that block. zstd checks the sums, and has filled `len` bytes.
             unsafe {
                 let checked = |code: usize| (sys::ZSTD_isError(code) == 0).then_some(code);
@@ -188,7 +169,7 @@ mod tests {
             painted.resize(runs.get(at + 1).map_or(len, |next| next.0 as usize), value);
         }
         let decoded = compress(runs, len, 1).map(|frame| zstd::decode_all(&frame[..]).unwrap());
-        decoded.inspect(|bytes| assert!(bytes == bytemuck::cast_slice(&painted))).is_some()
+        decoded.inspect(|bytes| assert!(bytes == bytemuck::cast_slice::<T, u8>(&painted))).is_some()
     }
 
     #[test]
