@@ -12,7 +12,7 @@ use super::numbering::number;
 use super::spans::{Run, Spans};
 use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
-use crate::mesh::Columns;
+use crate::mesh::{Footprints, Group};
 use crate::simd::accelerated;
 
 /// What a component must reach to be kept.
@@ -71,23 +71,20 @@ impl Step {
 
     fn drop_smaller_than(&mut self, least: f64, areas: &[f64]) {
         let of_strip = |(strip, areas): (usize, &[f64])| {
-            let (mut columns, mut labels) = (Columns::new(areas.len()), vec![0; areas.len()]);
-            for level in 0..self.levels.len() {
-                self.paint(
-                    level,
-                    strip * STRIP_CELLS..strip * STRIP_CELLS + areas.len(),
-                    &mut labels,
-                );
-                columns.add_level(&labels);
+            let (mut footprints, mut groups) = (Footprints::default(), Vec::new());
+            for spans in &self.levels {
+                groups.clear();
+                spans.for_each_group(strip, |word, label, bits| {
+                    groups.extend((bits != 0).then_some(Group { label, word: word as u32, bits }));
+                });
+                footprints.add(&groups);
             }
-            let footprints = columns.finish();
-            let mut sums = rustc_hash::FxHashMap::<u32, f64>::default();
-            for (cell, labels) in footprints.occupied() {
-                for &label in labels {
-                    *sums.entry(label).or_default() += areas[cell];
-                }
-            }
-            sums
+            footprints.finish();
+            let area = |same: &[Group]| {
+                let cells = same.iter().flat_map(Group::cells);
+                (same[0].label, cells.fold(0.0, |sum, cell| sum + areas[cell]))
+            };
+            footprints.by_label().map(area).collect::<Vec<_>>()
         };
         // Summed in strip order, so that rounding does not depend on the threads.
         let sums: Vec<_> = areas.par_chunks(STRIP_CELLS).enumerate().map(of_strip).collect();

@@ -13,6 +13,12 @@ fn at_pole(point: &Point) -> bool {
     point[1].abs() > POLE
 }
 
+/// Whether the way between two points on a sphere has no jump in longitude, and no pole at an end.
+#[inline(always)]
+pub(crate) fn is_plain(a: Point, b: Point) -> bool {
+    ((a[0] - b[0]).abs() < 0.5) & !(at_pole(&a) | at_pole(&b))
+}
+
 /// The coordinates of a grid along one axis.
 #[derive(Clone, Copy)]
 pub(crate) struct Span {
@@ -26,7 +32,7 @@ impl Span {
         let periods = surface.wrapping().0;
         let least =
             |axis: usize| points.iter().fold(f64::MAX, |least, point| least.min(point[axis]));
-        let is_sphere = matches!(surface, Surface::Sphere { .. });
+        let is_sphere = surface.is_sphere();
         [0, 1].map(|axis| Self {
             start: if is_sphere { -PI } else { least(axis) },
             period: periods[axis],
@@ -126,13 +132,10 @@ impl Outline {
     pub fn of(surface: &Surface, cell: &[u32; 3], vertices: &[Point]) -> Self {
         let corners =
             [vertices[cell[0] as usize], vertices[cell[1] as usize], vertices[cell[2] as usize]];
-        let is_sphere = matches!(surface, Surface::Sphere { .. });
+        let is_sphere = surface.is_sphere();
         let [a, b, c] = corners;
 
-        if is_sphere
-            && ((a[0] - b[0]).abs() + (a[0] - c[0]).abs() < 1.0)
-                & !(at_pole(&a) | at_pole(&b) | at_pole(&c))
-        {
+        if is_sphere && is_plain(a, b) & is_plain(a, c) {
             return Self { corners, pole: None, encircles: false };
         }
         Self::across_a_jump(surface, corners, is_sphere)

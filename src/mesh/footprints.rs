@@ -1,93 +1,83 @@
-//! Finds which components stand over each cell: their footprints.
+//! Finds which components stand over each cell of a strip: their footprints.
 
-/// Collects the labels met in each of a range of columns, level by level.
-pub(crate) struct Columns {
-    latest: Vec<u32>,
-    /// Labels that a column has had and left, with the column.
-    earlier: Vec<[u32; 2]>,
-    tidy_at: usize,
+/// The cells with one label among 64 in a row.
+#[derive(Clone, Copy)]
+pub(crate) struct Group {
+    pub label: u32,
+    /// Counts from the start of the strip.
+    pub word: u32,
+    pub bits: u64,
 }
 
-/// The distinct labels in each of a range of columns.
+impl Group {
+    fn place(&self) -> u64 {
+        u64::from(self.label) << 32 | u64::from(self.word)
+    }
+
+    #[inline(always)]
+    pub fn cells(&self) -> impl Iterator<Item = usize> + use<> {
+        let first = 64 * self.word as usize;
+        crate::simd::ones(self.bits).map(move |bit| first + bit)
+    }
+}
+
+/// Collects the groups of all levels.
+#[derive(Default)]
 pub(crate) struct Footprints {
-    starts: Vec<u32>,
-    labels: Vec<u32>,
-}
-
-impl Columns {
-    pub fn new(n_cells: usize) -> Self {
-        Self { latest: vec![0; n_cells], earlier: Vec::new(), tidy_at: 16 * n_cells }
-    }
-
-    pub fn add_level(&mut self, labels: &[u32]) {
-        crate::simd::accelerated(
-            #[inline(always)]
-            || {
-                for (word, (labels, latest)) in
-                    labels.chunks(64).zip(self.latest.chunks_mut(64)).enumerate()
-                {
-                    let (mut replaced, mut before) = ([0; 64], [0; 64]);
-                    for (at, (&label, latest)) in labels.iter().zip(latest).enumerate().take(64) {
-                        replaced[at] = u8::from((label != 0) & (*latest != 0) & (label != *latest));
-                        before[at] = *latest;
-                        *latest = if label == 0 { *latest } else { label };
-                    }
-                    for at in crate::simd::ones(crate::simd::pack(&replaced)) {
-                        self.earlier.push([(word * 64 + at) as u32, before[at]]);
-                    }
-                }
-            },
-        );
-        // Columns that go back and forth between labels would otherwise grow with the levels.
-        if self.earlier.len() > self.tidy_at {
-            self.earlier.sort_unstable();
-            self.earlier.dedup();
-            self.tidy_at = self.tidy_at.max(2 * self.earlier.len());
-        }
-    }
-
-    /// What it holds, and what its footprints will.
-    pub fn bytes(&self) -> usize {
-        12 * (self.latest.len() + self.earlier.capacity())
-    }
-
-    pub fn finish(self) -> Footprints {
-        // Chains each column's earlier labels, which sorts them by column in linear time.
-        let mut newest = vec![u32::MAX; self.latest.len()];
-        let mut chained = self.earlier;
-        for (at, entry) in chained.iter_mut().enumerate() {
-            entry[0] = std::mem::replace(&mut newest[entry[0] as usize], at as u32);
-        }
-        let mut starts = Vec::with_capacity(self.latest.len() + 1);
-        let mut labels = Vec::new();
-        for (&latest, mut next) in self.latest.iter().zip(newest) {
-            let start = labels.len();
-            starts.push(start as u32);
-            if latest != 0 {
-                labels.push(latest);
-            }
-            while let Some(&[older, label]) = chained.get(next as usize) {
-                if !labels[start..].contains(&label) {
-                    labels.push(label);
-                }
-                next = older;
-            }
-        }
-        starts.push(labels.len() as u32);
-        Footprints { starts, labels }
-    }
+    groups: Vec<Group>,
+    /// So many at the start are in order and distinct.
+    tidy: usize,
 }
 
 impl Footprints {
-    /// The columns that have labels, with those labels.
-    pub fn occupied(&self) -> impl Iterator<Item = (usize, &[u32])> {
-        (0..self.starts.len() - 1)
-            .map(|cell| (cell, self.at(cell)))
-            .filter(|(_, labels)| !labels.is_empty())
+    pub fn add(&mut self, groups: &[Group]) {
+        // Components that go through many levels would otherwise take room on each.
+        if self.groups.len() + groups.len() > (2 * self.tidy).max(2048) {
+            self.tidy_up();
+        }
+        self.groups.extend_from_slice(groups);
     }
 
-    #[inline]
-    pub fn at(&self, cell: usize) -> &[u32] {
-        &self.labels[self.starts[cell] as usize..self.starts[cell + 1] as usize]
+    pub fn bytes(&self) -> usize {
+        size_of::<Group>() * self.groups.capacity()
+    }
+
+    /// Must follow the last level, before anything is looked up.
+    pub fn finish(&mut self) {
+        self.tidy_up();
+        self.groups.shrink_to_fit();
+    }
+
+    fn tidy_up(&mut self) {
+        if self.tidy < self.groups.len() {
+            // This sort takes advantage of the part that is in order.
+            self.groups.sort_by_key(Group::place);
+            self.groups.dedup_by(|next, kept| {
+                let is_same = next.place() == kept.place();
+                kept.bits |= if is_same { next.bits } else { 0 };
+                is_same
+            });
+            self.tidy = self.groups.len();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
+    }
+
+    /// Each label's groups, by rising labels and cells.
+    pub fn by_label(&self) -> impl Iterator<Item = &[Group]> {
+        self.groups().chunk_by(|a, b| a.label == b.label)
+    }
+
+    pub fn groups(&self) -> &[Group] {
+        debug_assert_eq!(self.tidy, self.groups.len());
+        &self.groups
+    }
+
+    pub fn holds(&self, label: u32, cell: usize) -> bool {
+        let place = Group { label, word: (cell / 64) as u32, bits: 0 }.place();
+        let found = self.groups().binary_search_by_key(&place, Group::place);
+        found.is_ok_and(|at| self.groups[at].bits >> (cell % 64) & 1 == 1)
     }
 }

@@ -1,5 +1,7 @@
 //! Where the triangles lie: on a sphere, or on a plane that may wrap around.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -23,9 +25,13 @@ impl Surface {
     /// The radius that ICON gives the Earth, in metres.
     pub const EARTH_RADIUS: f64 = 6_371_229.0;
 
+    pub fn is_sphere(&self) -> bool {
+        matches!(self, Self::Sphere { .. })
+    }
+
     /// The names of the coordinates that place cells on a map.
     pub fn map_names(&self) -> [&'static str; 2] {
-        if matches!(self, Self::Sphere { .. }) { ["clon", "clat"] } else { ["x", "y"] }
+        if self.is_sphere() { ["clon", "clat"] } else { ["x", "y"] }
     }
 
     /// The copy of `point` that is nearest to `anchor`.
@@ -56,7 +62,7 @@ impl Surface {
 
     #[inline]
     pub fn embed_one(&self, [x, y]: Point) -> [f64; 3] {
-        if matches!(self, Self::Sphere { .. }) { unit_vector([x, y]) } else { [x, y, 0.0] }
+        if self.is_sphere() { unit_vector([x, y]) } else { [x, y, 0.0] }
     }
 
     /// The length in metres of the shortest way between two points.
@@ -69,14 +75,7 @@ impl Surface {
     pub fn distance(&self, a: [f64; 3], b: [f64; 3]) -> f64 {
         if let Self::Sphere { radius } = self {
             let chord = [a[0] - b[0], a[1] - b[1], a[2] - b[2]];
-            let square = dot(chord, chord);
-            // Below 60 km the series for the arc is exact to rounding, and much faster.
-            let arc = if square < 1e-4 {
-                square.sqrt() * (1.0 + square * (1.0 / 24.0 + square * (3.0 / 640.0)))
-            } else {
-                2.0 * (square.sqrt() / 2.0).min(1.0).asin()
-            };
-            return radius * arc;
+            return radius * arc(dot(chord, chord));
         }
         let [x, y] = self.nearest_copy([b[0], b[1]], [a[0], a[1]]);
         ((x - a[0]).powi(2) + (y - a[1]).powi(2)).sqrt()
@@ -108,6 +107,26 @@ pub(crate) struct Geometry {
     pub areas: Option<Vec<f64>>,
 }
 
+/// What a grid knows of a stretch of its cells.
+#[derive(Clone, Copy)]
+pub(crate) struct Patch<'a> {
+    pub corners: &'a [[u32; 3]],
+    pub neighbours: &'a [[u32; 3]],
+    pub centres: Option<&'a [Point]>,
+    pub areas: Option<&'a [f64]>,
+}
+
+impl Patch<'_> {
+    pub fn slice(self, cells: &Range<usize>) -> Self {
+        Self {
+            corners: &self.corners[cells.clone()],
+            neighbours: &self.neighbours[cells.clone()],
+            centres: self.centres.map(|centres| &centres[cells.clone()]),
+            areas: self.areas.map(|areas| &areas[cells.clone()]),
+        }
+    }
+}
+
 impl Geometry {
     pub const UNKNOWN: Self = Self {
         surface: Surface::Sphere { radius: Surface::EARTH_RADIUS },
@@ -131,6 +150,17 @@ impl Geometry {
     }
 }
 
+/// The angle under a chord of the unit sphere, from the square of its length.
+#[inline(always)]
+pub(crate) fn arc(square: f64) -> f64 {
+    // Below 60 km on the Earth the series is exact to rounding, and much faster.
+    if square < 1e-4 {
+        square.max(0.0).sqrt() * (1.0 + square * (1.0 / 24.0 + square * (3.0 / 640.0)))
+    } else {
+        2.0 * (square.sqrt() / 2.0).min(1.0).asin()
+    }
+}
+
 pub(crate) fn unit_vector([lon, lat]: Point) -> [f64; 3] {
     let ((sin_lon, cos_lon), (sin_lat, cos_lat)) = (lon.sin_cos(), lat.sin_cos());
     [cos_lat * cos_lon, cos_lat * sin_lon, sin_lat]
@@ -138,7 +168,7 @@ pub(crate) fn unit_vector([lon, lat]: Point) -> [f64; 3] {
 
 /// The longitude and latitude that a vector points to.
 pub(crate) fn direction([x, y, z]: [f64; 3]) -> Point {
-    [y.atan2(x), z.atan2(x.hypot(y))]
+    [y.atan2(x), z.atan2((x * x + y * y).sqrt())]
 }
 
 fn dot(a: [f64; 3], b: [f64; 3]) -> f64 {

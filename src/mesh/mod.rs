@@ -1,21 +1,23 @@
 //! Triangles and how they touch.
 
-mod columns;
 mod extent;
+mod footprints;
 mod from_neighbours;
 mod geometry;
 #[cfg(test)]
 pub(crate) mod samples;
+mod sines;
 mod weld;
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-pub(crate) use columns::{Columns, Footprints};
-pub(crate) use extent::{Cover, Outline, Span};
+pub(crate) use extent::{Cover, Outline, Span, is_plain};
+pub(crate) use footprints::{Footprints, Group};
 pub(crate) use from_neighbours::corners_from_neighbours;
-pub(crate) use geometry::{Geometry, Point, Surface, direction};
+pub(crate) use geometry::{Geometry, Patch, Point, Surface, arc, direction};
+pub(crate) use sines::{square_of_chord, to_unit_vector};
 pub(crate) use weld::{doubled_vertices, weld};
 
 use crate::error::{Result, invalid, require};
