@@ -2,24 +2,24 @@
 
 use rayon::prelude::*;
 
-use super::shapes::{Shape, Shapes};
 use super::strip::{StripSums, Summary, Volume};
 use super::tally::total;
-use crate::mesh::mix;
+use crate::mesh::{Footprints, mix};
 
-/// Each list has one entry for each component, in label order.
 #[derive(Default)]
 pub(crate) struct Measured {
+    /// For each component, in label order.
     pub volumes: Vec<Volume>,
-    pub shapes: Vec<Shape>,
-    /// For each variable.
+    /// For each strip. Shapes are found from these later, for several steps at once.
+    pub(super) footprints: Vec<Footprints>,
+    /// For each variable and component.
     pub summaries: Vec<Vec<Summary>>,
 }
 
 impl Measured {
     pub fn bytes(&self) -> usize {
         size_of_val(&self.volumes[..])
-            + size_of_val(&self.shapes[..])
+            + self.footprints.iter().map(Footprints::bytes).sum::<usize>()
             + self.summaries.iter().map(|one| size_of_val(&one[..])).sum::<usize>()
     }
 
@@ -37,17 +37,20 @@ impl Measured {
     }
 
     /// `count` is the highest label that the strips have met.
-    pub fn of(mut strips: Vec<StripSums>, count: usize, shapes: &Shapes) -> Self {
+    pub fn of(strips: Vec<StripSums>, count: usize) -> Self {
         if count == 0 {
             return Self::default();
         }
-        let volumes = total(strips.iter().map(|strip| &strip.volumes), count, Volume::merge);
+        let volumes = total(strips.iter().flat_map(|strip| &strip.volumes), count, Volume::merge);
         let of_variable = |at: usize| {
-            total(strips.iter().map(|strip| &strip.summaries[at]), count, Summary::merge)
+            total(strips.iter().flat_map(|strip| &strip.summaries[at]), count, Summary::merge)
         };
         let summaries = (0..strips[0].summaries.len()).map(of_variable).collect();
-        let footprints: Vec<_> = strips.par_iter_mut().map(StripSums::take_footprints).collect();
-        drop(strips);
-        Self { volumes, shapes: shapes.of(&footprints, count), summaries }
+        let footprints = |mut strip: StripSums| {
+            strip.footprints.finish();
+            strip.footprints
+        };
+        let footprints: Vec<_> = strips.into_par_iter().map(footprints).collect();
+        Self { volumes, footprints, summaries }
     }
 }

@@ -1,8 +1,8 @@
 //! The sizes of components and the statistics of variables, within one strip of cells.
 
 use super::tally::{STRIP, Tally};
-use crate::mesh::{Columns, Footprints};
-use crate::simd::{accelerated, between, ones, pack};
+use crate::mesh::{Footprints, Group};
+use crate::simd::{accelerated, between, pack};
 
 /// In hash tables that may be less than half full.
 const BYTES_PER_LABEL: usize = 500;
@@ -59,9 +59,7 @@ impl Summary {
 
 /// What a strip has seen of the levels that have passed it.
 pub(crate) struct StripSums {
-    /// Emptied into `footprints` when those are first needed.
-    columns: Columns,
-    footprints: Option<Footprints>,
+    pub(super) footprints: Footprints,
     pub(super) volumes: Tally<Volume>,
     /// For each variable.
     pub(super) summaries: Vec<Tally<Summary>>,
@@ -71,10 +69,9 @@ pub(crate) struct StripSums {
 pub(crate) struct Groups(Vec<Group>);
 
 impl StripSums {
-    pub fn new(n_cells: usize, n_variables: usize) -> Self {
+    pub fn new(n_variables: usize) -> Self {
         Self {
-            columns: Columns::new(n_cells),
-            footprints: None,
+            footprints: Footprints::default(),
             volumes: Tally::default(),
             summaries: vec![Tally::default(); n_variables],
         }
@@ -83,9 +80,9 @@ impl StripSums {
     /// Returns `None` for a level without foreground.
     pub fn add_labels(&mut self, level: usize, labels: &[u32]) -> Option<Groups> {
         let groups = Some(group_by_label(labels)).filter(|groups| !groups.is_empty())?;
-        self.columns.add_level(labels);
+        self.footprints.add(&groups);
         for same in groups.chunk_by(|a, b| a.label == b.label) {
-            let cells = same.iter().map(|group| u64::from(group.count)).sum();
+            let cells = same.iter().map(|group| u64::from(group.bits.count_ones())).sum();
             let volume = Volume { cells, levels: [level as u32; 2] };
             self.volumes.entry(same[0].label).or_default().merge(&volume);
         }
@@ -106,13 +103,9 @@ impl StripSums {
 
     /// Counts one level of a variable in the footprints. No labels may be added after this.
     pub fn add_to_footprints(&mut self, variable: usize, areas: &[f64], values: &[f64]) {
-        let footprints = self.take_footprints();
-        for (cell, (&value, &area)) in values.iter().zip(areas).enumerate() {
-            for &label in footprints.at(cell) {
-                self.summaries[variable].entry(label).or_default().add(value, area);
-            }
-        }
-        self.footprints = Some(footprints);
+        self.footprints.finish();
+        let groups = self.footprints.groups();
+        summarise(groups, areas, |cell| values[cell], &mut self.summaries[variable]);
     }
 
     pub fn highest_label(&self) -> usize {
@@ -125,21 +118,9 @@ impl StripSums {
 
     /// What it holds, and what finding the shapes of its labels will take.
     pub fn bytes(&self) -> usize {
-        self.columns.bytes() + self.volumes.len() * (BYTES_PER_LABEL + 100 * self.summaries.len())
+        self.footprints.bytes()
+            + self.volumes.len() * (BYTES_PER_LABEL + 100 * self.summaries.len())
     }
-
-    pub(super) fn take_footprints(&mut self) -> Footprints {
-        let finish = || std::mem::replace(&mut self.columns, Columns::new(0)).finish();
-        self.footprints.take().unwrap_or_else(finish)
-    }
-}
-
-/// The cells with one label among 64 in a row.
-struct Group {
-    label: u32,
-    count: u32,
-    first_cell: usize,
-    bits: u64,
 }
 
 fn group_by_label(labels: &[u32]) -> Vec<Group> {
@@ -161,12 +142,7 @@ fn group_by_label(labels: &[u32]) -> Vec<Group> {
                             .for_each(|(flag, &other)| *flag = u8::from(other == label)),
                     }
                     let bits = pack(&is_same);
-                    groups.push(Group {
-                        label,
-                        count: bits.count_ones(),
-                        first_cell: 64 * word,
-                        bits,
-                    });
+                    groups.push(Group { label, word: word as u32, bits });
                     left &= !bits;
                 }
             }
@@ -188,8 +164,8 @@ fn summarise(
             for same in groups.chunk_by(|a, b| a.label == b.label) {
                 let mut summary = Summary::default();
                 for group in same {
-                    for bit in ones(group.bits) {
-                        summary.add(value(group.first_cell + bit), areas[group.first_cell + bit]);
+                    for cell in group.cells() {
+                        summary.add(value(cell), areas[cell]);
                     }
                 }
                 summaries.entry(same[0].label).or_default().merge(&summary);

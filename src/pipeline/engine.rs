@@ -44,6 +44,11 @@ impl<'a> Engine<'a> {
         Plan::new(&self.sources, self.demands, self.workers.count(), retry, self.control)
     }
 
+    /// What a run takes with as little in flight as can be.
+    pub fn least_bytes(&self) -> Result<usize> {
+        self.plan(0).map(|plan| plan.least_bytes)
+    }
+
     /// An engine for other sources, while this one rests, within the same budget.
     pub fn beside(&self, sources: Vec<Source<'a>>) -> Result<Self> {
         let demands = Demands { fixed: self.demands.fixed, ..Demands::default() };

@@ -52,6 +52,7 @@ pub(super) struct Plan {
     pub ordered_strips: Option<usize>,
     /// For what is fixed, and for all input chunks.
     pub reserved_bytes: usize,
+    pub least_bytes: usize,
 }
 
 /// The decoded bytes that a source has in memory.
@@ -187,6 +188,7 @@ impl Plan {
             waiting_bytes: if retry == 0 { WAITING_BYTES.min(spare / 16) } else { 0 },
             kept_bytes,
             reserved_bytes,
+            least_bytes: least,
             by_columns: order == 1,
             ordered_strips: demands.ordered_strips,
         })

@@ -273,6 +273,27 @@ impl Array {
         Ok(elements)
     }
 
+    /// Rows of such an array, in C order. Those of a whole chunk are not copied.
+    pub fn read_own_rows(&self, rows: &Range<usize>) -> Result<Values> {
+        let mut region = self.whole();
+        region[0] = rows.clone();
+        let len = self.len_to_hold(&region, 2)? * self.dtype.size();
+        if self.chunks[1..] == self.shape[1..]
+            && self.extent(0, rows.start / self.chunks[0]) == *rows
+        {
+            let chunk =
+                self.chunks_in(&region).next().map(|index| self.chunk(&index)).transpose()?;
+            if let Some(Chunk { values: Values::Raw(bytes), strides, is_absent: false, .. }) = chunk
+                && strides == c_strides(&self.chunks)
+            {
+                return Ok(Values::Raw(bytes.slice(..len)));
+            }
+        }
+        let mut bytes = vec![0u8; len];
+        self.assemble(&region, &mut bytes, self.dtype.size(), Values::bytes, false)?;
+        Ok(Values::Raw(bytes.into()))
+    }
+
     /// The elements in a region, if there is room for so many copies of it.
     fn len_to_hold(&self, region: &[Range<usize>], copies: usize) -> Result<usize> {
         let len: usize = region.iter().map(ExactSizeIterator::len).product();

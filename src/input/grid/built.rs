@@ -10,7 +10,7 @@ use super::{Details, Grid};
 use crate::control::Control;
 use crate::cubulation::{Charts, Layout};
 use crate::error::Result;
-use crate::mesh::{Geometry, Mesh, Point};
+use crate::mesh::{Geometry, Mesh, Patch, Point};
 use crate::store::{Group, StorageOptions};
 
 /// How to read and cubulate a grid. The defaults cover every cell.
@@ -126,6 +126,17 @@ impl Details for Built {
     fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
         let centres = self.geometry.centres.iter().flat_map(|centres| &centres[cells.clone()]);
         Ok(centres.map(|centre| centre[axis]).collect())
+    }
+
+    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
+        let Self { mesh: Mesh { corners, neighbours, .. }, geometry, .. } = self;
+        let (centres, areas) = (geometry.centres.as_deref(), geometry.areas.as_deref());
+        visit(Patch { corners, neighbours, centres, areas }.slice(&cells));
+        Ok(())
+    }
+
+    fn has_areas(&self) -> Result<bool> {
+        Ok(self.geometry.areas.is_some())
     }
 
     fn areas(&self) -> Result<Option<&[f64]>> {

@@ -23,7 +23,7 @@ use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
 use crate::label::{Criteria, Minimum};
-use crate::mesh::{Point, Surface};
+use crate::mesh::{Patch, Point, Surface};
 use crate::store::{Group, Store};
 
 /// A grid in cube space, wherever it came from.
@@ -57,6 +57,9 @@ pub(crate) trait Details: Send + Sync {
     fn has_centres(&self) -> Result<bool>;
     /// One axis of some cells' centres, in single precision at least; none if they are unknown.
     fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>>;
+    /// Shows a stretch of cells to `visit`, and holds no more than those for it.
+    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()>;
+    fn has_areas(&self) -> Result<bool>;
     /// In square metres.
     fn areas(&self) -> Result<Option<&[f64]>>;
 

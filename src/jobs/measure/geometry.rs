@@ -1,20 +1,25 @@
-//! Loads what a grid knows about its cells, and says what it does not.
+//! Opens what a grid knows about its cells, and says what it does not.
+
+use std::ops::Range;
+use std::sync::OnceLock;
 
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::grid::Grid;
-use crate::measure::{GridCells, Shapes};
-use crate::mesh::{Geometry, NONE};
+use crate::measure::{GridCells, Lend, Shapes};
+use crate::mesh::{NONE, Patch};
 use crate::output::labels::LabelStore;
 use crate::resources::Charge;
 
-/// What the geometry of one cell takes, once it is loaded and while it is.
-const BYTES_PER_CELL: [usize; 2] = [80, 100];
+/// Beside labels with more levels, reading the cells again for each part hardly counts.
+const FEW_LEVELS: usize = 32;
+const FEW_BYTES: usize = 256 << 20;
 
 /// Also returns the charge for the grid, of which `grid_bytes` are in memory already.
-pub(super) fn load<'a>(
+pub(super) fn open<'a>(
     grid: Option<&'a Grid>,
     grid_bytes: usize,
+    has_variables: bool,
     labels: &LabelStore,
     control: &Control,
 ) -> Result<(Shapes<'a>, Charge)> {
@@ -25,28 +30,25 @@ pub(super) fn load<'a>(
             labels.group()
         );
         control.warn(WarningKind::Grid, warning);
-        let shapes = Shapes::new(Geometry::UNKNOWN.surface, GridCells::default());
-        return Ok((shapes, control.ledger.nothing()));
+        return Ok((Shapes::new(None, None), control.ledger.nothing()));
     };
-    // A grid that was built here lends all but the embedded positions.
-    let [loaded, loading] = if grid.details.stored().is_some() { BYTES_PER_CELL } else { [40, 52] };
-    let mut charge = control.ledger.charge(grid_bytes + loading * grid.n_cells())?;
-    let (mut neighbours, corners) = (grid.details.neighbours()?, grid.details.corners()?);
-    if grid.radius.is_some() {
-        for cell in neighbours.to_mut().as_flattened_mut() {
-            if *cell != NONE && grid.layout(control)?.key(*cell as usize) == NONE {
-                *cell = NONE;
-            }
-        }
-    }
+    // Half a vertex for each cell, and its area. A grid that was built here lends both.
+    let (details, n_cells) = (&grid.details, grid.n_cells());
+    let each = if details.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
+    let charge = control.ledger.charge(grid_bytes + each * n_cells)?;
+    let most_lanes = GridCells::n_blocks(n_cells).min(rayon::current_num_threads());
     let cells = GridCells {
-        areas: grid.details.areas()?,
-        neighbours: Some(neighbours),
-        centres: grid.details.centres()?,
-        vertices: grid.details.vertices(&corners)?,
-        corners,
+        surface: grid.surface,
+        n_cells,
+        vertices: details.vertices(&[])?,
+        has_areas: details.has_areas()?,
+        has_centres: details.has_centres()?,
+        lend: lender(grid, control)?,
+        lanes: (control.ledger.spare_after(0)? / 4 / GridCells::bytes_in_lane(n_cells))
+            .clamp(1, most_lanes),
+        kept: OnceLock::new(),
     };
-    let shapes = Shapes::new(grid.surface, cells);
+    let shapes = Shapes::new(Some(cells), if has_variables { details.areas()? } else { None });
     let unknown = shapes.unknown().join(", ");
     if !unknown.is_empty() {
         let warning = format!(
@@ -55,5 +57,32 @@ pub(super) fn load<'a>(
         );
         control.warn(WarningKind::Grid, warning);
     }
-    charge.set(grid_bytes + loaded * grid.n_cells()).map(|()| (shapes, charge))
+    Ok((shapes, charge))
+}
+
+/// Cells beyond a radius are no neighbours.
+fn lender<'a>(grid: &'a Grid, control: &Control) -> Result<Box<Lend<'a>>> {
+    let layout = grid.radius.map(|_| grid.layout(control)).transpose()?;
+    Ok(Box::new(move |cells: Range<usize>, visit: &mut dyn FnMut(Patch)| {
+        grid.details.lend(cells, &mut |patch| {
+            let Some(layout) = layout else { return visit(patch) };
+            let if_kept =
+                |cell| if cell == NONE || layout.key(cell as usize) == NONE { NONE } else { cell };
+            let neighbours: Vec<_> = patch.neighbours.iter().map(|all| all.map(if_kept)).collect();
+            visit(Patch { neighbours: &neighbours, ..patch });
+        })
+    }))
+}
+
+/// The charge for keeping all cells through so many parts, if that pays and leaves the run room.
+pub(super) fn room_to_keep(
+    shapes: &Shapes,
+    labels: &LabelStore,
+    (n_parts, least_bytes): (usize, usize),
+    control: &Control,
+) -> Option<Charge> {
+    let bytes = shapes.grid.as_ref()?.bytes_to_keep();
+    let pays = n_parts > 1 && (labels.field.axes.n_levels() <= FEW_LEVELS || bytes <= FEW_BYTES);
+    let fits = control.ledger.spare_after(least_bytes.saturating_add(2 * bytes)).is_ok();
+    (pays && fits).then(|| control.ledger.charge(bytes).ok()).flatten()
 }

@@ -13,7 +13,7 @@ use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::input::cf::Decoding;
 use crate::input::field::{Aligned, Reach};
-use crate::measure::{Measured, STRIP, Shapes, StripSums};
+use crate::measure::{GridCells, Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
@@ -26,6 +26,8 @@ pub(super) struct Measuring<'a> {
     pub variables: &'a [Aligned],
     pub shapes: &'a Shapes<'a>,
     pub newest: &'a Newest<'a>,
+    /// Whether the geometry of all cells stays in memory from part to part.
+    pub keeps_cells: bool,
     pub control: &'a Control,
 }
 
@@ -60,12 +62,14 @@ impl<'a> Measuring<'a> {
     }
 
     pub fn demands(&self, output_is_remote: bool) -> Demands {
-        let n_cells = self.labels.field.axes.n_cells();
+        let (n_levels, n_cells) =
+            (self.labels.field.axes.n_levels(), self.labels.field.axes.n_cells());
         let most_rows =
             self.labels.progress.counts.iter().max().map_or(0, |&count| count.max(0) as usize);
         let rows = most_rows.saturating_mul(600 + 100 * self.variables.len());
         Demands {
-            step: rows.saturating_add(12 * n_cells),
+            step: rows.saturating_add(n_cells * n_levels.min(16) / 2),
+            object: self.shapes.bytes_for(0),
             output_is_remote,
             ordered_strips: Some(STRIP),
             ..Demands::default()
@@ -117,6 +121,10 @@ impl Computation for Measuring<'_> {
     type State = OpenStep;
     type Outcome = (Measured, Charge);
 
+    fn prepare(&self) -> Result<()> {
+        self.shapes.grid.iter().filter(|_| self.keeps_cells).try_for_each(GridCells::keep)
+    }
+
     fn reads(&self, step: usize) -> bool {
         self.labels.progress.counts[step] > 0
     }
@@ -140,8 +148,7 @@ impl Computation for Measuring<'_> {
         steps.par_iter().enumerate().try_for_each(|step| {
             strips.par_iter().try_for_each(|(strip, cells)| {
                 let (sums, charge) = &mut *step.1.strips[*strip].lock();
-                let sums =
-                    sums.get_or_insert_with(|| StripSums::new(cells.len(), self.variables.len()));
+                let sums = sums.get_or_insert_with(|| StripSums::new(self.variables.len()));
                 tile.rows.clone().try_for_each(|row| {
                     self.add_row(step, &tile, row, cells, sums)?;
                     charge.set(charge.bytes().max(sums.bytes()))
@@ -152,7 +159,7 @@ impl Computation for Measuring<'_> {
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {
         let (step, count) = (open.step, self.labels.progress.counts[open.step] as usize);
-        let (strips, _charges): (Vec<_>, Vec<_>) =
+        let (strips, charges): (Vec<_>, Vec<_>) =
             open.strips.into_iter().map(Mutex::into_inner).unzip();
         let strips: Vec<_> = strips.into_iter().flatten().collect();
         let highest = strips.iter().map(StripSums::highest_label).max().unwrap_or(0);
@@ -169,13 +176,14 @@ impl Computation for Measuring<'_> {
         {
             return Err(damaged());
         }
-        let mut charge = self.control.ledger.charge(highest * (300 + 32 * self.variables.len()))?;
-        let measured = Measured::of(strips, highest, self.shapes);
+        let mut charge = self.control.ledger.charge(highest * (16 + 32 * self.variables.len()))?;
+        let measured = Measured::of(strips, highest);
         if is_counted && !measured.is_gapless() {
             return Err(damaged());
         }
         let is_provisional =
             open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
+        drop(charges);
         charge.set(measured.bytes())?;
         // The table adds the outcome.
         let is_watched = !self.variables.is_empty() && self.newest.holds(step);

@@ -150,8 +150,9 @@ impl MeasureJob {
             workers.run(|| plausibility::check_cells(field, order, control))?;
         }
         let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid, control));
-        let (shapes, _charge) =
-            workers.run(|| geometry::load(grid.as_deref(), grid_bytes, &labels, control))?;
+        let (shapes, _charge) = workers.run(|| {
+            geometry::open(grid.as_deref(), grid_bytes, !variables.is_empty(), &labels, control)
+        })?;
         let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
         let must_go = found.take_if(|old| self.overwrite || old.is_being_removed()).is_some();
         let mut table = workers.run(|| Table::plan(&output, found, &labels, &columns, control))?;
@@ -161,6 +162,7 @@ impl MeasureJob {
             variables: &variables,
             shapes: &shapes,
             newest: &newest,
+            keeps_cells: false,
             control,
         };
         let demands = measuring.demands(output.is_remote());
@@ -188,7 +190,15 @@ impl MeasureJob {
                 plausibility::check_later_cells(&variable.field, positions, order, control)
             })?;
         }
-        let totals = engine.run(&steps, &measuring, |steps| TableSink::new(&table, steps))?;
+        let kept = geometry::room_to_keep(
+            &shapes,
+            &labels,
+            (table.by_part(&steps).count(), engine.least_bytes()?),
+            control,
+        );
+        let measuring = Measuring { keeps_cells: kept.is_some(), ..measuring };
+        let totals =
+            engine.run(&steps, &measuring, |steps| TableSink::new(&table, &shapes, steps))?;
         Ok(run.end(&work, &totals, dimensions))
     }
 

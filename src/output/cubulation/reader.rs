@@ -11,11 +11,11 @@ use serde_json::Value;
 use super::{KIND, SEAMS};
 use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
-use crate::error::{Result, invalid, require};
+use crate::error::{Error, Result, invalid, require};
 use crate::input::grid::{CubulateOptions, Details, Grid, uuid_of};
-use crate::mesh::{MAX_CELLS, NONE, Point, Surface};
+use crate::mesh::{MAX_CELLS, Patch, Point, Surface};
 use crate::output;
-use crate::store::{Array, DType, Group, concurrently};
+use crate::store::{Array, DType, Group, Values, concurrently};
 
 fn is_cubulation(group: &Group) -> bool {
     group.attrs.text(output::KIND) == Some(KIND)
@@ -111,11 +111,51 @@ impl Stored {
         Ok(Some(rows))
     }
 
-    fn required<T: Pod>(&self, name: &str, dtype: DType) -> Result<Cow<'static, [T]>> {
-        self.optional(name, dtype)?
-            .map(Cow::Owned)
-            .ok_or_else(|| invalid!("the cubulation lacks `{name}`; run `cubulus cubulate` again"))
+    /// Some rows of an array along the cells, if the store has it.
+    fn rows(
+        &self,
+        name: &str,
+        (dtype, width): (DType, usize),
+        cells: &Range<usize>,
+    ) -> Result<Option<Values>> {
+        let Some(array) = self.group.find(name)? else { return Ok(None) };
+        require!(
+            array.dtype == dtype
+                && array.shape.first() == Some(&self.n_cells)
+                && array.shape[1..].iter().product::<usize>() == width,
+            "{} does not fit the cells; run `cubulus cubulate` again",
+            array.place
+        );
+        array.read_own_rows(cells).map(Some)
     }
+
+    fn check_neighbours(&self, neighbours: &[[u32; 3]]) -> Result<()> {
+        // `NONE` wraps around to 0.
+        let highest =
+            neighbours.as_flattened().iter().fold(0, |most, &cell| cell.wrapping_add(1).max(most));
+        require!(
+            highest as usize <= self.n_cells,
+            "the cubulation's neighbours are out of range; run `cubulus cubulate` again"
+        );
+        Ok(())
+    }
+
+    fn required<T: Pod>(&self, name: &str, dtype: DType) -> Result<Cow<'static, [T]>> {
+        self.optional(name, dtype)?.map(Cow::Owned).ok_or_else(|| lacks(name))
+    }
+}
+
+fn lacks(name: &str) -> Error {
+    invalid!("the cubulation lacks `{name}`; run `cubulus cubulate` again")
+}
+
+fn check_corners(corners: &[[u32; 3]], n_vertices: usize) -> Result<()> {
+    let highest = corners.as_flattened().iter().fold(0, |most, &vertex| vertex.max(most));
+    require!(
+        corners.is_empty() || (highest as usize) < n_vertices,
+        "the cubulation's vertices are out of range; run `cubulus cubulate` again"
+    );
+    Ok(())
 }
 
 impl Details for Stored {
@@ -147,21 +187,12 @@ impl Details for Stored {
 
     fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
         let neighbours: Cow<[[u32; 3]]> = self.required("neighbor_cell_index", DType::I32)?;
-        let is_in_range = |&cell: &u32| cell == NONE || (cell as usize) < self.n_cells;
-        require!(
-            neighbours.as_flattened().par_iter().all(is_in_range),
-            "the cubulation's neighbours are out of range; run `cubulus cubulate` again"
-        );
-        Ok(neighbours)
+        self.check_neighbours(&neighbours).map(|()| neighbours)
     }
 
     fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {
         let Some(vertices) = self.optional("vertex_position", DType::F64)? else { return Ok(None) };
-        require!(
-            corners.as_flattened().par_iter().all(|&vertex| (vertex as usize) < vertices.len()),
-            "the cubulation's vertices are out of range; run `cubulus cubulate` again"
-        );
-        Ok(Some(vertices.into()))
+        check_corners(corners, vertices.len()).map(|()| Some(vertices.into()))
     }
 
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
@@ -177,6 +208,31 @@ impl Details for Stored {
             Some(array) => Ok(array.read(&[cells])?.to_f64(array.dtype)),
             None => Ok(Vec::new()),
         }
+    }
+
+    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
+        let arrays = [
+            ("vertex_of_cell", (DType::U32, 3)),
+            ("neighbor_cell_index", (DType::I32, 3)),
+            ("cell_position", (DType::F64, 2)),
+            ("cell_area", (DType::F64, 1)),
+        ];
+        let rows = self.group.store.map(&arrays, |&(name, form)| self.rows(name, form, &cells))?;
+        let table =
+            |at: usize| rows[at].as_ref().map(Values::view).ok_or_else(|| lacks(arrays[at].0));
+        let (corners, neighbours) = (&table(0)?, &table(1)?);
+        let (centres, areas) =
+            (rows[2].as_ref().map(Values::view), rows[3].as_ref().map(Values::view));
+        self.check_neighbours(neighbours)?;
+        if let Some(vertices) = self.group.header("vertex_position")? {
+            check_corners(corners, vertices.shape.iter().product::<usize>() / 2)?;
+        }
+        visit(Patch { corners, neighbours, centres: centres.as_deref(), areas: areas.as_deref() });
+        Ok(())
+    }
+
+    fn has_areas(&self) -> Result<bool> {
+        Ok(self.group.header("cell_area")?.is_some())
     }
 
     fn areas(&self) -> Result<Option<&[f64]>> {

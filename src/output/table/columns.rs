@@ -123,7 +123,7 @@ impl<'a> TableColumns<'a> {
         self.columns.iter().map(|(column, _)| column.clone()).collect()
     }
 
-    pub fn append(&self, rows: &mut [Column], step: usize, measured: &Measured) {
+    pub fn append(&self, rows: &mut [Column], step: usize, measured: &Measured, shapes: &[Shape]) {
         let (axes, volumes) = (&self.labels.field.axes, &measured.volumes);
         let own_level = axes.vertical.map_or(0, |axis| axes.position(step)[axis]) as i64;
         if volumes.is_empty() {
@@ -142,16 +142,16 @@ impl<'a> TableColumns<'a> {
                 Source::Size => {
                     Cells::Integer(volumes.iter().map(|volume| volume.cells as i64).collect())
                 }
-                Source::Shape(pick) => Cells::Float(measured.shapes.iter().map(pick).collect()),
+                Source::Shape(pick) => Cells::Float(shapes.iter().map(pick).collect()),
                 Source::Level(end) => Cells::Integer(
                     volumes
                         .iter()
                         .map(|volume| own_level + i64::from(volume.levels[*end]))
                         .collect(),
                 ),
-                Source::Boundary => Cells::Flag(
-                    measured.shapes.iter().map(|shape| shape.touches_boundary).collect(),
-                ),
+                Source::Boundary => {
+                    Cells::Flag(shapes.iter().map(|shape| shape.touches_boundary).collect())
+                }
                 Source::Summary(at, pick) => {
                     let unless_all_missing = |summary: &Summary| {
                         if summary.least > summary.most { f64::NAN } else { pick(summary) }

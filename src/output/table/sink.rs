@@ -8,7 +8,7 @@ use super::parts::Parts;
 use super::writer::Table;
 use crate::control::Control;
 use crate::error::Result;
-use crate::measure::Measured;
+use crate::measure::{Measured, Shapes};
 use crate::output::{Encoded, Finished, Gathered, Sink};
 use crate::resources::Charge;
 use crate::store::Store;
@@ -17,15 +17,16 @@ type Steps = Vec<(Finished, Measured, Charge)>;
 
 pub(crate) struct TableSink<'a> {
     table: &'a Table<'a>,
+    shapes: &'a Shapes<'a>,
     /// For each part that is still to be written: how many steps it gets, and those that it has.
     parts: Mutex<BTreeMap<usize, (usize, Steps)>>,
 }
 
 impl<'a> TableSink<'a> {
     /// A sink for these rising steps.
-    pub fn new(table: &'a Table<'a>, steps: &[usize]) -> Self {
+    pub fn new(table: &'a Table<'a>, shapes: &'a Shapes<'a>, steps: &[usize]) -> Self {
         let expect = |steps: &[usize]| (table.parts.of_step(steps[0]), (steps.len(), Vec::new()));
-        Self { table, parts: Mutex::new(table.by_part(steps).map(expect).collect()) }
+        Self { table, shapes, parts: Mutex::new(table.by_part(steps).map(expect).collect()) }
     }
 }
 
@@ -60,10 +61,12 @@ impl Sink for TableSink<'_> {
     fn encode(&self, (part, steps): &Self::Unit, _: usize, control: &Control) -> Result<Encoded> {
         let (parts, steps) = (&self.table.parts, std::mem::take(&mut *steps.lock()));
         let n_rows = steps.iter().map(|step| step.1.volumes.len()).sum();
-        let mut charge = control.ledger.charge(parts.bytes_to_encode(n_rows))?;
+        let mut charge = control.ledger.charge(self.shapes.bytes_for(n_rows))?;
+        let shapes = self.shapes.of(&steps.iter().map(|step| &step.1).collect::<Vec<_>>())?;
+        charge.set(parts.bytes_to_encode(n_rows))?;
         let mut rows = parts.columns.empty();
-        for (finished, measured, _charge) in steps {
-            parts.columns.append(&mut rows, finished.step, &measured);
+        for ((finished, measured, _charge), shapes) in steps.into_iter().zip(shapes) {
+            parts.columns.append(&mut rows, finished.step, &measured, &shapes);
         }
         let bytes = parts.encode(&{ rows })?;
         charge.set(bytes.len())?;

@@ -1,0 +1,192 @@
+//! The geometry of the cells, strip by strip: borrowed from the grid when it is needed, or kept.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use rayon::prelude::*;
+
+use super::step::Measured;
+use super::tally::{STRIP, total};
+use crate::error::Result;
+use crate::mesh::{Footprints, Outline, Patch, Point, Surface, is_plain, to_unit_vector};
+use crate::simd::{accelerated, ones, pack};
+
+/// The cells that are borrowed at a time: a chunk of a stored cubulation.
+const BLOCK: usize = 32 * STRIP;
+/// For each of them, as stored and as decoded.
+const BORROWED_BYTES: usize = 80;
+const KEPT_BYTES: usize = 57;
+
+/// Shows a stretch of a grid's cells to a function.
+pub(crate) type Lend<'a> =
+    dyn Fn(Range<usize>, &mut dyn FnMut(Patch)) -> Result<()> + Send + Sync + 'a;
+
+/// What a grid knows about its cells.
+pub(crate) struct GridCells<'a> {
+    pub surface: Surface,
+    pub n_cells: usize,
+    pub vertices: Option<Cow<'a, [Point]>>,
+    pub has_areas: bool,
+    pub has_centres: bool,
+    pub lend: Box<Lend<'a>>,
+    /// How many blocks may be borrowed at once.
+    pub lanes: usize,
+    pub kept: OnceLock<Vec<Cells<'static>>>,
+}
+
+/// The cells of one strip, in the form that is quickest to measure with.
+pub(crate) struct Cells<'a> {
+    pub(super) first: usize,
+    /// The area, and on a sphere the centre's unit vector times that. What is unknown is 0.
+    pub(super) weights: Vec<[f64; 4]>,
+    pub(super) neighbours: Cow<'a, [[u32; 3]]>,
+    pub(super) corners: Cow<'a, [[u32; 3]]>,
+    /// On a plane.
+    pub(super) centres: Vec<Point>,
+    /// A bit for each cell that counts for the bounds even inside a footprint: those at a pole, or
+    /// all on a plane.
+    pub(super) bounding: [u64; STRIP / 64],
+}
+
+impl GridCells<'_> {
+    /// What borrowing takes for each of the `lanes`.
+    pub fn bytes_in_lane(n_cells: usize) -> usize {
+        BORROWED_BYTES * n_cells.min(BLOCK)
+    }
+
+    pub fn n_blocks(n_cells: usize) -> usize {
+        n_cells.div_ceil(BLOCK)
+    }
+
+    pub fn bytes_to_keep(&self) -> usize {
+        self.n_cells * (KEPT_BYTES + if self.surface.is_sphere() { 0 } else { size_of::<Point>() })
+    }
+
+    /// What one pass over the strips takes.
+    pub fn bytes_to_borrow(&self) -> usize {
+        if self.kept.get().is_some() { 0 } else { self.lanes * Self::bytes_in_lane(self.n_cells) }
+    }
+
+    /// Works out all strips once, for many passes.
+    pub fn keep(&self) -> Result<()> {
+        if self.kept.get().is_none() {
+            let own = |cells: Cells| Cells {
+                neighbours: cells.neighbours.into_owned().into(),
+                corners: cells.corners.into_owned().into(),
+                ..cells
+            };
+            let _ = self.kept.set(self.borrow(|_| true, own)?);
+        }
+        Ok(())
+    }
+
+    /// For each step, adds up what `sum_strip` gives for its labels, in the order of the strips.
+    /// All steps take their turn while a strip is in the cache.
+    pub(super) fn sum<T: Default + Clone + Send + Sync>(
+        &self,
+        steps: &[&Measured],
+        sum_strip: impl Fn(usize, &Cells) -> Vec<(u32, T)> + Sync,
+        merge: impl Fn(&mut T, &T) + Sync,
+    ) -> Result<Vec<Vec<T>>> {
+        let has = |step: &Measured, strip| {
+            step.footprints.get(strip).is_some_and(|own: &Footprints| !own.is_empty())
+        };
+        let is_wanted = |strip: usize| steps.iter().any(|step| has(step, strip));
+        let work = |cells: &Cells| -> Vec<_> {
+            let of_step = |at| {
+                if has(steps[at], cells.first / STRIP) { sum_strip(at, cells) } else { Vec::new() }
+            };
+            (0..steps.len()).into_par_iter().with_min_len(16).map(of_step).collect()
+        };
+        let strips: Vec<_> = match self.kept.get() {
+            Some(kept) => kept.par_iter().map(work).collect(),
+            None => self.borrow(is_wanted, |own| work(&own))?,
+        };
+        let of_step = |(at, step): (usize, &&Measured)| {
+            let parts = strips.iter().flat_map(|strip| &strip[at]);
+            total(parts.map(|(label, sums)| (label, sums)), step.volumes.len(), &merge)
+        };
+        Ok(steps.par_iter().enumerate().map(of_step).collect())
+    }
+
+    fn borrow<T: Send>(
+        &self,
+        is_wanted: impl Fn(usize) -> bool + Sync,
+        work: impl Fn(Cells) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let of_block = |block: usize| {
+            let cells = block * BLOCK..self.n_cells.min((block + 1) * BLOCK);
+            let strips = cells.start / STRIP..cells.end.div_ceil(STRIP);
+            let (strips, mut results) =
+                (strips.filter(|&strip| is_wanted(strip)).collect::<Vec<_>>(), Vec::new());
+            if !strips.is_empty() {
+                (self.lend)(cells.clone(), &mut |patch| {
+                    let of_strip = |&strip: &usize| {
+                        let start = strip * STRIP - cells.start;
+                        let own = patch.slice(&(start..cells.len().min(start + STRIP)));
+                        work(self.cells(strip * STRIP, own))
+                    };
+                    results = strips.par_iter().map(of_strip).collect();
+                })?;
+            }
+            Ok((block, results))
+        };
+        let n_blocks = Self::n_blocks(self.n_cells);
+        let of_lane = |lane: usize| (lane..n_blocks).step_by(self.lanes).map(of_block);
+        let lanes = (0..self.lanes).into_par_iter().flat_map_iter(of_lane);
+        let mut blocks = lanes.collect::<Result<Vec<_>>>()?;
+        blocks.sort_unstable_by_key(|block| block.0);
+        Ok(blocks.into_iter().flat_map(|block| block.1).collect())
+    }
+
+    fn cells<'p>(&self, first: usize, patch: Patch<'p>) -> Cells<'p> {
+        let is_sphere = self.surface.is_sphere();
+        let weights = match (patch.areas, patch.centres) {
+            (Some(areas), Some(centres)) if is_sphere => weights(areas, centres),
+            (Some(areas), _) => areas.iter().map(|&area| [area, 0.0, 0.0, 0.0]).collect(),
+            (None, _) => vec![[0.0; 4]; patch.corners.len()],
+        };
+        let mut bounding = [if is_sphere { 0 } else { u64::MAX }; STRIP / 64];
+        if let Some(points) = self.vertices.as_deref().filter(|_| is_sphere) {
+            for (word, corners) in bounding.iter_mut().zip(patch.corners.chunks(64)) {
+                let mut is_odd = [0; 64];
+                for (is_odd, &[a, b, c]) in is_odd.iter_mut().zip(corners) {
+                    let (a, b, c) = (points[a as usize], points[b as usize], points[c as usize]);
+                    *is_odd = u8::from(!(is_plain(a, b) & is_plain(a, c)));
+                }
+                let is_polar =
+                    |&bit: &usize| Outline::of(&self.surface, &corners[bit], points).pole.is_some();
+                *word = ones(pack(&is_odd)).filter(is_polar).fold(0, |all, bit| all | 1 << bit);
+            }
+        }
+        Cells {
+            first,
+            weights,
+            neighbours: patch.neighbours.into(),
+            corners: patch.corners.into(),
+            centres: patch.centres.filter(|_| !is_sphere).unwrap_or_default().to_vec(),
+            bounding,
+        }
+    }
+}
+
+fn weights(areas: &[f64], centres: &[Point]) -> Vec<[f64; 4]> {
+    let mut weights = Vec::with_capacity(areas.len());
+    accelerated(
+        #[inline(always)]
+        || {
+            for (areas, centres) in areas.chunks(256).zip(centres.chunks(256)) {
+                // Axis by axis, which is what vectorises.
+                let [mut xs, mut ys, mut zs] = [[0.0; 256]; 3];
+                for (at, &centre) in centres.iter().enumerate().take(256) {
+                    [xs[at], ys[at], zs[at]] = to_unit_vector(centre);
+                }
+                let axes = areas.iter().zip(&xs).zip(&ys).zip(&zs);
+                weights
+                    .extend(axes.map(|(((&area, x), y), z)| [area, area * x, area * y, area * z]));
+            }
+        },
+    );
+    weights
+}
