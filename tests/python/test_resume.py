@@ -255,6 +255,22 @@ def test_signals_at_seeded_points_of_a_long_run(grid, field, out, tmp_path, faul
     )
 
 
+def test_a_failure_while_small_steps_are_stored_together(grid, field, out, tmp_path, faults):
+    make.clouds(grid, times=40, levels=1)[["clc"]].to_zarr(field, encoding=STEPWISE)
+    label(field, tmp_path / "once.zarr")
+    want = xr.open_zarr(tmp_path / "once.zarr").labels.load()
+    for nth in itertools.count(1, 7):
+        shutil.rmtree(out, ignore_errors=True)
+        failed = label(field, out, status=None, env=faults | {"FAULT_AT": str(nth)})
+        if "injected" not in failed.stderr:
+            break
+        assert failed.returncode == 1 and not list(out.glob(".cubulus-partial*"))
+        assert_marks_are_true(out, want)
+        label(field, out)
+        assert contents(out) == contents(tmp_path / "once.zarr"), nth
+    assert nth > 80
+
+
 def test_finding_what_is_left_takes_few_requests(field, server, tmp_path):
     tiny = make.sphere(0)
     values = np.random.default_rng(0).uniform(0, 100, (3001, 20))
