@@ -12,13 +12,20 @@ import numba
 import numpy as np
 import xarray as xr
 
-# The ICON grid, the radius in degrees of the disc that is cut from it, and the levels.
+# The ICON grid, the radius in degrees of the disc that is cut from it, the levels and the times.
 CASES = {
-    "8k": ("R2B5", 35.8, 75),
-    "500k": ("R2B8", 35.8, 75),
-    "R2B7": ("R2B7", None, 1),
-    "R2B8": ("R2B8", None, 16),
-    "R2B9": ("R2B9", None, 90),
+    "8k": ("R2B5", 35.8, 75, 1),
+    "46k": ("R3B4", None, 1, 96),
+    "500k": ("R2B8", 35.8, 75, 1),
+    "series": ("R2B7", None, 1, 96),
+    "R2B8": ("R2B8", None, 16, 1),
+    "R2B9": ("R2B9", None, 90, 1),
+}
+# How xarray is to write each form of NetCDF.
+NETCDF = {
+    "records": ({"format": "NETCDF3_64BIT", "unlimited_dims": ["time"]}, {}),
+    "contiguous": ({}, {"contiguous": True}),
+    "deflated": ({}, {"zlib": True, "complevel": 1, "shuffle": True}),
 }
 TABLES = {
     "neighbor_cell_index": "cell",
@@ -29,25 +36,33 @@ TABLES = {
 POSITIONS = ["clon", "clat", "vlon", "vlat", "cell_area"]
 
 
-@numba.njit(parallel=True)
+@numba.njit(inline="always")
+def lattice_value(i: int, j: int, k: int, octave: int) -> float:
+    bits = (i * 73856093 + j * 19349663 + k * 83492791 + octave * 2654435761) & 0xFFFFFFFF
+    bits = (bits ^ bits >> 15) * 2246822519 & 0xFFFFFFFF
+    bits = (bits ^ bits >> 13) * 1266489917 & 0xFFFFFFFF
+    return (bits ^ bits >> 16) / 2**31 - 1
+
+
+@numba.njit(parallel=True, fastmath=True)
 def fractal_noise(points: np.ndarray, drift: float, octaves: int) -> np.ndarray:
     """Interpolates random values on ever finer cubic lattices, each 0.85 as strong as the last."""
     noise = np.zeros(len(points))
-    for cell in numba.prange(len(points)):
+    for block in numba.prange((len(points) + 1023) // 1024):
+        own = noise[1024 * block : 1024 * (block + 1)]
+        xs, ys, zs = (points[1024 * block : 1024 * (block + 1)] + 2).T.copy()
         for octave in range(octaves):
-            scale = 4.0 * 2**octave
-            x, y, z = (
-                (points[cell, 0] + 2) * scale + drift,
-                (points[cell, 1] + 2) * scale + 0.7 * drift,
-                (points[cell, 2] + 2) * scale + 0.4 * drift,
-            )
-            for corner in range(8):
-                i, j, k = int(x) + corner % 2, int(y) + corner // 2 % 2, int(z) + corner // 4
-                bits = (i * 73856093 + j * 19349663 + k * 83492791 + octave * 2654435761) % 2**32
-                bits = (bits ^ bits >> 15) * 2246822519 % 2**32
-                bits = (bits ^ bits >> 13) * 1266489917 % 2**32
-                nearness = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
-                noise[cell] += 0.85**octave * nearness * ((bits ^ bits >> 16) / 2**31 - 1)
+            scale, strength = 4.0 * 2**octave, 0.85**octave
+            for cell in range(len(own)):
+                x, y, z = (
+                    xs[cell] * scale + drift,
+                    ys[cell] * scale + 0.7 * drift,
+                    zs[cell] * scale + 0.4 * drift,
+                )
+                for corner in range(8):
+                    i, j, k = int(x) + (corner & 1), int(y) + (corner >> 1 & 1), int(z) + (corner >> 2)
+                    nearness = (1 - abs(x - i)) * (1 - abs(y - j)) * (1 - abs(z - k))
+                    own[cell] += strength * nearness * lattice_value(i, j, k, octave)
     return noise
 
 
@@ -72,26 +87,34 @@ def disc(grid: xr.Dataset, degrees: float) -> xr.Dataset:
     return part
 
 
-def write_field(grid: xr.Dataset, levels: int, path: Path) -> None:
+def write_field(grid: xr.Dataset, levels: int, times: int, path: Path) -> None:
+    """The field drifts so slowly that objects last from one time to the next."""
     points = make.unit_vectors(grid.clon.values, grid.clat.values)
     octaves = int(np.log2(make.RADIUS / 4 / np.sqrt(float(grid.cell_area.mean())))) + 1
 
-    def cover(level: int) -> np.ndarray:
-        noise = fractal_noise(points, 0.3 * level, octaves)
+    def cover(drift: float) -> np.ndarray:
+        noise = fractal_noise(points, drift, octaves)
         return np.clip(45 + 50 * (noise - noise.mean()) / noise.std(), 0, 100).astype("f4")
 
     rows = [
-        dask.array.from_delayed(dask.delayed(cover)(level), [len(points)], "f4") for level in range(levels)
+        dask.array.from_delayed(dask.delayed(cover)(0.1 * time + 0.3 * level), [len(points)], "f4")
+        for time in range(times)
+        for level in range(levels)
     ]
-    clc = xr.DataArray(dask.array.stack(rows), {"height": np.arange(1.0, levels + 1)}, ["height", "ncells"])
-    clc = clc.expand_dims(time=[np.datetime64("2020-01-20", "ns")]).chunk(ncells=1 << 20)
+    coords = {"time": half_hours(times), "height": np.arange(1.0, levels + 1)}
+    clc = xr.DataArray(dask.array.stack(rows).reshape(times, levels, -1), coords, [*coords, "ncells"])
+    clc = clc.squeeze("height", drop=True) if levels == 1 else clc
     with dask.config.set(scheduler="sync"):
-        clc.to_dataset(name="clc").to_zarr(path, mode="w")
+        clc.chunk(ncells=1 << 20).to_dataset(name="clc").to_zarr(path, mode="w")
+
+
+def half_hours(count: int) -> np.ndarray:
+    return np.datetime64("2020-01-20", "ns") + np.arange(count) * np.timedelta64(30, "m")
 
 
 def case(name: str, root: Path, binary: Path) -> Path:
     """The folder of a case, with grid.nc, field.zarr and cubulation.zarr. It is made only once."""
-    folder, (grid_name, degrees, levels) = root / name, CASES[name]
+    folder, (grid_name, degrees, levels, times) = root / name, CASES[name]
     if not (folder / "cubulation.zarr").exists():
         folder.mkdir(parents=True, exist_ok=True)
         path = folder / "grid.nc"
@@ -100,23 +123,31 @@ def case(name: str, root: Path, binary: Path) -> Path:
         )
         if degrees:
             disc(xr.load_dataset(path), degrees).to_netcdf(path)
-        write_field(xr.open_dataset(path), levels, folder / "field.zarr")
+        write_field(xr.open_dataset(path), levels, times, folder / "field.zarr")
         subprocess.run([binary, "cubulate", path, "-o", folder / "cubulation.zarr"], check=True)
     return folder
 
 
 def repeated(field: Path, times: int) -> Path:
-    """A store with the first step of `field` many times over, as links to the same chunks."""
+    """A store that goes through the steps of `field` again and again, as links to the same chunks."""
     path = field.with_name(f"{field.stem}-{times}.zarr")
     if not path.exists():
-        one = xr.open_zarr(field)
-        many = one.isel(time=[0] * times).chunk(time=1).drop_vars("time")
-        many["time"] = one.time.values[0] + np.arange(times) * np.timedelta64(30, "m")
+        few = xr.open_zarr(field)
+        sources = np.arange(times) % few.sizes["time"]
+        many = few.isel(time=sources).chunk(time=1).assign_coords(time=half_hours(times))
         many.to_zarr(path, compute=False)
-        for step in range(times):
+        for step, source in enumerate(sources):
             shutil.copytree(
-                field / "clc/c/0",
+                field / f"clc/c/{source}",
                 path / f"clc/c/{step}",
                 copy_function=lambda old, new: Path(new).hardlink_to(old),
             )
+    return path
+
+
+def as_netcdf(field: Path, form: str) -> Path:
+    path, (options, encoding) = field.with_name(f"{form}.nc"), NETCDF[form]
+    if not path.exists():
+        data = xr.open_zarr(field).load().drop_encoding()
+        data.to_netcdf(path, engine="netcdf4", encoding={"clc": encoding}, **options)
     return path

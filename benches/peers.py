@@ -109,9 +109,10 @@ def networkit_search(n_nodes: int, edges: np.ndarray) -> np.ndarray:
     return np.array(networkit.components.ConnectedComponents(graph).run().getPartition().getVector())
 
 
+# Each with its case, and the rounds to run.
 PEERS = {
-    "xarray + SciPy": (scipy_job, ["500k"]),
-    "TriCCo": (tricco_job, ["8k"]),
-    "NetworkX": (graph_job(networkx_search), ["8k"]),
-    "NetworKit": (graph_job(networkit_search), ["8k"]),
+    "xarray with SciPy": (scipy_job, "500k", 3),
+    "TriCCo 1.1.0, steps 3 and 4": (tricco_job, "8k", 1),
+    "NetworkX": (graph_job(networkx_search), "8k", 3),
+    "NetworKit": (graph_job(networkit_search), "8k", 3),
 }

@@ -1,27 +1,23 @@
-"""Makes the benchmark cases and measures every figure in docs/performance.md.
+"""Makes the benchmark cases and prints the table of docs/performance.md.
 
     pip install . -r benches/requirements.txt
     python benches/run.py FOLDER [SECTION ...]
 
-FOLDER needs 10 GB. A ratio is the median over rounds in which both sides run back to back.
+FOLDER needs 10 GB.
 """
 
 import argparse
 import json
-import multiprocessing
 import os
-import shutil
 import statistics
-import subprocess
 import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from pathlib import Path
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
@@ -29,250 +25,184 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path[1:1] = [str(ROOT / "fixtures"), str(ROOT / "tests/python")]
 
 import cases  # noqa: E402
-import make  # noqa: E402
 from servers import Server  # noqa: E402
+from timing import (  # noqa: E402
+    Timer,
+    Words,
+    case,
+    decoding,
+    engine,
+    fresh,
+    labelling,
+    ratio,
+    run,
+    seconds,
+    seconds_and_mib,
+    table_row,
+)
 
-BINARY = ROOT / "target/release/cubulus"
-CONNECTIVITIES = ["vertex", "edge"]
-Timer = Callable[[], float]
-
-
-@cache
-def bench_binary() -> str:
-    build = ["cargo", "build", "--release", "--bins", "--bench", "engine", "--message-format", "json"]
-    messages = map(json.loads, subprocess.check_output(build, cwd=ROOT).splitlines())
-    return next(line["executable"] for line in messages if line.get("target", {}).get("name") == "engine")
-
-
-def case(name: str) -> Path:
-    return cases.case(name, FOLDER, BINARY)
-
-
-def fresh(name: str) -> Path:
-    shutil.rmtree(FOLDER / name, ignore_errors=True)
-    return FOLDER / name
+ONE_LEVEL = ["--levels", "0:1"]
 
 
-def engine(*words: object) -> str:
-    return subprocess.check_output([bench_binary(), *map(str, words)], text=True)
+def label(name: str, *more: object, field: object = None) -> Timer:
+    return lambda: seconds(labelling(name, *more, field=field))
 
 
-def seconds(*words: object, binary: Path = BINARY) -> float:
-    """The wall time of one whole process."""
-    subprocess.run(["sync"], check=True)
-    started = time.perf_counter()
-    subprocess.run([binary, *map(str, words)], check=True, capture_output=True)
-    return time.perf_counter() - started
-
-
-def peak_mib(*words: object) -> float:
-    # Through a small process, since a child's peak starts from its parent's size.
-    probe = (
-        "import os,sys; print(os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)[2].ru_maxrss)"
-    )
-    done = subprocess.run([sys.executable, "-S", "-c", probe, BINARY, *map(str, words)], capture_output=True)
-    assert b"error" not in done.stderr, done.stderr
-    return int(done.stdout) / 1024
-
-
-def labelling(name: str, *more: object, field: object = None, output: object = None) -> list[object]:
-    stores = [
-        field or case(name) / "field.zarr",
-        "-o",
-        output or fresh("labels.zarr"),
-        "--grid",
-        case(name) / "cubulation.zarr",
-    ]
-    return ["label", *stores, "--var", "clc", "--threshold", 85, *more]
-
-
-def ratio(title: str, top: Timer, bottom: Timer, rounds: int = 9) -> None:
-    pairs = [(top(), bottom()) for _ in range(rounds)]
-    ratios = sorted(a / b for a, b in pairs)
-    a, b = map(statistics.median, zip(*pairs, strict=True))
-    spread = f"from {ratios[0]:.2f} to {ratios[-1]:.2f}"
-    print(f"{title}: {statistics.median(ratios):.2f} ({spread}; {a:.3f} s, {b:.3f} s)")
-
-
-def kernel() -> None:
-    for command, name in [("kernel", "500k"), ("kernel", "R2B8"), ("hard", "500k"), ("hard", "R2B8")]:
-        print(f"{name}:", engine(command, case(name)), sep="\n", end="")
+def megabytes() -> float:
+    return sum(path.stat().st_size for path in Path("labels.zarr/labels").rglob("*") if path.is_file()) / 1e6
 
 
 def floor() -> None:
-    for name in ["500k", "R2B8"]:
-        for how in CONNECTIVITIES:
-            ratio(
-                f"{name}, {how}: label / codec floor",
-                lambda: seconds(*labelling(name, "--connectivity", how)),
-                lambda: float(
-                    engine("floor", case(name) / "field.zarr", FOLDER / "labels.zarr", fresh("floor"))
-                ),
-                rounds=15,
-            )
+    names = ["500k", "R2B8", "series"]
+    times = {
+        name: ratio(label(name), lambda name=name: decoding(case(name) / "field.zarr", "clc"), 11)
+        for name in names
+    }
+    table_row("time of `label` against only decoding its input", times)
+    reports = {
+        name: [json.loads(run(labelling(name, "--json"))) for _ in range(3)] for name in ["R2B8", "series"]
+    }
+    for key, what in [
+        ("seconds_before_decoding", "before the first chunk is decoded"),
+        ("seconds_after_encoding", "after the last is encoded"),
+        ("seconds", "in all"),
+    ]:
+        medians = {name: statistics.median(one[key] for one in all) for name, all in reports.items()}
+        table_row(f"milliseconds {what}", {name: f"{1e3 * one:.0f}" for name, one in medians.items()})
+
+
+def netcdf() -> None:
+    forms = {form: cases.as_netcdf(case("R2B8") / "field.zarr", form) for form in cases.NETCDF}
+
+    def library() -> float:
+        started = time.perf_counter()
+        with netCDF4.Dataset(forms["deflated"]) as file:
+            file.set_auto_maskandscale(False)
+            file["clc"][:]
+        return time.perf_counter() - started
+
+    records, contiguous = (label("R2B8", field=forms[form]) for form in ["records", "contiguous"])
+    table_row("time on NetCDF-3 records against contiguous NetCDF-4", {"R2B8": ratio(records, contiguous, 5)})
+    deflated = label("R2B8", "--threads", 1, field=forms["deflated"])
+    what = "time on deflated NetCDF-4, one thread, against libnetcdf only reading it"
+    table_row(what, {"R2B8": ratio(deflated, library, 5)})
+
+
+def steps() -> None:
+    small = cases.repeated(case("46k") / "field.zarr", 4000)
+    cells = 4000 * 46_080 / (96 * 1_310_720)
+    what = "time a cell for 4,000 small steps against the series"
+    table_row(what, {"46k": ratio(label("46k", field=small), label("series"), 5) / cells})
+    figures = {}
+    for name, few in [("500k", 4), ("R2B8", 1)]:
+        fields = [cases.repeated(case(name) / "field.zarr", times) for times in (10 * few, few)]
+        many, one = (seconds_and_mib(labelling(name, field=field)) for field in fields)
+        figures[f"{name}, from {few}"] = f"{many[0] / one[0]:.1f}, {many[1] / one[1]:.2f}"
+    table_row("time and memory for ten times the steps", figures)
+
+
+def threads() -> None:
+    def confined(count: int, more: list[str]) -> float:
+        granted = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, sorted(granted)[:count])
+        try:
+            return seconds(labelling("R2B8", *more))
+        finally:
+            os.sched_setaffinity(0, granted)
+
+    def asked(count: int, more: list[str]) -> float:
+        return seconds(labelling("R2B8", *more, "--threads", count))
+
+    for what, timer in [("`--threads 2` against 1", asked), ("two cores against one", confined)]:
+        gains = {
+            name: ratio(lambda t=timer, m=more: t(1, m), lambda t=timer, m=more: t(2, m), 7)
+            for name, more in [("R2B8", []), ("one level of it", ONE_LEVEL)]
+        }
+        table_row(f"speed with {what}", gains)
+
+
+def kernel() -> None:
+    for command, name in [("kernel", "500k"), ("kernel", "R2B8"), ("hard", "500k")]:
+        lines = [line.split(": ") for line in engine(command, case(name)).splitlines()]
+        speeds = {f"{name}, {title}" if not at else title: figure for at, (title, figure) in enumerate(lines)}
+        table_row("speed of the kernel against a union-find, by vertex and by edge", speeds)
 
 
 def peers() -> None:
     from peers import PEERS
 
-    for peer, (job, names) in PEERS.items():
-        for name, how in [(name, how) for name in names for how in CONNECTIVITIES]:
+    for peer, (job, name, rounds) in PEERS.items():
 
-            def theirs() -> float:
-                elapsed, components = job(case(name), how)
-                seconds(*labelling(name, "--connectivity", how))
-                labels = xr.open_zarr(FOLDER / "labels.zarr").labels.values
-                pairs = np.unique(components.astype(np.int64) << 32 | labels[labels > 0])
-                assert len(pairs) == len(np.unique(components)) == labels.max(), (
-                    f"{peer} finds other components"
-                )
-                return elapsed
+        def theirs(job: Callable[..., tuple[float, np.ndarray]] = job, name: str = name) -> float:
+            elapsed, components = job(case(name), "vertex")
+            run(labelling(name))
+            labels = xr.open_zarr("labels.zarr").labels.values
+            pairs = np.unique(components.astype(np.int64) << 32 | labels[labels > 0])
+            assert len(pairs) == len(np.unique(components)) == labels.max(), "the components differ"
+            return elapsed
 
-            def ours() -> float:
-                return statistics.median(seconds(*labelling(name, "--connectivity", how)) for _ in range(5))
+        def ours(name: str = name) -> float:
+            return statistics.median(label(name)() for _ in range(5))
 
-            ratio(f"{name}, {how}: {peer} / label", theirs, ours, rounds=3)
+        table_row(f"speed of `label` against {peer}", {name: ratio(theirs, ours, rounds)})
 
 
-def threads() -> None:
-    for title, more in [("16 levels", []), ("1 level", ["--levels", "0:1"])]:
-        for how in CONNECTIVITIES:
-            one, two = (
-                lambda n=n: seconds(*labelling("R2B8", *more, "--connectivity", how, "--threads", n))
-                for n in (1, 2)
-            )
-            ratio(f"R2B8, {title}, {how}: 1 thread / 2 threads", one, two, rounds=15)
+def measure() -> None:
+    def against_label(name: str, *more: object) -> float:
+        run(labelling(name))
+        return ratio(lambda: seconds(["measure", "labels.zarr", "-o", fresh("table"), *more]), label(name), 5)
 
-
-def cores() -> None:
-    """Unlike `threads`, this also confines the threads that write to the cores in question."""
-
-    def confined(count: int, more: list[str]) -> float:
-        granted = os.sched_getaffinity(0)
-        os.sched_setaffinity(0, sorted(granted)[:count])
-        try:
-            return seconds(*labelling("R2B8", *more))
-        finally:
-            os.sched_setaffinity(0, granted)
-
-    for title, more in [("16 levels", []), ("1 level", ["--levels", "0:1"])]:
-        ratio(f"R2B8, {title}: 1 core / 2 cores", lambda: confined(1, more), lambda: confined(2, more), 15)
-
-
-def cubulate() -> None:
-    def words(name: str) -> list[object]:
-        return ["cubulate", case(name) / "grid.nc", "-o", fresh("cubulation.zarr")]
-
-    def reading_and_writing() -> float:
-        return float(
-            engine("cubulation-floor", case("R2B9") / "grid.nc", FOLDER / "cubulation.zarr", fresh("floor"))
-        )
-
-    ratio(
-        "R2B9: cubulate / reading and writing", lambda: seconds(*words("R2B9")), reading_and_writing, rounds=3
+    names = ["series", "R2B8"]
+    table_row(
+        "time of `measure` against the `label` before it", {name: against_label(name) for name in names}
     )
-    ratio(
-        "time a cell: R2B9 / R2B7",
-        lambda: seconds(*words("R2B9")) / 16,
-        lambda: seconds(*words("R2B7")),
-        rounds=3,
-    )
-    print(f"R2B9: cubulate peaks at {peak_mib(*words('R2B9')):.0f} MiB")
+    times = {
+        name: against_label(name, "--field", case(name) / "field.zarr", "--var", "clc") for name in names
+    }
+    table_row("the same with a variable", times)
 
 
-def memory() -> None:
-    for how in CONNECTIVITIES:
-        print(f"R2B9, {how}: label peaks at {peak_mib(*labelling('R2B9', '--connectivity', how)):.0f} MiB")
-    print(f"R2B9: label takes {seconds(*labelling('R2B9')):.1f} s")
-    for view in [["--level", 0], []]:
-        elapsed = seconds("plot", FOLDER / "labels.zarr", "-o", FOLDER / "map.png", *view)
-        print(f"R2B9: plot {view} takes {elapsed:.1f} s")
-
-
-def steps() -> None:
-    for name, few in [("500k", 1), ("500k", 4), ("R2B8", 1)]:
-        fields = [cases.repeated(case(name) / "field.zarr", times) for times in (10 * few, few)]
-        ratio(
-            f"{name}: time, {10 * few} / {few} steps",
-            *(lambda f=f: seconds(*labelling(name, field=f)) for f in fields),
-            rounds=3,
-        )
-        many, one = (
-            statistics.median(peak_mib(*labelling(name, field=field)) for _ in range(3)) for field in fields
-        )
-        print(f"{name}: memory, {10 * few} / {few} steps: {many / one:.2f} ({many:.0f} MiB, {one:.0f} MiB)")
-    small = FOLDER / "small.zarr"
-    make.clouds(xr.open_dataset(case("8k") / "grid.nc"), 1, 1)[["clc"]].to_zarr(small, mode="w")
-    fields = [cases.repeated(small, times) for times in (20_000, 2_000)]
-    ratio(
-        "small: time, 20,000 / 2,000 steps",
-        *(lambda f=f: seconds(*labelling("8k", field=f)) for f in fields),
-        rounds=3,
-    )
-    many, one = (peak_mib(*labelling("8k", field=field)) for field in fields)
-    print(f"small: memory, 20,000 / 2,000 steps: {many / one:.2f} ({many:.0f} MiB, {one:.0f} MiB)")
+def large() -> None:
+    jobs: dict[str, Callable[[], Words]] = {
+        "cubulate": lambda: ["cubulate", case("R2B9") / "grid.nc", "-o", fresh("cubulation.zarr")],
+        "label": lambda: labelling("R2B9"),
+        "measure": lambda: ["measure", "labels.zarr", "-o", fresh("table")],
+        "plot": lambda: ["plot", "labels.zarr", "-o", "map.png"],
+    }
+    for name, words in jobs.items():
+        elapsed, peak = seconds_and_mib(words())
+        table_row(f"time and peak memory of `{name}`", {"R2B9": f"{elapsed:.1f} s, {peak / 1024:.2f} GiB"})
 
 
 def layouts() -> None:
-    options = [
-        ["--codec", codec]
-        for codec in ["zstd:1", "zstd:3", "zstd:-1", "blosc-lz4", "blosc-zstd", "gzip", "none"]
-    ]
-    options += [["--chunks", f"cell={cells},level=1"] for cells in (1 << 16, 1 << 18, 1 << 23)]
-    rounds = np.array([[seconds(*labelling("R2B8", *more)) for more in options] for _ in range(3)])
-    for more, share in zip(options, np.median(rounds / rounds[:, :1], axis=0), strict=True):
-        seconds(*labelling("R2B8", *more))
-        size = sum(
-            path.stat().st_size for path in (FOLDER / "labels.zarr/labels").rglob("*") if path.is_file()
-        )
-        print(f"R2B8, {' '.join(more)}: {share:.2f} of the default's time, {size / 1e6:.1f} MB")
-
-
-@contextmanager
-def serving(field: Path, delay: float) -> Iterator[Server]:
-    with Server() as server:
-        server.upload(field, "in/field.zarr")
-        server.delay = delay
-        yield server
+    codecs = ["zstd:1", "zstd:3", "blosc-lz4", "blosc-zstd", "gzip"]
+    chunks = {f"{cells:,} cells": ["--chunks", f"cell={cells},level=1"] for cells in (1 << 16, 1 << 23)}
+    for flag, choices in [("codec", {codec: ["--codec", codec] for codec in codecs}), ("chunks", chunks)]:
+        figures = {
+            name: f"{1 / ratio(label('R2B8'), label('R2B8', *more), 3):.2f}, {megabytes():.1f}"
+            for name, more in choices.items()
+        }
+        table_row(f"time against the default, and MB of labels, by `--{flag}` on R2B8", figures)
 
 
 def latency() -> None:
     field = cases.repeated(case("500k") / "field.zarr", 8)
 
     def through(delay: float, output: str | None) -> float:
-        with serving(field, delay) as server:
-            access = [
-                f"--{side}-storage={option}"
-                for side in ("input", "output")
-                for option in (f"endpoint={server.url}", "anonymous=true")
-            ]
-            elapsed = seconds(*labelling("500k", *access, field="s3://in/field.zarr", output=output))
+        with Server() as server:
+            server.upload(field, "in/field.zarr")
+            server.delay = delay
+            options = [f"endpoint={server.url}", "anonymous=true"]
+            access = [f"--{side}-storage={option}" for side in ("input", "output") for option in options]
+            elapsed = seconds(labelling("500k", *access, field="s3://in/field.zarr", output=output))
         assert Counter(Counter(server.requests("GET", "clc/c")).values()) == {1: 600}
         return elapsed
 
-    for title, output in [("input", None), ("input and output", "s3://out/labels.zarr")]:
-        ratio(
-            f"500k, 8 steps, remote {title}: 50 ms / no delay",
-            lambda: through(0.05, output),
-            lambda: through(0, output),
-            rounds=5,
-        )
-
-
-def measure() -> None:
-    for name in ["500k", "R2B8"]:
-        field, labels = cases.repeated(case(name) / "field.zarr", 10), FOLDER / "labels.zarr"
-        seconds(*labelling(name, field=field))
-        for title, more in [("labels alone", []), ("with a variable", ["--field", field, "--var", "clc"])]:
-            ratio(
-                f"{name}, 10 steps, {title}: measure / decoding",
-                lambda: seconds("measure", labels, "-o", fresh("table"), *more),
-                lambda: (
-                    float(engine("decode", labels, "labels"))
-                    + (float(engine("decode", field, "clc")) if more else 0)
-                ),
-                rounds=3,
-            )
+    figures = {
+        title: ratio(lambda to=output: through(0.05, to), lambda to=output: through(0, to), 3)
+        for title, output in [("input", None), ("input and output", "s3://out/labels.zarr")]
+    }
+    table_row("time with 50 ms a request against none, 8 steps of 500k in a bucket", figures)
 
 
 def cluster() -> None:
@@ -280,45 +210,47 @@ def cluster() -> None:
 
     import cubulus
 
-    field, cores = cases.repeated(case("500k") / "field.zarr", 120), multiprocessing.cpu_count()
-    with Client(
-        n_workers=cores, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as client:
+    field, grid = cases.repeated(case("500k") / "field.zarr", 40), case("500k") / "cubulation.zarr"
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=len(os.sched_getaffinity(0)), threads_per_worker=1, **where) as client:
 
         def spread() -> float:
-            output, grid = fresh("labels.zarr"), case("500k") / "cubulation.zarr"
+            output = fresh("labels.zarr").resolve()
             return cubulus.label_store(
                 field, output, var="clc", threshold=85, grid=grid, client=client
             ).seconds
 
-        ratio(
-            "500k, 120 steps: Dask / command line",
-            spread,
-            lambda: seconds(*labelling("500k", field=field)),
-            rounds=3,
-        )
+        what = "time on Dask workers against the command line"
+        table_row(what, {"500k, 40 steps": ratio(spread, label("500k", field=field), 3)})
 
 
 def against(other: Path) -> None:
     """Every kind of job, against another build of the command."""
-    small, kept = FOLDER / "small.zarr", FOLDER / "kept.zarr"
-    make.clouds(xr.open_dataset(case("8k") / "grid.nc"), 1, 1)[["clc"]].to_zarr(small, mode="w")
 
-    def both(title: str, words: Callable[[], list[object]]) -> None:
-        ratio(f"{title}: this / other", lambda: seconds(*words()), lambda: seconds(*words(), binary=other), 7)
+    def both(words: Callable[[], Words]) -> float:
+        return ratio(lambda: seconds(words()), lambda: seconds(words(), other), 5)
 
-    both("R2B8, cubulate", lambda: ["cubulate", case("R2B8") / "grid.nc", "-o", fresh("cubulation.zarr")])
-    for name, first, times in [("500k", None, 2), ("R2B8", None, 1), ("R2B7", None, 48), ("8k", small, 2000)]:
-        field = cases.repeated(first or case(name) / "field.zarr", times)
-        title, table = f"{name}, {times} steps", lambda: ["measure", kept, "-o", fresh("table")]
-        both(f"{title}, label", lambda: labelling(name, field=field))
-        seconds(*labelling(name, field=field, output=fresh(kept.name)), binary=other)
-        both(f"{title}, measure", table)
-        both(f"{title}, measure a variable", lambda: [*table(), "--field", field, "--var", "clc"])
-        both(f"{title}, plot", lambda: ["plot", kept, "-o", FOLDER / "map.png"])
+    for name in ["46k", "500k", "series", "R2B8"]:
+        run(labelling(name, output=fresh("kept.zarr")), other)
+        variable = ["--field", case(name) / "field.zarr", "--var", "clc"]
+        jobs = {
+            "cubulate": lambda name=name: [
+                "cubulate",
+                case(name) / "grid.nc",
+                "-o",
+                fresh("cubulation.zarr"),
+            ],
+            "label": lambda name=name: labelling(name),
+            "measure": lambda: ["measure", "kept.zarr", "-o", fresh("table")],
+            "with a variable": lambda more=variable: ["measure", "kept.zarr", "-o", fresh("table"), *more],
+            "plot": lambda: ["plot", "kept.zarr", "-o", "map.png"],
+        }
+        table_row(
+            f"time on {name} against the other build", {job: both(words) for job, words in jobs.items()}
+        )
 
 
-SECTIONS = [kernel, floor, peers, threads, cores, cubulate, memory, steps, layouts, latency, measure, cluster]
+SECTIONS = [floor, netcdf, steps, threads, kernel, peers, measure, large, layouts, latency, cluster]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
@@ -326,10 +258,15 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS))
     parser.add_argument("--against", type=Path, metavar="BINARY", help="compare with another build instead")
     arguments = parser.parse_args()
-    FOLDER, by_name = arguments.folder.resolve(), {section.__name__: section for section in SECTIONS}
+    other, by_name = (
+        arguments.against and arguments.against.resolve(),
+        {one.__name__: one for one in SECTIONS},
+    )
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    os.chdir(arguments.folder)
     warnings.simplefilter("ignore")
-    bench_binary()
-    if arguments.against:
-        against(arguments.against.resolve())
-    for name in arguments.sections or ([] if arguments.against else by_name):
+    print("| what | case | measured |\n|---|---|---|")
+    if other:
+        against(other)
+    for name in arguments.sections or ([] if other else by_name):
         by_name[name]()

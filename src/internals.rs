@@ -13,13 +13,11 @@ use std::time::{Duration, Instant};
 use ndarray::ArrayView2;
 use rayon::prelude::*;
 
-use super::output;
 use crate::input::cf::Decoding;
 use crate::input::field::Threshold;
 use crate::label::{Level, Mask, Step};
-use crate::store::zarr::{Catalog, Codec, NewArray, ZarrArray};
-use crate::store::{Access, Array, Attributes, DType, Group, Store, concurrently};
-use crate::{Control, Criteria, Cubulation, Result, StorageOptions, ZarrFormat};
+use crate::store::{Access, Array, Attributes, DType, Group, Store};
+use crate::{Control, Criteria, Cubulation, Result, StorageOptions};
 
 fn store(path: &Path) -> Result<Store> {
     Access::new(&StorageOptions::default(), &Control::default()).open(path)
@@ -91,62 +89,7 @@ pub fn stages(
 
 /// Reads and decodes every chunk of an array, and drops it.
 pub fn decode(path: &Path, name: &str) -> Result<()> {
+    crate::resources::keep_freed_memory();
     let array = array(path, name)?;
     array.chunks_in(&array.whole()).par_bridge().try_for_each(|index| array.chunk(&index).map(drop))
-}
-
-/// The time to decode a field, and to encode and durably write labels that are already in memory.
-pub fn codec_floor(field: &Path, name: &str, labels: &Path, scratch: &Path) -> Result<Duration> {
-    let (source, target) = (array(labels, "labels")?, store(scratch)?);
-    let chunks = source
-        .chunks_in(&source.whole())
-        .map(|index| Ok((source.chunk(&index)?, index)))
-        .collect::<Result<Vec<_>>>()?;
-    let catalog = Catalog::read(&store(labels)?)?
-        .ok_or_else(|| crate::Error::NotFound(labels.display().to_string()))?;
-    let copy = ZarrArray::open(&target, "labels", &catalog.nodes["labels"])?;
-
-    let started = Instant::now();
-    decode(field, name)?;
-    let (sender, receiver) = crossbeam_channel::unbounded::<(String, Vec<u8>)>();
-    std::thread::scope(|scope| {
-        let write =
-            |(): &()| receiver.iter().try_for_each(|(key, bytes)| target.write(&key, bytes.into()));
-        let writers = scope.spawn(move || concurrently(&[(); 8], write));
-        let encoded = chunks.par_iter().try_for_each_with(sender, |sender, (chunk, index)| {
-            copy.encode(&chunk.values)
-                .map(|bytes| drop(sender.send((copy.object_key(index), bytes))))
-        });
-        writers.join().unwrap_or(Err(crate::Error::Interrupted)).and(encoded)
-    })?;
-    target.flush().map(|()| started.elapsed())
-}
-
-/// The time to read the arrays of a grid that cubulating needs, and to write those of its
-/// cubulation from memory.
-pub fn cubulation_floor(grid: &Path, cubulation: &Path, scratch: &Path) -> Result<Duration> {
-    let (stored, target) = (Group::open(&store(cubulation)?)?, store(scratch)?);
-    let started = Instant::now();
-    for name in ["vertex_of_cell", "vlon", "vlat", "clon", "clat", "cell_area"] {
-        decode(grid, name)?;
-    }
-    let mut total = started.elapsed();
-    for name in stored.names()?.unwrap_or_default() {
-        let array = stored.array(&name)?;
-        let values = array.read(&array.whole())?;
-        let new = NewArray {
-            checksum: true,
-            ..NewArray::new(
-                array.header.clone(),
-                array.dtype,
-                array.chunks.clone(),
-                Codec::SHUFFLED,
-            )
-        };
-        let started = Instant::now();
-        output::write_array(&target, ZarrFormat::V3, &new, values.bytes(), &Control::default())?;
-        total += started.elapsed();
-    }
-    let started = Instant::now();
-    target.flush().map(|()| total + started.elapsed())
 }

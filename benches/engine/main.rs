@@ -1,10 +1,9 @@
-//! Benchmarks of the kernel, its stages and the codec floor.
+//! Benchmarks of the kernel and its stages, and of decoding alone.
 //!
 //!     cargo bench                      everything, on the small dataset in fixtures/
 //!     cargo bench -- kernel CASE       CASE is a folder that `benches/run.py` made
 //!
-//! `run.py` calls the other commands: `floor`, `cubulation-floor` and `decode`. Each prints
-//! seconds.
+//! `hard` and `stages` take a case too, and `decode STORE ARRAY` prints seconds.
 
 mod baseline;
 
@@ -24,37 +23,36 @@ fn main() -> Result {
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
     let (path, one_thread) = (Path::new, rayon::ThreadPoolBuilder::new().num_threads(1).build()?);
-    let time = match words[..] {
-        [] => return one_thread.install(small_run),
-        [command @ ("kernel" | "hard"), case] => {
+    match words[..] {
+        [] => one_thread.install(small_run),
+        [command @ ("kernel" | "hard" | "stages"), case] => {
             let (grid, values) =
                 load(&path(case).join("cubulation.zarr"), &path(case).join("field.zarr"))?;
-            return one_thread.install(|| {
-                if command == "hard" { hard_masks(&grid, &values) } else { kernel(&grid, &values) }
-            });
+            one_thread.install(|| match command {
+                "hard" => hard_masks(&grid, &values),
+                "stages" => stages(&grid, &values),
+                _ => kernel(&grid, &values),
+            })
         }
-        ["floor", field, labels, scratch] => {
-            internals::codec_floor(path(field), "clc", path(labels), path(scratch))?
+        ["decode", store, name] => {
+            println!("{}", timed(|| Ok(internals::decode(path(store), name)?))?.as_secs_f64());
+            Ok(())
         }
-        ["cubulation-floor", grid, cubulation, scratch] => {
-            internals::cubulation_floor(path(grid), path(cubulation), path(scratch))?
-        }
-        ["decode", store, name] => timed(|| Ok(internals::decode(path(store), name)?))?,
-        _ => return Err("see the top of benches/engine/main.rs for the commands".into()),
-    };
-    println!("{}", time.as_secs_f64());
-    Ok(())
+        _ => Err("see the top of benches/engine/main.rs for the commands".into()),
+    }
 }
 
 fn small_run() -> Result {
     let (fixture, folder) = (Path::new("fixtures/clouds.zarr"), tempfile::tempdir()?);
     let (grid, values) = load(fixture, fixture)?;
+    println!("speed against a union-find, by vertex and by edge");
     kernel(&grid, &values)?;
     hard_masks(&grid, &values)?;
+    stages(&grid, &values)?;
     let labels = folder.path().join("labels.zarr");
     let job = LabelJob::new([fixture], &labels, "clc", Criteria::new(THRESHOLD.into())).run()?;
-    let floor = internals::codec_floor(fixture, "clc", &labels, &folder.path().join("floor"))?;
-    println!("whole job {:.4} s, codec floor {:.4} s", job.seconds, floor.as_secs_f64());
+    let floor = timed(|| Ok(internals::decode(fixture, "clc")?))?;
+    println!("whole job {:.4} s, decoding alone {:.4} s", job.seconds, floor.as_secs_f64());
     Ok(())
 }
 
@@ -79,6 +77,7 @@ fn compare(name: &str, grid: &Cubulation, values: &[f32], n_levels: usize) -> Re
     let (mesh, mut baseline, len) =
         (Mesh { corners, neighbours }, Baseline::default(), n_levels * grid.n_cells());
     let (mut ours, mut theirs) = (vec![0; len], vec![0; len]);
+    let mut speeds = Vec::new();
     for connectivity in CONNECTIVITIES {
         let mut best = [Duration::MAX; 2];
         for _ in 0..5 {
@@ -99,18 +98,18 @@ fn compare(name: &str, grid: &Cubulation, values: &[f32], n_levels: usize) -> Re
             assert!(ours == theirs, "{name}: the labels differ");
             best = [0, 1].map(|at| best[at].min(total[at]));
         }
-        let [ours, theirs] = best.map(|time| time.as_secs_f64() * 1e9 / values.len() as f64);
-        println!(
-            "{name}, {connectivity:?}: {ours:.2} ns a cell, union-find {theirs:.2}, ratio {:.2}",
-            theirs / ours
-        );
+        speeds.push(format!("{:.2}", best[1].div_duration_f64(best[0])));
     }
+    println!("{name}: {}", speeds.join(", "));
     Ok(())
 }
 
 fn kernel(grid: &Cubulation, values: &[f32]) -> Result {
     compare("2-D", grid, values, 1)?;
-    compare("3-D", grid, values, values.len() / grid.n_cells())?;
+    compare("3-D", grid, values, values.len() / grid.n_cells())
+}
+
+fn stages(grid: &Cubulation, values: &[f32]) -> Result {
     let mut out = vec![1; values.len()];
     for connectivity in CONNECTIVITIES {
         let runs = (0..5)
