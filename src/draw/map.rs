@@ -1,4 +1,4 @@
-//! Draws a grid's triangles on a plain longitude-latitude map, or on its plane.
+//! Draws a grid's cells on a plain longitude-latitude map, or on its plane.
 
 use std::f64::consts::FRAC_PI_2;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -6,12 +6,11 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rayon::prelude::*;
 
 use super::canvas::{Panel, Scale, round_numbers};
-use crate::mesh::{Cover, Outline, Point, Span, Surface};
+use crate::mesh::{Cover, Figures, Outline, Point, Span, Surface};
 
 pub(super) struct Map<'a> {
     surface: Surface,
-    corners: &'a [[u32; 3]],
-    vertices: &'a [Point],
+    figures: &'a Figures<'a>,
     /// The ends of the visible part along each axis.
     window: [[f64; 2]; 2],
 }
@@ -20,23 +19,23 @@ impl<'a> Map<'a> {
     /// A map of the cells that are `shown`, with a margin as a share of their extent.
     pub fn new(
         surface: Surface,
-        corners: &'a [[u32; 3]],
-        vertices: &'a [Point],
+        figures: &'a Figures<'a>,
         shown: impl Fn(usize) -> bool + Sync,
         margin: f64,
     ) -> Self {
-        let mut map = Self { surface, corners, vertices, window: [[0.0; 2]; 2] };
-        let spans = Span::of(&surface, vertices);
+        let mut map = Self { surface, figures, window: [[0.0; 2]; 2] };
+        let spans = Span::of(&surface, figures.vertices());
         let add = |mut covers: [Cover; 2], cell| {
-            let outline = map.outline(cell);
-            (0..2).for_each(|axis| covers[axis].add(outline.reach(axis), spans[axis]));
+            figures.outlines(&surface, cell, |outline| {
+                (0..2).for_each(|axis| covers[axis].add(outline.reach(axis), spans[axis]));
+            });
             covers
         };
         let merge = |mut all: [Cover; 2], part: [Cover; 2]| {
             (0..2).for_each(|axis| all[axis].merge(&part[axis], spans[axis]));
             all
         };
-        let covers = (0..corners.len())
+        let covers = (0..figures.n_cells())
             .into_par_iter()
             .filter(|&cell| shown(cell))
             .fold(Default::default, add)
@@ -60,11 +59,7 @@ impl<'a> Map<'a> {
     }
 
     fn is_sphere(&self) -> bool {
-        matches!(self.surface, Surface::Sphere { .. })
-    }
-
-    fn outline(&self, cell: usize) -> Outline {
-        Outline::of(&self.surface, &self.corners[cell], self.vertices)
+        self.surface.is_sphere()
     }
 
     /// The largest width and height within these that keep shapes true in the map's middle.
@@ -80,7 +75,14 @@ impl<'a> Map<'a> {
         (width as usize, (width / ratio) as usize)
     }
 
-    /// Calls `draw` with the offset of each copy of a cell that shows in the window.
+    /// Calls `draw` with each triangle of a cell, and the offset of each copy of it that shows.
+    #[inline]
+    fn each_part(&self, cell: usize, mut draw: impl FnMut(&Outline, Point)) {
+        self.figures.outlines(&self.surface, cell, |outline| {
+            self.each_copy(&outline, |offset| draw(&outline, offset));
+        });
+    }
+
     #[inline]
     fn each_copy(&self, outline: &Outline, mut draw: impl FnMut(Point)) {
         let (periods, shear) = self.surface.wrapping();
@@ -116,8 +118,7 @@ impl<'a> Map<'a> {
         let pixels: Vec<AtomicU32> =
             (0..panel.width * panel.height).map(|_| AtomicU32::new(0)).collect();
         values.par_iter().enumerate().with_min_len(1024).for_each(|(cell, value)| {
-            let outline = self.outline(cell);
-            self.each_copy(&outline, |offset| {
+            self.each_part(cell, |outline, offset| {
                 let draw = |corners: [Point; 3]| {
                     let corners =
                         corners.map(|[x, y]| self.to_pixels(panel, [x + offset[0], y + offset[1]]));
@@ -142,8 +143,8 @@ impl<'a> Map<'a> {
     /// Which of a panel's pixel columns these cells cover, seen from the south.
     pub fn silhouette(&self, panel: Panel, cells: impl Iterator<Item = usize>) -> Vec<bool> {
         let mut covered = vec![false; panel.width];
-        for outline in cells.map(|cell| self.outline(cell)) {
-            self.each_copy(&outline, |offset| {
+        for cell in cells {
+            self.each_part(cell, |outline, offset| {
                 let [left, right] = outline.reach(0).map(|x| {
                     self.to_pixels(panel, [x + offset[0], 0.0])[0].clamp(0.0, panel.width as f64)
                 });

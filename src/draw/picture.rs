@@ -7,7 +7,7 @@ use super::canvas::{Canvas, Colour, LETTER, LINE, PAPER, Panel, Scale, colour_of
 use super::map::Map;
 use super::view::{Sight, View};
 use crate::error::Result;
-use crate::mesh::{Point, Surface};
+use crate::mesh::{Figures, Surface};
 
 const CLEAR_SKY: Colour = [228, 231, 235];
 const MAP_WIDTH: usize = 1440;
@@ -16,8 +16,7 @@ const SIDE_HEIGHT: usize = 320;
 
 pub(crate) struct Picture<'a> {
     pub surface: Surface,
-    pub corners: &'a [[u32; 3]],
-    pub vertices: &'a [Point],
+    pub figures: &'a Figures<'a>,
     pub sight: Sight,
     /// Whether the chosen component is also drawn from the side.
     pub has_side: bool,
@@ -26,12 +25,12 @@ pub(crate) struct Picture<'a> {
 
 impl Picture<'_> {
     pub fn to_png(&self, view: &View) -> Result<Vec<u8>> {
-        let Self { surface, corners, vertices, sight, has_side, ref titles } = *self;
+        let Self { surface, figures, sight, has_side, ref titles } = *self;
         let map = if sight.component.is_some() {
             let footprint = roaring::MultiOps::union(&view.by_level);
-            Map::new(surface, corners, vertices, |cell| footprint.contains(cell as u32), 0.15)
+            Map::new(surface, figures, |cell| footprint.contains(cell as u32), 0.15)
         } else {
-            Map::new(surface, corners, vertices, |_| true, 0.0)
+            Map::new(surface, figures, |_| true, 0.0)
         };
         let (width, height) = map.size(MAP_WIDTH, if has_side { 640 } else { 960 });
         let longest = titles.iter().map(|title| title.chars().count() * LETTER).max().unwrap_or(0);

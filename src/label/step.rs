@@ -12,7 +12,7 @@ use super::numbering::number;
 use super::spans::{Run, Spans};
 use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
-use crate::mesh::{Footprints, Group};
+use crate::mesh::{Areas, Footprints, Group};
 use crate::simd::accelerated;
 
 /// What a component must reach to be kept.
@@ -20,7 +20,7 @@ use crate::simd::accelerated;
 pub(crate) struct Minimum<'a> {
     pub cells: u64,
     /// The least footprint, and the area of each cell in the same unit.
-    pub area: Option<(f64, &'a [f64])>,
+    pub area: Option<(f64, Areas<'a>)>,
 }
 
 /// The finished labels of one step.
@@ -69,8 +69,9 @@ impl Step {
             .finish()
     }
 
-    fn drop_smaller_than(&mut self, least: f64, areas: &[f64]) {
-        let of_strip = |(strip, areas): (usize, &[f64])| {
+    fn drop_smaller_than(&mut self, least: f64, areas: Areas) {
+        let of_strip = |strip: usize| {
+            let areas = areas.of(&(strip * STRIP_CELLS..(strip + 1) * STRIP_CELLS));
             let (mut footprints, mut groups) = (Footprints::default(), Vec::new());
             for spans in &self.levels {
                 groups.clear();
@@ -87,7 +88,8 @@ impl Step {
             footprints.by_label().map(area).collect::<Vec<_>>()
         };
         // Summed in strip order, so that rounding does not depend on the threads.
-        let sums: Vec<_> = areas.par_chunks(STRIP_CELLS).enumerate().map(of_strip).collect();
+        let n_strips = self.levels.iter().map(Spans::n_strips).max().unwrap_or(0);
+        let sums: Vec<_> = (0..n_strips).into_par_iter().map(of_strip).collect();
         let mut totals = vec![0.0; self.n_components as usize + 1];
         for (label, area) in sums.into_iter().flatten() {
             totals[label as usize] += area;

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::*;
 use crate::control::Control;
 use crate::cubulation::{Charts, Connectivity, Layout};
-use crate::mesh::{Mesh, samples};
+use crate::mesh::{Areas, Mesh, samples};
 
 type Mask = Vec<Vec<bool>>;
 
@@ -63,8 +63,8 @@ fn check(
         let mut components = search(cells, &covered, connectivity);
         components.retain(|members| {
             let footprint: BTreeSet<_> = members.iter().map(|&(_, cell)| cell).collect();
-            let wide = |(least, areas): (f64, &[f64])| {
-                footprint.iter().map(|&c| areas[c]).sum::<f64>() >= least
+            let wide = |(least, areas): (f64, Areas)| {
+                footprint.iter().map(|&c| areas.of(&(c..c + 1))[0]).sum::<f64>() >= least
             };
             members.len() as u64 >= minimum.cells && minimum.area.is_none_or(wide)
         });
@@ -126,7 +126,7 @@ fn small_meshes_of_every_kind() {
         let areas: Vec<f64> = cells.iter().map(|_| f64::from(random.u8(1..5))).collect();
         let minimum = Minimum {
             cells: if seed % 3 == 0 { random.u64(..6) } else { 0 },
-            area: (seed % 5 == 0).then_some((9.0, &areas)),
+            area: (seed % 5 == 0).then_some((9.0, Areas::Each(&areas))),
         };
         check(&cells, &mask, (seed % 7 == 0).then(|| random.usize(..15)), minimum, random);
     }

@@ -9,14 +9,14 @@ use rayon::prelude::*;
 use super::step::Measured;
 use super::tally::{STRIP, total};
 use crate::error::Result;
-use crate::mesh::{Footprints, Outline, Patch, Point, Surface, is_plain, to_unit_vector};
+use crate::mesh::{Footprints, Known, Outline, Patch, Point, Surface, is_plain, to_unit_vector};
 use crate::simd::{accelerated, ones, pack};
 
-/// The cells that are borrowed at a time: a chunk of a stored cubulation.
-const BLOCK: usize = 32 * STRIP;
-/// For each of them, as stored and as decoded.
+/// For each borrowed cell, as stored and as decoded.
 const BORROWED_BYTES: usize = 80;
 const KEPT_BYTES: usize = 57;
+/// For a cell on a plane, or one that brings its own vertices.
+const MORE_KEPT_BYTES: usize = 28;
 
 /// Shows a stretch of a grid's cells to a function.
 pub(crate) type Lend<'a> =
@@ -26,9 +26,11 @@ pub(crate) type Lend<'a> =
 pub(crate) struct GridCells<'a> {
     pub surface: Surface,
     pub n_cells: usize,
-    pub vertices: Option<Cow<'a, [Point]>>,
-    pub has_areas: bool,
-    pub has_centres: bool,
+    /// Empty if each patch brings its own.
+    pub vertices: Cow<'a, [Point]>,
+    pub known: Known,
+    /// The cells to borrow at a time: a whole number of strips.
+    pub block: usize,
     pub lend: Box<Lend<'a>>,
     /// How many blocks may be borrowed at once.
     pub lanes: usize,
@@ -40,8 +42,11 @@ pub(crate) struct Cells<'a> {
     pub(super) first: usize,
     /// The area, and on a sphere the centre's unit vector times that. What is unknown is 0.
     pub(super) weights: Vec<[f64; 4]>,
-    pub(super) neighbours: Cow<'a, [[u32; 3]]>,
-    pub(super) corners: Cow<'a, [[u32; 3]]>,
+    pub(super) n_sides: usize,
+    pub(super) neighbours: Cow<'a, [u32]>,
+    pub(super) corners: Cow<'a, [u32]>,
+    /// Empty if the corners point to the grid's.
+    vertices: Vec<Point>,
     /// On a plane.
     pub(super) centres: Vec<Point>,
     /// A bit for each cell that counts for the bounds even inside a footprint: those at a pole, or
@@ -49,23 +54,37 @@ pub(crate) struct Cells<'a> {
     pub(super) bounding: [u64; STRIP / 64],
 }
 
+impl Cells<'_> {
+    pub(super) fn corners_of(&self, cell: usize) -> &[u32] {
+        &self.corners[self.n_sides * cell..][..self.n_sides]
+    }
+}
+
 impl GridCells<'_> {
     /// What borrowing takes for each of the `lanes`.
-    pub fn bytes_in_lane(n_cells: usize) -> usize {
-        BORROWED_BYTES * n_cells.min(BLOCK)
+    pub fn bytes_in_lane(&self) -> usize {
+        BORROWED_BYTES * self.n_cells.min(self.block)
     }
 
-    pub fn n_blocks(n_cells: usize) -> usize {
-        n_cells.div_ceil(BLOCK)
+    pub fn n_blocks(&self) -> usize {
+        self.n_cells.div_ceil(self.block)
     }
 
     pub fn bytes_to_keep(&self) -> usize {
-        self.n_cells * (KEPT_BYTES + if self.surface.is_sphere() { 0 } else { size_of::<Point>() })
+        let is_plain = self.surface.is_sphere() && !self.vertices.is_empty();
+        self.n_cells * (KEPT_BYTES + if is_plain { 0 } else { MORE_KEPT_BYTES })
     }
 
     /// What one pass over the strips takes.
     pub fn bytes_to_borrow(&self) -> usize {
-        if self.kept.get().is_some() { 0 } else { self.lanes * Self::bytes_in_lane(self.n_cells) }
+        if self.kept.get().is_some() { 0 } else { self.lanes * self.bytes_in_lane() }
+    }
+
+    /// What the corners of these cells point to.
+    #[inline(always)]
+    pub(super) fn points<'c>(&'c self, cells: &'c Cells) -> Option<&'c [Point]> {
+        let points = if cells.vertices.is_empty() { &self.vertices[..] } else { &cells.vertices };
+        self.known.vertices.then_some(points)
     }
 
     /// Works out all strips once, for many passes.
@@ -116,7 +135,7 @@ impl GridCells<'_> {
         work: impl Fn(Cells) -> T + Sync,
     ) -> Result<Vec<T>> {
         let of_block = |block: usize| {
-            let cells = block * BLOCK..self.n_cells.min((block + 1) * BLOCK);
+            let cells = block * self.block..self.n_cells.min((block + 1) * self.block);
             let strips = cells.start / STRIP..cells.end.div_ceil(STRIP);
             let (strips, mut results) =
                 (strips.filter(|&strip| is_wanted(strip)).collect::<Vec<_>>(), Vec::new());
@@ -132,7 +151,7 @@ impl GridCells<'_> {
             }
             Ok((block, results))
         };
-        let n_blocks = Self::n_blocks(self.n_cells);
+        let n_blocks = self.n_blocks();
         let of_lane = |lane: usize| (lane..n_blocks).step_by(self.lanes).map(of_block);
         let lanes = (0..self.lanes).into_par_iter().flat_map_iter(of_lane);
         let mut blocks = lanes.collect::<Result<Vec<_>>>()?;
@@ -145,30 +164,47 @@ impl GridCells<'_> {
         let weights = match (patch.areas, patch.centres) {
             (Some(areas), Some(centres)) if is_sphere => weights(areas, centres),
             (Some(areas), _) => areas.iter().map(|&area| [area, 0.0, 0.0, 0.0]).collect(),
-            (None, _) => vec![[0.0; 4]; patch.corners.len()],
+            (None, _) => vec![[0.0; 4]; patch.corners.len() / patch.n_sides],
         };
-        let mut bounding = [if is_sphere { 0 } else { u64::MAX }; STRIP / 64];
-        if let Some(points) = self.vertices.as_deref().filter(|_| is_sphere) {
-            for (word, corners) in bounding.iter_mut().zip(patch.corners.chunks(64)) {
-                let mut is_odd = [0; 64];
-                for (is_odd, &[a, b, c]) in is_odd.iter_mut().zip(corners) {
-                    let (a, b, c) = (points[a as usize], points[b as usize], points[c as usize]);
-                    *is_odd = u8::from(!(is_plain(a, b) & is_plain(a, c)));
-                }
-                let is_polar =
-                    |&bit: &usize| Outline::of(&self.surface, &corners[bit], points).pole.is_some();
-                *word = ones(pack(&is_odd)).filter(is_polar).fold(0, |all, bit| all | 1 << bit);
-            }
-        }
-        Cells {
+        let mut cells = Cells {
             first,
             weights,
+            n_sides: patch.n_sides,
             neighbours: patch.neighbours.into(),
             corners: patch.corners.into(),
+            vertices: patch.vertices.to_vec(),
             centres: patch.centres.filter(|_| !is_sphere).unwrap_or_default().to_vec(),
-            bounding,
+            bounding: [if is_sphere { 0 } else { u64::MAX }; STRIP / 64],
+        };
+        if let Some(points) = self.points(&cells).filter(|_| is_sphere) {
+            cells.bounding = match cells.n_sides {
+                3 => polar::<3>(&self.surface, patch.corners, points),
+                _ => polar::<4>(&self.surface, patch.corners, points),
+            };
         }
+        cells
     }
+}
+
+/// A bit for each cell that touches or holds a pole.
+fn polar<const SIDES: usize>(
+    surface: &Surface,
+    corners: &[u32],
+    points: &[Point],
+) -> [u64; STRIP / 64] {
+    let mut polar = [0; STRIP / 64];
+    for (word, cells) in polar.iter_mut().zip(corners.as_chunks::<SIDES>().0.chunks(64)) {
+        let mut is_odd = [0; 64];
+        for (is_odd, cell) in is_odd.iter_mut().zip(cells) {
+            let is_near = |at: usize| is_plain(points[cell[0] as usize], points[cell[at] as usize]);
+            *is_odd = u8::from(!(1..SIDES).fold(true, |all, at| all & is_near(at)));
+        }
+        let is_polar = |&bit: &usize| {
+            Outline::of_cell(surface, &cells[bit], points).any(|part| part.pole.is_some())
+        };
+        *word = ones(pack(&is_odd)).filter(is_polar).fold(0, |all, bit| all | 1 << bit);
+    }
+    polar
 }
 
 fn weights(areas: &[f64], centres: &[Point]) -> Vec<[f64; 4]> {

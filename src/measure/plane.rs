@@ -49,10 +49,12 @@ impl Shapes<'_> {
                     *sum += value * cells.weights[cell][0];
                 }
             }
-            for corner in self.outline(&cells.corners[cell]).iter().flat_map(|own| own.corners) {
-                let x = self.lean(upright_torus.nearest_copy(corner, centre));
-                sums.along_x.add([x; 2], UNWRAPPED);
-            }
+            self.outlines(cells, cell, |outline| {
+                for corner in outline.corners {
+                    let x = self.lean(upright_torus.nearest_copy(corner, centre));
+                    sums.along_x.add([x; 2], UNWRAPPED);
+                }
+            });
         }
         sums
     }

@@ -64,7 +64,10 @@ pub(super) fn sum_strip(shapes: &Shapes, cells: &Cells, all: &[Footprints]) -> V
         || {
             let mut inside = [0; STRIP / 64];
             for same in own.by_label() {
-                summing.add_cells(same, &mut inside);
+                match cells.n_sides {
+                    3 => summing.add_cells::<3>(same, &mut inside),
+                    _ => summing.add_cells::<4>(same, &mut inside),
+                }
                 if summing.sides.len() >= BATCH {
                     summing.add_sides();
                 }
@@ -78,15 +81,16 @@ pub(super) fn sum_strip(shapes: &Shapes, cells: &Cells, all: &[Footprints]) -> V
 impl Summing<'_> {
     /// Starts the result of one label, and lists its outer sides. `inside` is all 0 between calls.
     #[inline(always)]
-    fn add_cells(&mut self, groups: &[Group], inside: &mut [u64; STRIP / 64]) {
+    fn add_cells<const SIDES: usize>(&mut self, groups: &[Group], inside: &mut [u64; STRIP / 64]) {
         let (Cells { first, weights, bounding, .. }, label) = (self.cells, groups[0].label);
-        let (neighbours, mut sums) = (&self.cells.neighbours[..], Sums::default());
+        let (neighbours, mut sums) =
+            (self.cells.neighbours.as_chunks::<SIDES>().0, Sums::default());
         let (mut n_sides, mut n_cells, mut weight) = (self.sides.len(), 0, [0.0; 4]);
         for group in groups {
             inside[group.word as usize] = group.bits;
             n_cells += group.bits.count_ones() as usize;
         }
-        self.sides.resize(n_sides + 3 * n_cells, 0);
+        self.sides.resize(n_sides + SIDES * n_cells, 0);
         let sides = &mut self.sides[..];
         for group in groups {
             for cell in group.cells() {
@@ -109,7 +113,7 @@ impl Summing<'_> {
             for cell in
                 (Group { bits: group.bits & bounding[group.word as usize], ..*group }).cells()
             {
-                self.shapes.add_outline(&mut sums.covers, &self.cells.corners[cell]);
+                self.shapes.add_outline(&mut sums.covers, self.cells, cell);
             }
         }
         self.sides.truncate(n_sides);
@@ -120,12 +124,12 @@ impl Summing<'_> {
     /// Adds the listed sides to their results.
     #[inline(always)]
     fn add_sides(&mut self) {
-        if let Some(points) = self.shapes.vertices() {
-            let corners = &self.cells.corners[..];
+        if let Some(points) = self.shapes.points(self.cells) {
+            let (corners, n_sides) = (&self.cells.corners[..], self.cells.n_sides);
+            let ends = [0, 1, 2, 3].map(|side| [(side + 1) % n_sides, (side + 2) % n_sides]);
             let line = |&side: &u32| {
-                let [from, to] = [[1, 2], [2, 0], [0, 1], [0, 0]][side as usize % 4];
-                let corners = &corners[side as usize / 4];
-                [points[corners[from] as usize], points[corners[to] as usize]]
+                let ([from, to], first) = (ends[side as usize % 4], side as usize / 4 * n_sides);
+                [points[corners[first + from] as usize], points[corners[first + to] as usize]]
             };
             self.lines.clear();
             self.lines.extend(self.sides.iter().map(line));
@@ -162,8 +166,11 @@ impl Summing<'_> {
                 let [a, b] = self.lines[at];
                 length += arc(self.squares[at]);
                 if !is_plain(a, b) {
-                    let corners = &self.cells.corners[self.sides[at] as usize / 4];
-                    self.shapes.add_outline(&mut sums.covers, corners);
+                    self.shapes.add_outline(
+                        &mut sums.covers,
+                        self.cells,
+                        self.sides[at] as usize / 4,
+                    );
                     continue;
                 }
                 let own = hull([a[0]; 2], [b[0]; 2]);

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::cells::GridCells;
+use super::cells::{Cells, GridCells};
 use super::rims::{Sums, sum_strip};
 use super::step::Measured;
 use super::tally::STRIP;
 use crate::error::Result;
-use crate::mesh::{Cover, Geometry, Outline, Point, Span, Surface, direction};
+use crate::mesh::{Areas, Cover, Geometry, Known, Outline, Point, Span, Surface, direction};
 
 /// What is unknown is NaN or `None`. Positions are in degrees on a sphere, else in metres.
 #[derive(Clone, Copy)]
@@ -28,7 +28,7 @@ pub(crate) struct Shapes<'a> {
     pub(super) spans: [Span; 2],
     pub grid: Option<GridCells<'a>>,
     /// Of all cells, if variables need them.
-    areas: Option<&'a [f64]>,
+    areas: Option<Areas<'a>>,
 }
 
 /// A footprint whose mean position is nearer to the middle of a ring than this, in radii, is spread
@@ -38,30 +38,30 @@ pub(super) const NO_CENTRE: f64 = 1e-3;
 const NO_LONGITUDE: f64 = 1e-6;
 
 impl<'a> Shapes<'a> {
-    pub fn new(grid: Option<GridCells<'a>>, areas: Option<&'a [f64]>) -> Self {
+    pub fn new(grid: Option<GridCells<'a>>, areas: Option<Areas<'a>>) -> Self {
         let surface = grid.as_ref().map_or(Geometry::UNKNOWN.surface, |grid| grid.surface);
-        let vertices = grid.as_ref().and_then(|grid| grid.vertices.as_deref());
+        let vertices = grid.as_ref().map(|grid| &grid.vertices[..]);
         Self { surface, spans: Span::of(&surface, vertices.unwrap_or_default()), grid, areas }
     }
 
     #[inline(always)]
-    pub(super) fn vertices(&self) -> Option<&[Point]> {
-        self.grid.as_ref()?.vertices.as_deref()
+    pub(super) fn points<'c>(&'c self, cells: &'c Cells) -> Option<&'c [Point]> {
+        self.grid.as_ref()?.points(cells)
     }
 
-    fn has_areas(&self) -> bool {
-        self.grid.as_ref().is_some_and(|grid| grid.has_areas)
+    fn known(&self) -> Known {
+        self.grid.as_ref().map_or_else(Known::default, |grid| grid.known)
     }
 
     fn has_centres(&self) -> bool {
-        let can_place = self.has_areas() && (self.is_sphere() || self.vertices().is_some());
-        can_place && self.grid.as_ref().is_some_and(|grid| grid.has_centres)
+        let Known { areas, centres, vertices } = self.known();
+        areas && centres && (self.is_sphere() || vertices)
     }
 
     /// The areas of the cells of one strip; NaN if they are unknown.
     pub fn areas(&self, cells: &Range<usize>) -> &[f64] {
         static UNKNOWN: [f64; STRIP] = [f64::NAN; STRIP];
-        self.areas.map_or(&UNKNOWN[..cells.len()], |areas| &areas[cells.clone()])
+        self.areas.map_or(&UNKNOWN[..cells.len()], |areas| areas.of(cells))
     }
 
     pub fn is_sphere(&self) -> bool {
@@ -71,26 +71,28 @@ impl<'a> Shapes<'a> {
     /// The quantities that this grid cannot give.
     pub fn unknown(&self) -> Vec<&'static str> {
         let known = [
-            ("area, mean, integral", self.has_areas()),
+            ("area, mean, integral", self.known().areas),
             ("lon, lat", self.has_centres()),
-            ("perimeter, bounds", self.vertices().is_some()),
+            ("perimeter, bounds", self.known().vertices),
             ("touches_boundary", self.grid.is_some()),
         ];
         known.into_iter().filter(|known| !known.1).map(|known| known.0).collect()
     }
 
-    pub(super) fn outline(&self, corners: &[u32; 3]) -> Option<Outline> {
-        let mut outline = Outline::of(&self.surface, corners, self.vertices()?);
-        if !self.is_sphere() {
-            outline.corners = outline.corners.map(|corner| self.upright(corner));
+    pub(super) fn outlines(&self, cells: &Cells, cell: usize, mut visit: impl FnMut(Outline)) {
+        let Some(points) = self.points(cells) else { return };
+        for mut outline in Outline::of_cell(&self.surface, cells.corners_of(cell), points) {
+            if !self.is_sphere() {
+                outline.corners = outline.corners.map(|corner| self.upright(corner));
+            }
+            visit(outline);
         }
-        Some(outline)
     }
 
-    pub(super) fn add_outline(&self, covers: &mut [Cover; 2], corners: &[u32; 3]) {
-        if let Some(outline) = self.outline(corners) {
+    pub(super) fn add_outline(&self, covers: &mut [Cover; 2], cells: &Cells, cell: usize) {
+        self.outlines(cells, cell, |outline| {
             (0..2).for_each(|axis| covers[axis].add(outline.reach(axis), self.spans[axis]));
-        }
+        });
     }
 
     /// For each step, the shapes of its labels in order.
@@ -129,8 +131,8 @@ impl<'a> Shapes<'a> {
             bounds = [self.wrapped(bounds[0], 0), bounds[1]].map(|ends| ends.map(f64::to_degrees));
         }
         Shape {
-            area: known(self.has_areas(), area),
-            perimeter: known(self.vertices().is_some(), sums.perimeter),
+            area: known(self.known().areas, area),
+            perimeter: known(self.known().vertices, sums.perimeter),
             centre: [known(has_longitude, lon), lat],
             bounds,
             touches_boundary: self.grid.is_some().then_some(sums.touches_boundary),

@@ -118,7 +118,7 @@ impl Cover {
     }
 }
 
-/// A cell's corners without any jump between them.
+/// A triangle's corners without any jump between them.
 pub(crate) struct Outline {
     pub corners: [Point; 3],
     /// The latitude of the pole, if the cell touches or holds one.
@@ -128,10 +128,20 @@ pub(crate) struct Outline {
 }
 
 impl Outline {
+    /// The triangles that a cell with these corners is made of.
     #[inline(always)]
-    pub fn of(surface: &Surface, cell: &[u32; 3], vertices: &[Point]) -> Self {
-        let corners =
-            [vertices[cell[0] as usize], vertices[cell[1] as usize], vertices[cell[2] as usize]];
+    pub fn of_cell(
+        surface: &Surface,
+        cell: &[u32],
+        vertices: &[Point],
+    ) -> impl Iterator<Item = Self> {
+        let triangle =
+            move |at: usize| [0, at - 1, at].map(|corner| vertices[cell[corner] as usize]);
+        (2..cell.len()).map(move |at| Self::of(surface, triangle(at)))
+    }
+
+    #[inline(always)]
+    fn of(surface: &Surface, corners: [Point; 3]) -> Self {
         let is_sphere = surface.is_sphere();
         let [a, b, c] = corners;
 

@@ -1,7 +1,5 @@
 //! Where the triangles lie: on a sphere, or on a plane that may wrap around.
 
-use std::ops::Range;
-
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -105,26 +103,6 @@ pub(crate) struct Geometry {
     pub centres: Option<Vec<Point>>,
     /// In square metres.
     pub areas: Option<Vec<f64>>,
-}
-
-/// What a grid knows of a stretch of its cells.
-#[derive(Clone, Copy)]
-pub(crate) struct Patch<'a> {
-    pub corners: &'a [[u32; 3]],
-    pub neighbours: &'a [[u32; 3]],
-    pub centres: Option<&'a [Point]>,
-    pub areas: Option<&'a [f64]>,
-}
-
-impl Patch<'_> {
-    pub fn slice(self, cells: &Range<usize>) -> Self {
-        Self {
-            corners: &self.corners[cells.clone()],
-            neighbours: &self.neighbours[cells.clone()],
-            centres: self.centres.map(|centres| &centres[cells.clone()]),
-            areas: self.areas.map(|areas| &areas[cells.clone()]),
-        }
-    }
 }
 
 impl Geometry {

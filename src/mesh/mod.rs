@@ -1,9 +1,11 @@
-//! Triangles and how they touch.
+//! Cells, how they touch, and where they lie.
 
 mod extent;
 mod footprints;
 mod from_neighbours;
 mod geometry;
+mod healpix;
+mod patch;
 #[cfg(test)]
 pub(crate) mod samples;
 mod sines;
@@ -16,7 +18,9 @@ use rayon::prelude::*;
 pub(crate) use extent::{Cover, Outline, Span, is_plain};
 pub(crate) use footprints::{Footprints, Group};
 pub(crate) use from_neighbours::corners_from_neighbours;
-pub(crate) use geometry::{Geometry, Patch, Point, Surface, arc, direction};
+pub(crate) use geometry::{Geometry, Point, Surface, arc, direction};
+pub(crate) use healpix::{Healpix, MAX_ZOOM, Pixel, Scheme};
+pub(crate) use patch::{Areas, Figures, Known, Patch};
 pub(crate) use sines::{square_of_chord, to_unit_vector};
 pub(crate) use weld::{doubled_vertices, weld};
 

@@ -6,8 +6,9 @@ use std::sync::OnceLock;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::grid::Grid;
-use crate::measure::{GridCells, Lend, Shapes};
+use crate::measure::{GridCells, Lend, STRIP, Shapes};
 use crate::mesh::{NONE, Patch};
+use crate::output::CHUNK_ROWS;
 use crate::output::labels::LabelStore;
 use crate::resources::Charge;
 
@@ -32,22 +33,23 @@ pub(super) fn open<'a>(
         control.warn(WarningKind::Grid, warning);
         return Ok((Shapes::new(None, None), control.ledger.nothing()));
     };
-    // Half a vertex for each cell, and its area. A grid that was built here lends both.
+    // Half a vertex for each cell, and its area. Only a stored grid has to load them.
     let (details, n_cells) = (&grid.details, grid.n_cells());
-    let each = if details.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
+    let each = if grid.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
     let charge = control.ledger.charge(grid_bytes + each * n_cells)?;
-    let most_lanes = GridCells::n_blocks(n_cells).min(rayon::current_num_threads());
-    let cells = GridCells {
+    let vertices = details.triangles().map(|mesh| mesh.vertices(&[])).transpose()?;
+    let mut cells = GridCells {
         surface: grid.surface,
         n_cells,
-        vertices: details.vertices(&[])?,
-        has_areas: details.has_areas()?,
-        has_centres: details.has_centres()?,
+        block: if vertices.is_some() { CHUNK_ROWS } else { STRIP },
+        vertices: vertices.flatten().unwrap_or_default(),
+        known: details.known()?,
         lend: lender(grid, control)?,
-        lanes: (control.ledger.spare_after(0)? / 4 / GridCells::bytes_in_lane(n_cells))
-            .clamp(1, most_lanes),
+        lanes: 1,
         kept: OnceLock::new(),
     };
+    let most_lanes = cells.n_blocks().min(rayon::current_num_threads());
+    cells.lanes = (control.ledger.spare_after(0)? / 4 / cells.bytes_in_lane()).clamp(1, most_lanes);
     let shapes = Shapes::new(Some(cells), if has_variables { details.areas()? } else { None });
     let unknown = shapes.unknown().join(", ");
     if !unknown.is_empty() {
@@ -68,7 +70,7 @@ fn lender<'a>(grid: &'a Grid, control: &Control) -> Result<Box<Lend<'a>>> {
             let Some(layout) = layout else { return visit(patch) };
             let if_kept =
                 |cell| if cell == NONE || layout.key(cell as usize) == NONE { NONE } else { cell };
-            let neighbours: Vec<_> = patch.neighbours.iter().map(|all| all.map(if_kept)).collect();
+            let neighbours: Vec<_> = patch.neighbours.iter().copied().map(if_kept).collect();
             visit(Patch { neighbours: &neighbours, ..patch });
         })
     }))

@@ -97,8 +97,7 @@ impl PlotJob {
             workers
                 .run(|| plausibility::check_cells(&labels.field, Order::Grid(&grid), control))?;
         }
-        let corners = workers.run(|| grid.details.corners())?;
-        let vertices = workers.run(|| grid.details.vertices(&corners))?.ok_or_else(|| {
+        let figures = workers.run(|| grid.figures())?.ok_or_else(|| {
             invalid!(
                 "the grid has no vertex positions to draw; pass the full grid file with --grid"
             )
@@ -123,8 +122,7 @@ impl PlotJob {
         let has_side = self.component.is_some() && has_levels;
         let png = workers.run(|| {
             let (surface, titles) = (grid.surface, self.titles(&labels, (step, count), has_side)?);
-            Picture { surface, corners: &corners, vertices: &vertices, sight, has_side, titles }
-                .to_png(&view)
+            Picture { surface, figures: &figures, sight, has_side, titles }.to_png(&view)
         })?;
         control.check().map(|()| png)
     }
