@@ -2,6 +2,7 @@
 
 mod blocks;
 mod charts;
+mod healpix;
 mod seams;
 mod strips;
 #[cfg(test)]
@@ -35,6 +36,8 @@ pub(crate) struct Layout {
     /// Each cell's place in the blocks, or [`NONE`] for a cell that was left out.
     pub strips: Vec<Strip>,
     n_cells: usize,
+    /// A cell with 2 also has the key after its own.
+    pub keys_per_cell: u32,
     pub n_charts: usize,
     pub n_blocks: usize,
     /// For each [`Connectivity`], the contacts that the blocks do not show.
@@ -81,6 +84,7 @@ impl Layout {
         let mut layout = Self {
             strips,
             n_cells,
+            keys_per_cell: 1,
             n_charts,
             n_blocks,
             seams,
@@ -117,7 +121,11 @@ impl Layout {
             return contacts;
         }
         // Not inside `get_or_init`: a rayon thread that waits there may be handed this same call.
-        let links = self.strips.par_iter().map(|strip| strip.links(connectivity)).collect();
+        let links = self
+            .strips
+            .par_iter()
+            .map(|strip| strip.links(connectivity, self.keys_per_cell))
+            .collect();
         let seams = &self.seams[connectivity as usize];
         let entries_of = |group: usize| {
             seams.group(group).iter().map(move |&cell| SeamEntry {

@@ -73,13 +73,24 @@ impl Strip {
     }
 
     /// One entry for each pattern.
-    pub(super) fn links(&self, connectivity: Connectivity) -> Vec<Links> {
+    pub(super) fn links(&self, connectivity: Connectivity, keys_per_cell: u32) -> Vec<Links> {
         let mut links = Vec::with_capacity(self.patterns.len());
         accelerated(
             #[inline(always)]
             || {
                 for pattern in &self.patterns {
-                    links.push(Links::among(pattern, connectivity));
+                    links.push(match keys_per_cell {
+                        1 => Links::among(
+                            pattern,
+                            #[inline(always)]
+                            |a, b| touch(a, b, connectivity),
+                        ),
+                        _ => Links::among(
+                            pattern,
+                            #[inline(always)]
+                            |a, b| squares_touch(a, b, connectivity),
+                        ),
+                    });
                 }
             },
         );
@@ -124,14 +135,14 @@ fn shift_between(pattern: &[u32; 64], keys: &[u32; 64]) -> Option<u32> {
 
 impl Links {
     #[inline(always)]
-    fn among(keys: &[u32; 64], connectivity: Connectivity) -> Self {
+    fn among(keys: &[u32; 64], touch: impl Fn(u32, u32) -> bool) -> Self {
         let mut back = [0; 3];
         for (distance, word) in (1..).zip(&mut back) {
             let mut flags = [0; 64];
             for (flag, (&a, &b)) in
                 flags[distance..].iter_mut().zip(keys[distance..].iter().zip(keys))
             {
-                *flag = u8::from(touch(a, b, connectivity));
+                *flag = u8::from(touch(a, b));
             }
             *word = pack(&flags);
         }
@@ -153,4 +164,11 @@ fn touch(a: u32, b: u32, connectivity: Connectivity) -> bool {
         Connectivity::Vertex => (apart <= 2) | (apart.abs_diff(below) <= 2 - odd),
     };
     near & (a ^ b < BLOCK_KEYS as u32)
+}
+
+/// The same for cells of two keys each.
+#[inline(always)]
+fn squares_touch(a: u32, b: u32, connectivity: Connectivity) -> bool {
+    let (apart, reach) = (a.abs_diff(b), if connectivity == Connectivity::Vertex { 2 } else { 0 });
+    ((apart == 2) | (apart.abs_diff(ROW_KEYS as u32) <= reach)) & (a ^ b < BLOCK_KEYS as u32)
 }

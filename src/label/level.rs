@@ -34,7 +34,9 @@ impl Level {
         );
         // The mask and the tables of the blocks; a span for each set cell, and a run and a piece
         // for each unless that would leave no gaps between them.
-        layout.n_blocks * BLOCK_KEYS * 5 / 8 + 6 * set + 12 * set.min(layout.n_cells() / 2)
+        layout.n_blocks * BLOCK_KEYS * 5 / 8
+            + (4 + 2 * layout.keys_per_cell as usize) * set
+            + 12 * set.min(layout.n_cells() / 2)
     }
 
     /// What it holds, and what numbering its pieces will take on top of that.
@@ -61,8 +63,13 @@ impl Level {
         if mask.0.iter().all(roaring::RoaringBitmap::is_empty) {
             return Self::default();
         }
-        let (contacts, (blocks, sizes)) =
+        let (contacts, (blocks, mut sizes)) =
             (layout.contacts(connectivity), Blocks::label(mask.0, connectivity));
+        if layout.keys_per_cell == 2 {
+            for size in &mut sizes {
+                *size /= 2;
+            }
+        }
         let joins = joins(&blocks, &contacts.seam_entries, &foreground);
         let first_cells: Vec<_> = sizes.iter().map(|_| AtomicU32::new(u32::MAX)).collect();
         let mut heads = vec![0; foreground.len()];

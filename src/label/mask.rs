@@ -39,14 +39,15 @@ impl Mask {
         let shares = strips.par_chunks(share).zip(bits.par_chunks(share * STRIP_WORDS));
         Self(
             shares
-                .map(|(strips, bits)| scatter(strips, bits, layout.n_blocks))
+                .map(|(strips, bits)| scatter(strips, bits, layout))
                 .reduce_with(unite)
                 .unwrap_or_default(),
         )
     }
 }
 
-fn scatter(strips: &[Strip], bits: &[u64], n_blocks: usize) -> Vec<RoaringBitmap> {
+fn scatter(strips: &[Strip], bits: &[u64], layout: &Layout) -> Vec<RoaringBitmap> {
+    let n_blocks = layout.n_blocks;
     // Taken out, so that a panic cannot leave stale bits behind.
     let mut scratch = SCRATCH.take();
     if scratch.keys.is_empty() || scratch.bytes.len() < n_blocks * BLOCK_KEYS / 8 {
@@ -65,6 +66,9 @@ fn scatter(strips: &[Strip], bits: &[u64], n_blocks: usize) -> Vec<RoaringBitmap
     }
     let container = |(bytes, touched): (&mut [u8], bool)| {
         let bytes = if touched { bytes } else { &mut [] };
+        if layout.keys_per_cell == 2 {
+            set_next_too(bytes);
+        }
         let container = RoaringBitmap::from_lsb0_bytes(0, bytes);
         bytes.fill(0);
         container
@@ -72,6 +76,15 @@ fn scatter(strips: &[Strip], bits: &[u64], n_blocks: usize) -> Vec<RoaringBitmap
     let containers = scratch.bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
     SCRATCH.set(scratch);
     containers
+}
+
+fn set_next_too(bytes: &mut [u8]) {
+    let mut carry = 0;
+    for eight in bytes.as_chunks_mut().0 {
+        let word = u64::from_le_bytes(*eight);
+        *eight = (word | word << 1 | carry).to_le_bytes();
+        carry = word >> 63;
+    }
 }
 
 #[inline(always)]
