@@ -29,7 +29,9 @@ fn array(path: &Path, name: &str) -> Result<Array> {
 
 /// Each cell's vertices, and each cell's neighbours.
 pub fn mesh(grid: &Cubulation) -> Result<[Vec<[u32; 3]>; 2]> {
-    Ok([grid.0.details.corners()?.into_owned(), grid.0.details.neighbours()?.into_owned()])
+    let mesh =
+        grid.0.details.triangles().ok_or_else(|| crate::error::invalid!("it has no triangles"))?;
+    Ok([mesh.corners()?.into_owned(), mesh.neighbours()?.into_owned()])
 }
 
 pub fn read_f32(path: &Path, name: &str) -> Result<Vec<f32>> {

@@ -151,6 +151,8 @@ def label(
         "input_levels": input_levels,
         "grid_fingerprint": cubulation._grid.facts()[3],
         "grid_mesh": cubulation._grid.facts()[4],
+        "grid_healpix": cubulation._grid.scheme(),
+        "grid_mapping": stated.get("grid_mapping") if cubulation._grid.scheme() else None,
     }
     attrs = {name: value for name, value in attrs.items() if value is not None}
     return type(field)(labels, coords=field.coords, dims=field.dims, name="labels", attrs=attrs)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from . import _engine
 from ._lending import lend
-from ._options import Location, StorageOptions, absolute, pairs
+from ._options import Location, StorageOptions, absolute, is_instance, pairs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -102,7 +102,8 @@ def cubulate(
     """Prepares a grid for labelling.
 
     Args:
-        grid: The path or URL of a NetCDF file or Zarr store, or an xarray Dataset.
+        grid: The path or URL of a NetCDF file or Zarr store, an xarray Dataset, or for the
+            whole sphere "healpix:ZOOM" or "healpix:ZOOM:ring". HEALPix data is its own grid.
         start_cell: The cell at (0, 0, 0). Labels do not depend on it.
         radius: Keeps only the cells within this many edge steps of the start cell.
         storage: How to reach a bucket, such as `{"anonymous": True}`.
@@ -121,6 +122,8 @@ def _cubulate(
 ) -> Cubulation:
     if isinstance(grid, str | os.PathLike):
         return Cubulation(_engine.Grid.open(absolute(grid), start_cell, radius, pairs(storage), wanted))
+    if is_instance(grid, "xarray", "DataArray"):
+        grid = grid.to_dataset(name="field")  # type: ignore[operator]
     if not hasattr(grid, "variables"):
         raise TypeError(f"expected a path, a URL or an xarray Dataset, not {type(grid).__name__}")
     # A cubulation store that xarray opened is taken for the grid that it also is.

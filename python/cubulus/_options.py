@@ -22,7 +22,7 @@ def absolute(location: object) -> str:
     if not isinstance(location, str | os.PathLike):
         raise TypeError(f"expected a path or a URL, not {type(location).__name__}")
     text: str = os.path.expanduser(location)
-    return text if "://" in text else os.path.abspath(text)
+    return text if "://" in text or text.strip().lower().startswith("healpix:") else os.path.abspath(text)
 
 
 def locations(value: Location | Sequence[Location]) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ use crate::{
     OutputOptions, PlotJob, RepeatedTimes, StorageOptions, Variable, ZarrFormat,
 };
 
-/// Finds connected objects on the triangular grids of the ICON model
+/// Finds connected objects on the triangular and HEALPix grids of the ICON model
 ///
 /// Any store may be a path or an s3://, gs://, az:// or (for reading) http(s):// URL.
 /// Indices count from 0, and ranges exclude their end.
@@ -109,7 +109,8 @@ impl CommonArgs {
 
 #[derive(Args)]
 struct GridArgs {
-    /// A grid file or a cubulation [default: found through the input]
+    /// A grid file, a cubulation, healpix:ZOOM or healpix:ZOOM:ring [default: found through the
+    /// input]
     #[arg(long)]
     grid: Option<PathBuf>,
     /// How to reach the grid [default: as the input]
@@ -147,7 +148,7 @@ pub(super) struct RunArgs {
 
 #[derive(Args)]
 pub(super) struct CubulateArgs {
-    /// The grid, as NetCDF or Zarr
+    /// The grid, as NetCDF or Zarr; HEALPix data; healpix:ZOOM or healpix:ZOOM:ring
     pub grid: PathBuf,
     /// The cubulation store to write
     #[arg(short, long, value_name = "CUBULATION.zarr")]
@@ -196,7 +197,8 @@ impl CriteriaArgs {
 
 #[derive(Args)]
 pub(super) struct LabelArgs {
-    /// Zarr stores or NetCDF files; several are joined in time order
+    /// Zarr stores, also zipped, NetCDF files or kerchunk references; several are joined in time
+    /// order
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     /// The label store to write or continue

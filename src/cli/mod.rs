@@ -12,7 +12,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 
 use self::args::{Cli, Command, CubulateArgs};
 use self::monitor::Monitor;
-use crate::output::cubulation::cubulate_into;
+use crate::jobs::cubulate_into;
 use crate::resources::Workers;
 use crate::store::Access;
 use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
@@ -179,17 +179,11 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
         control,
         ..CubulateOptions::default()
     };
-    let source = Access::new(&options.storage, &options.control).open(&args.grid)?;
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
     crate::resources::keep_freed_memory();
     Workers::new(common.threads)?.run(|| {
-        let grid = cubulate_into(&source, &options, &store, &output)?;
-        let n_charts = grid.layout(&options.control)?.n_charts;
-        Ok(format!(
-            "cubulated {} cells into {} chart{}",
-            grid.n_cells(),
-            n_charts,
-            if n_charts == 1 { "" } else { "s" }
-        ))
+        let (n_cells, n_charts) = cubulate_into(&args.grid, &options, (&store, &output))?;
+        let plural = if n_charts == 1 { "" } else { "s" };
+        Ok(format!("cubulated {n_cells} cells into {n_charts} chart{plural}"))
     })
 }

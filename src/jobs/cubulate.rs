@@ -7,20 +7,43 @@ use ndarray::{Array1, Array2, ArrayView2};
 
 use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
-use crate::input::grid::{CubulateOptions, Grid};
-use crate::mesh::{Geometry, Mesh};
+use crate::input::field::FieldFile;
+use crate::input::grid::{CubulateOptions, Grid, SCHEME, parse_scheme};
+use crate::mesh::{Geometry, Healpix, Mesh, Scheme, Surface};
 use crate::output::OutputOptions;
-use crate::output::cubulation::{read_grid, save};
+use crate::output::cubulation::{check_output, read_grid, save};
 use crate::output::labels::LabelStore;
-use crate::store::{Access, Group};
+use crate::store::{Access, Group, Store};
 
 /// A grid in cube space, ready for labelling. Cloning is cheap.
 #[derive(Clone)]
 pub struct Cubulation(pub(crate) Arc<Grid>);
 
-fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
+fn scheme_at(location: &Path) -> Result<Option<Scheme>> {
+    location.to_str().map_or(Ok(None), parse_scheme)
+}
+
+/// The grid at a location, or the one that it names.
+pub(crate) fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
+    if let Some(scheme) = scheme_at(location)? {
+        return Grid::of_healpix(Healpix::new(scheme, None)?, Surface::EARTH_RADIUS, options);
+    }
     let store = Access::new(&options.storage, &options.control).open(location)?;
     catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
+}
+
+/// Cubulates a grid into a store, and returns its cells and charts.
+pub(crate) fn cubulate_into(
+    location: &Path,
+    options: &CubulateOptions,
+    (store, output): (&Store, &OutputOptions),
+) -> Result<(usize, usize)> {
+    // Before the work, so that a mistake costs no time.
+    store.keep_apart_from(&Access::new(&options.storage, &options.control).open(location)?)?;
+    check_output(store, output.overwrite)?;
+    let grid = open_grid(location, options)?;
+    save(&grid, store, output, &options.control)?;
+    Ok((grid.n_cells(), grid.n_charts(&options.control)?))
 }
 
 impl Cubulation {
@@ -29,7 +52,8 @@ impl Cubulation {
         Ok(Self(Arc::new(grid)))
     }
 
-    /// Cubulates the grid in a NetCDF file or Zarr store, or opens a stored cubulation.
+    /// Cubulates the grid in a NetCDF file or Zarr store, or opens a stored cubulation. In place of
+    /// a location, `healpix:ZOOM` and `healpix:ZOOM:ring` name the whole sphere.
     ///
     /// ```
     /// use cubulus::{CubulateOptions, Cubulation};
@@ -40,7 +64,7 @@ impl Cubulation {
     /// ```
     ///
     /// # Errors
-    /// If the location cannot be read, or holds no valid triangular grid.
+    /// If the location cannot be read, or holds no valid grid.
     pub fn open(location: impl AsRef<Path>, options: &CubulateOptions) -> Result<Self> {
         Self::of(open_grid(location.as_ref(), options)?, &options.control)
     }
@@ -132,20 +156,30 @@ pub enum GridSource {
     /// From the job's input, or from where a label store says that its grid was.
     #[default]
     Input,
-    /// From a grid file or a stored cubulation.
+    /// From a grid file or a stored cubulation, or `healpix:ZOOM` or `healpix:ZOOM:ring`.
     Location(PathBuf),
     /// From a cubulation that is open already.
     Loaded(Cubulation),
 }
 
 impl GridSource {
-    /// The grid, unless it is to be looked for in the input.
-    pub(crate) fn open(&self, options: &CubulateOptions) -> Result<Option<Arc<Grid>>> {
-        Ok(match self {
-            Self::Input => None,
-            Self::Location(location) => Some(Arc::new(open_grid(location, options)?)),
-            Self::Loaded(cubulation) => Some(cubulation.0.clone()),
-        })
+    /// The grid of a field, unless it is to be looked for among the other arrays of its file.
+    pub(crate) fn open(
+        &self,
+        (file, cell_dim): (&FieldFile, Option<&str>),
+        options: &CubulateOptions,
+    ) -> Result<Option<Arc<Grid>>> {
+        let declared = file.declared();
+        let grid = match self {
+            Self::Loaded(cubulation) => return Ok(Some(cubulation.0.clone())),
+            Self::Input if !declared.is_healpix() => return Ok(None),
+            Self::Input => declared.grid(None, cell_dim, options)?,
+            Self::Location(location) => match scheme_at(location)? {
+                Some(scheme) => declared.grid(Some(scheme), cell_dim, options)?,
+                None => open_grid(location, options)?,
+            },
+        };
+        Ok(Some(Arc::new(grid)))
     }
 
     /// What a grid from this source adds to the memory of a job.
@@ -164,8 +198,16 @@ impl GridSource {
         let wanted = labels.group().attrs.text("grid_mesh").into_iter().map(str::to_owned);
         let options = &CubulateOptions { wanted: wanted.collect(), ..options.clone() };
         let checked = |grid: Arc<Grid>| labels.check_grid(&grid).map(|()| grid);
-        if let Some(grid) = self.open(options)? {
-            return checked(grid).map(Some);
+        let (field, attrs) = (&labels.field, &labels.group().attrs);
+        let own = (&field.files[0], Some(field.axes.dims[field.axes.cell].as_str()));
+        if !matches!(self, Self::Input) {
+            return self.open(own, options)?.map(checked).transpose();
+        }
+        let stated = attrs.text(SCHEME).map_or(Self::Input, |scheme| Self::Location(scheme.into()));
+        match stated.open(own, options).and_then(|grid| grid.map(checked).transpose()) {
+            // Without their indices, the labels of a limited area do not tell their grid.
+            Ok(None) | Err(Error::Invalid(_)) => {}
+            found => return found,
         }
         let open = |location| checked(Arc::new(open_grid(Path::new(&location), options)?));
         match labels.grid_location().map(open).transpose() {

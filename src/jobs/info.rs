@@ -7,6 +7,7 @@ use crate::CubulateOptions;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::grid::has_grid;
+use crate::mesh::Healpix;
 use crate::output;
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
@@ -79,17 +80,25 @@ fn listed(attrs: &Map<String, Value>) -> Vec<String> {
 
 fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
     let grid = read_grid(group, options)?;
-    let layout = grid.layout(&options.control)?;
-    let kept =
-        layout.covered.iter().flatten().map(|word| u64::from(word.count_ones())).sum::<u64>();
-    let kept = if layout.covered.is_some() { kept } else { grid.n_cells() as u64 };
+    let layout = grid.radius.map(|_| grid.layout(&options.control)).transpose()?;
+    let count = |words: &Vec<u64>| words.iter().map(|word| word.count_ones() as usize).sum();
+    let kept = layout.and_then(|layout| layout.covered.as_ref()).map_or(grid.n_cells(), count);
     let mut lines = vec![
         format!("  cells: {}", grid.n_cells()),
-        format!("  charts: {}", layout.n_charts),
+        format!("  charts: {}", grid.n_charts(&options.control)?),
         format!("  surface: {}", grid.surface),
     ];
     lines.extend(grid.radius.map(|radius| {
         format!("  radius: {radius} around cell {}, which keeps {kept} cells", grid.start_cell)
+    }));
+    lines.extend(grid.details.healpix().map(|Healpix { scheme, .. }| {
+        let order = if scheme.is_ring { "ring" } else { "nested" };
+        let extent = if grid.n_cells() as u64 == scheme.n_pixels() {
+            "whole sphere"
+        } else {
+            "limited area"
+        };
+        format!("  HEALPix: zoom {}, {order} order, {extent}", scheme.zoom)
     }));
     lines.extend(grid.mesh.as_ref().map(|mesh| format!("  mesh: {mesh}")));
     lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));

@@ -9,6 +9,9 @@ mod plot;
 mod report;
 mod run;
 
+pub(crate) use cubulate::cubulate_into;
+#[cfg(feature = "python")]
+pub(crate) use cubulate::open_grid;
 pub use cubulate::{Cubulation, GridSource};
 pub(crate) use in_memory::label_into;
 pub use in_memory::{Element, Labels, label};

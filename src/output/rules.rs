@@ -12,10 +12,12 @@ use crate::store::{Store, concurrently};
 pub(crate) const KIND: &str = "cubulus_store";
 pub(crate) const VERSION: &str = "cubulus_format_version";
 
+pub(crate) const LATEST_VERSION: u64 = 2;
+
 /// The format version in which a kind of store is written. Each kind has the lowest that it can, so
 /// that older releases read what they are able to.
 pub(crate) fn current_version(kind: &str) -> u64 {
-    if matches!(kind, "labels" | "table") { 2 } else { 1 }
+    if matches!(kind, "labels" | "table") { LATEST_VERSION } else { 1 }
 }
 
 /// Rows in one chunk of any array that has a row for each cell.
@@ -42,7 +44,7 @@ pub(crate) fn check_kind(
         "{place} is {}, not a Cubulus `{kind}` store",
         found.map_or("other data".to_owned(), |found| format!("a `{found}` store"))
     );
-    let (version, latest) = (attrs.get(VERSION).unwrap_or(&Value::Null), current_version(kind));
+    let (version, latest) = (attrs.get(VERSION).unwrap_or(&Value::Null), LATEST_VERSION);
     require!(
         version.as_u64().is_some_and(|version| (1..=latest).contains(&version)),
         "{place} has format version {version}, and this release reads up to {latest}; \

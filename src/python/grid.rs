@@ -8,6 +8,8 @@ use pyo3::prelude::*;
 use super::attend::attend;
 use super::options::storage;
 use crate::error::require;
+use crate::input::grid::Grid;
+use crate::jobs::open_grid;
 use crate::output::cubulation::{read_grid, save};
 use crate::store::{Access, Group, Loan, Store};
 use crate::{CubulateOptions, Cubulation, OutputOptions, Result, ZarrFormat};
@@ -37,8 +39,7 @@ fn objects_below(store: &Store, key: &str) -> Result<Vec<(String, Vec<u8>)>> {
 pub(super) struct PyGrid(pub Cubulation);
 
 impl PyGrid {
-    fn read(store: &Store, options: &CubulateOptions) -> Result<Self> {
-        let mut grid = read_grid(&Group::open(store)?, options)?;
+    fn of(mut grid: Grid, options: &CubulateOptions) -> Result<Self> {
         grid.source.take_if(|source| source.is_in_memory());
         Cubulation::of(grid, &options.control).map(Self)
     }
@@ -58,7 +59,7 @@ impl PyGrid {
         attend(py, None, |control| {
             let reaching = CubulateOptions::reaching(&storage(options)?, control);
             let options = CubulateOptions { start_cell, radius, wanted, ..reaching };
-            Self::read(&Access::new(&options.storage, control).open(&location)?, &options)
+            Self::of(open_grid(&location, &options)?, &options)
         })
     }
 
@@ -66,7 +67,8 @@ impl PyGrid {
     fn from_objects(py: Python, objects: Vec<(String, Vec<u8>)>) -> PyResult<Self> {
         let store = scratch();
         objects.into_iter().try_for_each(|(key, bytes)| store.write(&key, bytes.into()))?;
-        attend(py, None, |_| Self::read(&store, &CubulateOptions::default()))
+        let options = CubulateOptions::default();
+        attend(py, None, |_| Self::of(read_grid(&Group::open(&store)?, &options)?, &options))
     }
 
     /// The keys and contents of a cubulation store.
@@ -102,6 +104,10 @@ impl PyGrid {
     fn facts(&self) -> (usize, usize, Option<&str>, &str, Option<&str>) {
         let grid = &self.0.0;
         (grid.n_cells(), self.0.n_charts(), self.0.uuid(), &grid.fingerprint, grid.mesh.as_deref())
+    }
+
+    fn scheme(&self) -> Option<String> {
+        self.0.0.scheme()
     }
 
     fn cube_coordinates<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, numpy::PyArray2<i32>>> {

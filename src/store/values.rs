@@ -187,6 +187,22 @@ impl Values {
         with_number!(dtype, T => self.view::<T>().iter().map(|&value| value.to_i128()).collect())
     }
 
+    /// Fails with the first value that is no whole number from 0 up.
+    pub fn to_indices(&self, dtype: DType) -> Result<Vec<u64>, f64> {
+        with_number!(dtype, T => {
+            let values = self.view::<T>();
+            let is_index = |value: T| {
+                let value = Number::to_f64(value);
+                let is_whole = !dtype.is_float() || value.fract() == 0.0;
+                is_whole && (0.0..u64::MAX as f64).contains(&value)
+            };
+            match values.iter().find(|&&value| !is_index(value)) {
+                Some(&wrong) => Err(Number::to_f64(wrong)),
+                None => Ok(values.iter().map(|&value| value.to_i128() as u64).collect()),
+            }
+        })
+    }
+
     pub fn to_strings(&self, dtype: DType) -> Vec<String> {
         let text = |bytes| String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned();
         match dtype {

@@ -1,6 +1,6 @@
 //! Works out which dimension of a field counts cells, which levels and which time.
 
-use super::misfit::{is_healpix, not_on_cells, off_faces};
+use super::misfit::{not_on_cells, off_faces};
 use super::roles::{
     NOT_CELLS, is_among, is_cell_dim, is_geographic, is_independent, is_lead_time, is_time,
     is_vertical,
@@ -102,7 +102,7 @@ impl Axes {
             .or(only(&by_name))
             .or(only(&by_size))
             .ok_or_else(|| not_on_cells(field, None, n_cells))?;
-        if field.shape[cell] != n_cells || is_healpix(field) || off_faces(field).is_some() {
+        if field.shape[cell] != n_cells || off_faces(field).is_some() {
             return Err(not_on_cells(field, Some(cell), n_cells));
         }
 

@@ -4,7 +4,7 @@ use super::roles::{NOT_CELLS, is_among, is_geographic};
 use crate::error::{Error, invalid};
 use crate::store::Header;
 
-pub(super) fn is_healpix(field: &Header) -> bool {
+pub(crate) fn mentions_healpix(field: &Header) -> bool {
     let mentions = |text: &str| text.to_lowercase().contains("healpix");
     field.attrs.map.keys().any(|name| mentions(name))
         || ["grid_mapping", "grid_mapping_name", "grid_type", "GRIB_gridType"]
@@ -22,15 +22,18 @@ pub(super) fn off_faces(field: &Header) -> Option<&str> {
 pub(crate) fn other_kind(field: &Header, size: Option<usize>) -> Option<&'static str> {
     let sides = size.filter(|size| size % 12 == 0).map(|size| size / 12);
     let has = |name: &str| field.dims.iter().any(|dim| dim == name);
-    if is_healpix(field)
+    if mentions_healpix(field)
         || sides.is_some_and(|sides| sides.is_power_of_two() && sides.trailing_zeros() % 2 == 0)
     {
-        Some("HEALPix data; use the output on ICON's native triangular grid")
+        Some(
+            "HEALPix data; if it does not say so itself, pass --grid healpix:ZOOM for nested \
+             order, or healpix:ZOOM:ring",
+        )
     } else if field.dims.iter().filter(|dim| is_geographic(dim)).count() >= 2
         || (has("x") && has("y"))
     {
         Some(
-            "lat-lon data; use the output on ICON's native triangular grid, or scipy.ndimage.label",
+            "lat-lon data; use the output on ICON's own grid or on HEALPix, or scipy.ndimage.label",
         )
     } else {
         None

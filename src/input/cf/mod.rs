@@ -15,8 +15,6 @@ pub use axes::Dimensions;
 pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
 pub(crate) use coordinate::{Coordinate, Meaning};
 pub(crate) use decoding::Decoding;
-pub(crate) use misfit::other_kind;
-#[cfg(feature = "python")]
-pub(crate) use roles::is_independent;
-pub(crate) use roles::{is_cell_dim, is_time, is_vertical, stem};
+pub(crate) use misfit::{mentions_healpix, other_kind};
+pub(crate) use roles::{is_cell_dim, is_independent, is_time, is_vertical, stem};
 pub(crate) use time::check_reference_date;

@@ -133,7 +133,7 @@ impl Order<'_> {
                 .iter()
                 .cloned()
                 .flatten()
-                .map(|at| areas[at].sqrt() / unit)
+                .map(|at| areas.of(&(at..at + 1))[0].sqrt() / unit)
                 .collect());
         }
         let extent = |values: &Vec<f64>| {
@@ -200,6 +200,9 @@ impl Order<'_> {
         is_one_of_many: bool,
         control: &Control,
     ) -> Result<()> {
+        if let Self::Grid(grid) = self {
+            file.declared().check(grid, dim)?;
+        }
         let n_cells = file.array.axis(dim).map_or(0, |axis| file.array.shape[axis]);
         let stretch = |start: usize| start..n_cells.min(start + STRETCH);
         let stretches: Vec<_> = match n_cells {
@@ -249,6 +252,8 @@ impl Order<'_> {
         let Self::Grid(grid) = self else { return Ok(false) };
         let is_own =
             grid.source.as_ref().is_some_and(|at| at.absolute() == file.group.store.absolute());
+        // Indices of pixels have been compared already.
+        let is_own = is_own || grid.details.healpix().is_some();
         let Some(index) = file.coordinate(dim)?.filter(|index| !is_own && !index.dtype.is_float())
         else {
             return Ok(false);

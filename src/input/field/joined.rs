@@ -12,7 +12,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
 use crate::input::cf::{is_cell_dim, other_kind};
-use crate::input::grid::uuid_of;
+use crate::input::grid::{Declared, uuid_of};
 use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
 
 /// Coordinates with more values than this and the grid's cells are left out of the output.
@@ -43,6 +43,8 @@ pub(crate) struct Coordinates {
     pub small: Vec<Coordinate>,
     /// The others, which are not read yet.
     pub on_cells: Vec<Array>,
+    /// The variable that declares a HEALPix grid.
+    pub mapping: Option<Array>,
 }
 
 impl FieldFile {
@@ -73,19 +75,7 @@ impl FieldFile {
                 .staleness(name)
                 .into_iter()
                 .for_each(|warning| control.warn(WarningKind::Input, warning));
-            let mut file = Self::new(group, array)?;
-            // The grid mapping is where HEALPix data says what it is.
-            let mapping = file
-                .array
-                .attrs
-                .text("grid_mapping")
-                .and_then(|name| file.group.header(name).ok().flatten());
-            if let Some(kind) =
-                mapping.and_then(|mapping| mapping.attrs.map.get("grid_mapping_name").cloned())
-            {
-                file.array.header.attrs.map.insert("grid_mapping_name".to_owned(), kind);
-            }
-            Ok(file)
+            Self::new(group, array)
         })
     }
 
@@ -99,6 +89,10 @@ impl FieldFile {
                 .position(|dim| is_cell_dim(dim))
                 .map(|axis| self.array.shape[axis]),
         )
+    }
+
+    pub fn declared(&self) -> Declared<'_> {
+        Declared::of(&self.group, &self.array)
     }
 
     pub fn uuid(&self) -> Option<String> {
@@ -363,13 +357,17 @@ impl Field {
             }
             loaded => loaded.map_err(|error| error.within(format_args!("the coordinate `{name}`"))),
         };
-        let names: Vec<String> =
-            self.axes.dims.iter().cloned().chain(first.auxiliary_names()).collect();
+        let Declared { mapping, index, .. } = first.declared();
+        let mut others = first.auxiliary_names();
+        others.extend(index.map(|index| index.name).filter(|name| name != cell_dim));
+        others.retain(|name| mapping.as_ref().is_none_or(|mapping| mapping.name != *name));
+        let names: Vec<String> = self.axes.dims.iter().cloned().chain(others).collect();
         let loaded = first.group.store.map(&names, load_or_leave_out)?;
         let (small, large): (Vec<_>, Vec<_>) = loaded.into_iter().unzip();
         Ok(Coordinates {
             small: small.into_iter().flatten().collect(),
             on_cells: large.into_iter().flatten().collect(),
+            mapping: mapping.map(|mapping| first.group.array(&mapping.name)).transpose()?,
         })
     }
 }

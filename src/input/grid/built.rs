@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use super::file::read_mesh;
+use super::file::{has_mesh, read_mesh};
 use super::uuid::uuid_of;
-use super::{Details, Grid};
+use super::{Declared, Details, Grid, Triangles};
 use crate::control::Control;
 use crate::cubulation::{Charts, Layout};
 use crate::error::Result;
-use crate::mesh::{Geometry, Mesh, Patch, Point};
+use crate::mesh::{Areas, Geometry, Known, Mesh, Patch, Point};
 use crate::store::{Group, StorageOptions};
 
 /// How to read and cubulate a grid. The defaults cover every cell.
@@ -45,8 +45,13 @@ struct Built {
 }
 
 impl Grid {
-    /// The grid in a grid file.
+    /// The grid in a grid file, or the one that a dataset declares.
     pub fn of_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
+        if let Some(field) = Declared::any_field(group)
+            .filter(|_| !has_mesh(group, &options.wanted).unwrap_or(false))
+        {
+            return Declared::of(group, &field).grid(None, None, options);
+        }
         let (mesh, geometry, name) = read_mesh(group, options)?;
         Ok(Self {
             uuid: uuid_of(&group.attrs),
@@ -103,6 +108,41 @@ impl Details for Built {
         Ok(Cow::from(&self.charts(&Control::default())?.chart))
     }
 
+    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
+        let centres = self.geometry.centres.iter().flat_map(|centres| &centres[cells.clone()]);
+        Ok(centres.map(|centre| centre[axis]).collect())
+    }
+
+    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
+        let Self { mesh: Mesh { corners, neighbours, .. }, geometry, .. } = self;
+        let (centres, areas) = (geometry.centres.as_deref(), geometry.areas.as_deref());
+        visit(Patch { centres, areas, ..Patch::of_triangles(corners, neighbours) }.slice(&cells));
+        Ok(())
+    }
+
+    fn areas(&self) -> Result<Option<Areas<'_>>> {
+        Ok(self.geometry.areas.as_deref().map(Areas::Each))
+    }
+
+    fn known(&self) -> Result<Known> {
+        let Geometry { vertices, centres, areas, .. } = &self.geometry;
+        Ok(Known {
+            areas: areas.is_some(),
+            centres: centres.is_some(),
+            vertices: vertices.is_some(),
+        })
+    }
+
+    fn bytes_per_cell(&self) -> usize {
+        90
+    }
+
+    fn triangles(&self) -> Option<&dyn Triangles> {
+        Some(self)
+    }
+}
+
+impl Triangles for Built {
     fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
         Ok(Cow::from(&self.mesh.corners))
     }
@@ -117,29 +157,5 @@ impl Details for Built {
 
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
         Ok(self.geometry.centres.as_ref().map(Cow::from))
-    }
-
-    fn has_centres(&self) -> Result<bool> {
-        Ok(self.geometry.centres.is_some())
-    }
-
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
-        let centres = self.geometry.centres.iter().flat_map(|centres| &centres[cells.clone()]);
-        Ok(centres.map(|centre| centre[axis]).collect())
-    }
-
-    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
-        let Self { mesh: Mesh { corners, neighbours, .. }, geometry, .. } = self;
-        let (centres, areas) = (geometry.centres.as_deref(), geometry.areas.as_deref());
-        visit(Patch { corners, neighbours, centres, areas }.slice(&cells));
-        Ok(())
-    }
-
-    fn has_areas(&self) -> Result<bool> {
-        Ok(self.geometry.areas.is_some())
-    }
-
-    fn areas(&self) -> Result<Option<&[f64]>> {
-        Ok(self.geometry.areas.as_deref())
     }
 }

@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use super::form::{Form, Pair, Topology, explained, likely_rows};
 use super::scale::{Scaling, Stored};
 use super::topology::{Table, from_neighbours};
-use super::{CubulateOptions, doubts, positions};
+use super::{CubulateOptions, Declared, doubts, positions};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::mesh::{Geometry, MAX_CELLS, Mesh, Point, weld};
@@ -13,6 +13,10 @@ use crate::store::{Group, Header};
 
 /// `wanted` are the names by which a field points to its grid.
 pub(crate) fn has_grid(group: &Group, wanted: &[String]) -> Result<bool> {
+    Ok(Declared::any_field(group).is_some() || has_mesh(group, wanted)?)
+}
+
+pub(super) fn has_mesh(group: &Group, wanted: &[String]) -> Result<bool> {
     Ok(Form::find(group, wanted, None)?.is_some())
 }
 

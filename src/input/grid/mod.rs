@@ -5,6 +5,7 @@ mod centres;
 mod doubts;
 mod file;
 mod form;
+mod healpix;
 mod positions;
 mod scale;
 mod topology;
@@ -18,12 +19,13 @@ pub use self::built::CubulateOptions;
 pub(crate) use self::centres::map_coordinates;
 pub(crate) use self::file::{has_grid, no_grid};
 pub(crate) use self::form::named_by;
+pub(crate) use self::healpix::{Declared, SCHEME, parse_scheme};
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
 use crate::label::{Criteria, Minimum};
-use crate::mesh::{Patch, Point, Surface};
+use crate::mesh::{Areas, Figures, Healpix, Known, Patch, Point, Surface};
 use crate::store::{Group, Store};
 
 /// A grid in cube space, wherever it came from.
@@ -49,19 +51,31 @@ pub(crate) trait Details: Send + Sync {
     fn lay_out(&self, control: &Control) -> Result<Layout>;
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>>;
     fn chart(&self) -> Result<Cow<'_, [i32]>>;
+    fn known(&self) -> Result<Known>;
+    /// One axis of some cells' centres, in single precision at least; none if they are unknown.
+    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>>;
+    /// Shows a stretch of cells to `visit`, and holds no more than those for it.
+    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()>;
+    fn areas(&self) -> Result<Option<Areas<'_>>>;
+    /// What it holds in memory once it is laid out.
+    fn bytes_per_cell(&self) -> usize;
+
+    fn triangles(&self) -> Option<&dyn Triangles> {
+        None
+    }
+
+    fn healpix(&self) -> Option<&Healpix> {
+        None
+    }
+}
+
+/// The whole arrays of a triangle mesh.
+pub(crate) trait Triangles {
     fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>>;
     fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>>;
     /// The positions of the vertices, which reach as far as `corners` point.
     fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>>;
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>>;
-    fn has_centres(&self) -> Result<bool>;
-    /// One axis of some cells' centres, in single precision at least; none if they are unknown.
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>>;
-    /// Shows a stretch of cells to `visit`, and holds no more than those for it.
-    fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()>;
-    fn has_areas(&self) -> Result<bool>;
-    /// In square metres.
-    fn areas(&self) -> Result<Option<&[f64]>>;
 
     /// The cubulation store that holds all this, if one does.
     fn stored(&self) -> Option<&Group> {
@@ -83,9 +97,29 @@ impl Grid {
         Ok(self.layout.get_or_init(|| layout))
     }
 
-    /// What it holds in memory, before any details are asked for.
+    pub fn n_charts(&self, control: &Control) -> Result<usize> {
+        match self.details.healpix() {
+            Some(healpix) => Ok(healpix.n_faces()),
+            None => self.layout(control).map(|layout| layout.n_charts),
+        }
+    }
+
     pub fn resident_bytes(&self) -> usize {
-        self.n_cells() * if self.details.stored().is_some() { 5 } else { 90 }
+        self.n_cells * self.details.bytes_per_cell()
+    }
+
+    /// The cubulation store that holds its mesh, if one does.
+    pub fn stored(&self) -> Option<&Group> {
+        self.details.triangles()?.stored()
+    }
+
+    /// `None` if the vertices are unknown.
+    pub fn figures(&self) -> Result<Option<Figures<'_>>> {
+        let Some(mesh) = self.details.triangles() else {
+            return Ok(self.details.healpix().map(Figures::Pixels));
+        };
+        let corners = mesh.corners()?;
+        Ok(mesh.vertices(&corners)?.map(|vertices| Figures::Triangles { corners, vertices }))
     }
 
     /// The least size of a component, in the terms of this grid.

@@ -210,7 +210,7 @@ impl LabelJob {
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
         let wanted = named_by(&files[0].array);
         let options = CubulateOptions { wanted, ..CubulateOptions::reaching(storage, control) };
-        let grid = match self.grid.open(&options)? {
+        let grid = match self.grid.open((&files[0], self.dimensions.cell.as_deref()), &options)? {
             Some(grid) => grid,
             None => Arc::new(grid_beside(&files[0], &options)?),
         };

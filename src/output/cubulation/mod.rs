@@ -4,7 +4,8 @@ mod reader;
 mod writer;
 
 pub(crate) use reader::read_grid;
-pub(crate) use writer::{cubulate_into, save};
+pub(crate) use writer::{check_output, save};
 
 const KIND: &str = "cubulation";
 const SEAMS: [&str; 2] = ["vertex_seam", "edge_seam"];
+const PIXELS: &str = "healpix_index";

@@ -8,12 +8,14 @@ use bytemuck::Pod;
 use rayon::prelude::*;
 use serde_json::Value;
 
-use super::{KIND, SEAMS};
+use super::{KIND, PIXELS, SEAMS};
 use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::grid::{CubulateOptions, Details, Grid, uuid_of};
-use crate::mesh::{MAX_CELLS, Patch, Point, Surface};
+use crate::input::grid::{
+    CubulateOptions, Details, Grid, SCHEME, Triangles, parse_scheme, uuid_of,
+};
+use crate::mesh::{Areas, Healpix, Known, MAX_CELLS, Patch, Point, Surface};
 use crate::output;
 use crate::store::{Array, DType, Group, Values, concurrently};
 
@@ -30,13 +32,24 @@ pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid
         options.start_cell == 0 && options.radius.is_none(),
         "{group} is a cubulation already; choose the start cell and radius on the grid file"
     );
-    load(group, &options.control)
+    load(group, options)
 }
 
-fn load(group: &Group, control: &Control) -> Result<Grid> {
+fn load(group: &Group, options: &CubulateOptions) -> Result<Grid> {
     output::check_kind(&group.attrs.map, KIND, group)?;
     let incomplete =
         || invalid!("the cubulation {group} is incomplete; run `cubulus cubulate` again");
+    let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
+    let surface: Surface = surface.ok_or_else(incomplete)?;
+    let scheme = group.attrs.text(SCHEME).map(parse_scheme).transpose()?.flatten();
+    if let (Some(scheme), Surface::Sphere { radius }) = (scheme, surface) {
+        let indices = group.find(PIXELS)?.map(|array| array.read_own(DType::U64)).transpose()?;
+        let grid = Grid::of_healpix(Healpix::new(scheme, indices)?, radius, options)?;
+        let is_whole = group.attrs.text("grid_fingerprint") == Some(&grid.fingerprint);
+        return is_whole
+            .then(|| Grid { source: Some(group.store.clone()), ..grid })
+            .ok_or_else(incomplete);
+    }
     let keys = group.find("key")?.ok_or_else(incomplete)?;
     require!(
         keys.shape.len() == 1 && (1..=MAX_CELLS).contains(&keys.shape[0]),
@@ -44,11 +57,9 @@ fn load(group: &Group, control: &Control) -> Result<Grid> {
         keys.place,
         keys.sizes()
     );
-    control.ledger.spare_after(5 * keys.shape[0])?;
+    options.control.ledger.spare_after(5 * keys.shape[0])?;
     let count =
         |name| group.attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize);
-    let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
-    let surface: Surface = surface.ok_or_else(incomplete)?;
     Ok(Grid {
         n_cells: keys.shape[0],
         layout: OnceLock::new(),
@@ -181,28 +192,6 @@ impl Details for Stored {
         self.required("chart", DType::I32)
     }
 
-    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        self.required("vertex_of_cell", DType::U32)
-    }
-
-    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        let neighbours: Cow<[[u32; 3]]> = self.required("neighbor_cell_index", DType::I32)?;
-        self.check_neighbours(&neighbours).map(|()| neighbours)
-    }
-
-    fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {
-        let Some(vertices) = self.optional("vertex_position", DType::F64)? else { return Ok(None) };
-        check_corners(corners, vertices.len()).map(|()| Some(vertices.into()))
-    }
-
-    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
-        Ok(self.optional("cell_position", DType::F64)?.map(Cow::Owned))
-    }
-
-    fn has_centres(&self) -> Result<bool> {
-        Ok(self.group.header("cell_position")?.is_some())
-    }
-
     fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
         match self.group.find(self.map_names[axis])?.filter(|array| array.shape == [self.n_cells]) {
             Some(array) => Ok(array.read(&[cells])?.to_f64(array.dtype)),
@@ -227,19 +216,53 @@ impl Details for Stored {
         if let Some(vertices) = self.group.header("vertex_position")? {
             check_corners(corners, vertices.shape.iter().product::<usize>() / 2)?;
         }
-        visit(Patch { corners, neighbours, centres: centres.as_deref(), areas: areas.as_deref() });
+        let (centres, areas) = (centres.as_deref(), areas.as_deref());
+        visit(Patch { centres, areas, ..Patch::of_triangles(corners, neighbours) });
         Ok(())
     }
 
-    fn has_areas(&self) -> Result<bool> {
-        Ok(self.group.header("cell_area")?.is_some())
-    }
-
-    fn areas(&self) -> Result<Option<&[f64]>> {
+    fn areas(&self) -> Result<Option<Areas<'_>>> {
         if self.areas.get().is_none() {
             let _ = self.areas.set(self.optional("cell_area", DType::F64)?);
         }
-        Ok(self.areas.get().and_then(Option::as_deref))
+        Ok(self.areas.get().and_then(Option::as_deref).map(Areas::Each))
+    }
+
+    fn known(&self) -> Result<Known> {
+        let has = |name| self.group.header(name).map(|found| found.is_some());
+        Ok(Known {
+            areas: has("cell_area")?,
+            centres: has("cell_position")?,
+            vertices: has("vertex_position")?,
+        })
+    }
+
+    fn bytes_per_cell(&self) -> usize {
+        5
+    }
+
+    fn triangles(&self) -> Option<&dyn Triangles> {
+        Some(self)
+    }
+}
+
+impl Triangles for Stored {
+    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
+        self.required("vertex_of_cell", DType::U32)
+    }
+
+    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
+        let neighbours: Cow<[[u32; 3]]> = self.required("neighbor_cell_index", DType::I32)?;
+        self.check_neighbours(&neighbours).map(|()| neighbours)
+    }
+
+    fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {
+        let Some(vertices) = self.optional("vertex_position", DType::F64)? else { return Ok(None) };
+        check_corners(corners, vertices.len()).map(|()| Some(vertices.into()))
+    }
+
+    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
+        Ok(self.optional("cell_position", DType::F64)?.map(Cow::Owned))
     }
 
     fn stored(&self) -> Option<&Group> {

@@ -7,16 +7,15 @@ use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::reader::read_grid;
-use super::{KIND, SEAMS};
+use super::{KIND, PIXELS, SEAMS};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, require};
-use crate::input::grid::{CubulateOptions, Grid, map_coordinates};
-use crate::mesh::{Point, Surface};
+use crate::input::grid::{Grid, SCHEME, Triangles, map_coordinates};
+use crate::mesh::{Healpix, Point, Surface};
 use crate::output::{self, CHUNK_ROWS, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
-use crate::store::{Attributes, DType, Group, Header, Store};
+use crate::store::{Attributes, DType, Header, Store};
 
 const CELL: (&str, usize) = ("cell", 0);
 
@@ -27,20 +26,6 @@ struct Writer<'a> {
     nodes: BTreeMap<String, Documents>,
 }
 
-/// Cubulates a grid into a store.
-pub(crate) fn cubulate_into(
-    source: &Store,
-    options: &CubulateOptions,
-    store: &Store,
-    output: &OutputOptions,
-) -> Result<Grid> {
-    // Before the work, so that a mistake costs no time.
-    store.keep_apart_from(source)?;
-    check_output(store, output.overwrite)?;
-    let grid = read_grid(&Group::open(source)?, options)?;
-    save(&grid, store, output, &options.control).map(|()| grid)
-}
-
 pub(crate) fn save(
     grid: &Grid,
     store: &Store,
@@ -48,11 +33,14 @@ pub(crate) fn save(
     control: &Control,
 ) -> Result<()> {
     grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+    let Some(mesh) = grid.details.triangles() else {
+        return Writer::claim(store, options, control)?.finish_healpix(grid);
+    };
     // What is stored may be damaged, which must show before anything is replaced.
-    if grid.details.stored().is_some() {
+    if grid.stored().is_some() {
         grid.layout(control)?;
     }
-    let mesh = MeshArrays::of(grid)?;
+    let mesh = MeshArrays::of(grid, mesh)?;
     let mut writer = Writer::claim(store, options, control)?;
     // Charts grow on one thread, so the others write meanwhile.
     let (layout, written) = rayon::join(|| grid.layout(control), || writer.write_mesh(&mesh));
@@ -70,23 +58,24 @@ struct MeshArrays<'a> {
 }
 
 impl<'a> MeshArrays<'a> {
-    fn of(grid: &'a Grid) -> Result<Self> {
-        let (details, corners) = (&grid.details, grid.details.corners()?);
+    fn of(grid: &'a Grid, mesh: &'a dyn Triangles) -> Result<Self> {
+        let corners = mesh.corners()?;
         Ok(Self {
-            neighbours: details.neighbours()?,
+            neighbours: mesh.neighbours()?,
             surface: grid.surface,
-            vertices: details.vertices(&corners)?,
-            centres: details.centres()?,
-            areas: details.areas()?,
+            vertices: mesh.vertices(&corners)?,
+            centres: mesh.centres()?,
+            areas: grid.details.areas()?.map(|areas| areas.of(&(0..grid.n_cells()))),
             corners,
         })
     }
 }
 
 /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
-fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
+pub(crate) fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
     let existing = output::inspect(store)?;
-    let is_unfinished = |old: &Catalog| old.nodes.is_empty() && old.attrs()[output::KIND] == KIND;
+    let is_unfinished =
+        |old: &Catalog| old.attrs()["n_charts"].is_null() && old.attrs()[output::KIND] == KIND;
     require!(
         overwrite
             || existing
@@ -193,7 +182,7 @@ impl<'a> Writer<'a> {
 
     fn finish(mut self, grid: &Grid, layout: &Layout) -> Result<()> {
         let mut meaning = about("chart of the cell, or -1 beyond the radius");
-        if grid.details.has_centres()? {
+        if grid.details.known()?.centres {
             meaning["coordinates"] = grid.surface.map_names().join(" ").into();
         }
         self.write("chart", &[CELL], DType::I32, cast_slice(&grid.details.chart()?), &meaning)?;
@@ -232,9 +221,27 @@ impl<'a> Writer<'a> {
                 &about("where each group ends"),
             )?;
         }
+        self.commit(grid, layout.n_charts)
+    }
+
+    /// All else about such a grid is arithmetic.
+    fn finish_healpix(mut self, grid: &Grid) -> Result<()> {
+        let healpix = grid.details.healpix();
+        if let Some(indices) = healpix.and_then(Healpix::indices) {
+            let meaning = json!({"standard_name": "healpix_index"});
+            self.write(PIXELS, &[CELL], DType::U64, cast_slice(indices), &meaning)?;
+        }
+        self.commit(grid, healpix.map_or(0, Healpix::n_faces))
+    }
+
+    fn commit(self, grid: &Grid, n_charts: usize) -> Result<()> {
         self.store.flush()?;
         Catalog::update(self.store, self.format, |catalog| {
-            catalog.set_attr("n_charts", Some(layout.n_charts.into()));
+            if let Some(scheme) = grid.scheme() {
+                catalog.set_attr(output::VERSION, Some(output::LATEST_VERSION.into()));
+                catalog.set_attr(SCHEME, Some(scheme.into()));
+            }
+            catalog.set_attr("n_charts", Some(n_charts.into()));
             catalog.set_attr("start_cell", Some(grid.start_cell.into()));
             catalog.set_attr("radius", grid.radius.map(Value::from));
             catalog.set_attr("uuidOfHGrid", grid.uuid.clone().map(Value::from));

@@ -4,7 +4,7 @@ use super::writer::LabelWriter;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Coordinate;
-use crate::input::grid::map_coordinates;
+use crate::input::grid::{Triangles, map_coordinates};
 use crate::output::{self, CHUNK_ROWS};
 use crate::resources::Workers;
 use crate::store::zarr::{Codec, Documents, NewArray};
@@ -33,6 +33,10 @@ impl LabelWriter<'_> {
                 };
             written.push((array.name.clone(), documents));
         }
+        if let Some(mapping) = &self.schema.mapping {
+            let documents = self.encode(&Coordinate::read(mapping, &mapping.whole())?, control)?;
+            written.push((mapping.name.clone(), documents));
+        }
         if self.schema.adds_map()? {
             written.extend(self.write_map(workers, control)?);
         }
@@ -43,7 +47,7 @@ impl LabelWriter<'_> {
         let (grid, dim) = (self.schema.grid, &self.axes().dims[self.axes().cell]);
         // A stored cubulation has the centres encoded already.
         let copy = |name: &&str| {
-            let found = grid.details.stored().map_or(Ok(None), |group| group.find(name))?;
+            let found = grid.stored().map_or(Ok(None), |group| group.find(name))?;
             let Some(array) = found else { return Ok(None) };
             let (dims, shape) = (vec![dim.clone()], vec![grid.n_cells()]);
             let header = Header { dims, shape, ..array.header.clone() };
@@ -54,8 +58,8 @@ impl LabelWriter<'_> {
         }
         let _charge = control.ledger.charge(32 * grid.n_cells())?;
         workers.run(|| {
-            let map =
-                map_coordinates(&grid.surface, &grid.details.centres()?.unwrap_or_default(), dim);
+            let centres = grid.details.triangles().map(Triangles::centres).transpose()?.flatten();
+            let map = map_coordinates(&grid.surface, &centres.unwrap_or_default(), dim);
             let write =
                 |one: &Coordinate| Ok((one.header.name.clone(), self.encode(one, control)?));
             map.iter().map(write).collect()
@@ -77,10 +81,12 @@ impl LabelWriter<'_> {
         let (header, dtype, format) =
             (coordinate.header.clone(), coordinate.dtype, self.found.format);
         let mut chunks: Vec<usize> = header.shape.iter().map(|&len| len.max(1)).collect();
-        chunks[0] = chunks[0].min(CHUNK_ROWS / chunks[1..].iter().product::<usize>()).max(1);
+        if let [rows, rest @ ..] = &mut chunks[..] {
+            *rows = (CHUNK_ROWS / rest.iter().product::<usize>()).clamp(1, *rows);
+        }
         let codec = if dtype.is_numeric() { Codec::SHUFFLED } else { Codec::default() };
         let new = NewArray::new(header, dtype, chunks, codec);
-        if dtype != DType::Text {
+        if dtype != DType::Text && !new.chunks.is_empty() {
             let bytes = coordinate.values.bytes();
             return output::write_array(&self.store, format, &new, bytes, control);
         }

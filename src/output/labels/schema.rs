@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Coordinates, Field};
-use crate::input::grid::Grid;
+use crate::input::grid::{Grid, SCHEME};
 use crate::label::Criteria;
 use crate::output;
 use crate::output::OutputOptions;
@@ -49,6 +49,7 @@ pub(crate) struct Schema<'a> {
     pub(crate) attrs: Map<String, Value>,
     pub(crate) coordinates: Vec<Coordinate>,
     pub(crate) cell_coordinates: Vec<Array>,
+    pub(crate) mapping: Option<Array>,
 }
 
 fn word(choice: &impl ValueEnum) -> Option<Value> {
@@ -96,6 +97,7 @@ impl<'a> Schema<'a> {
             ("grid_source", grid.source.as_ref().map(|store| store.absolute().into())),
             ("uuidOfHGrid", grid.uuid.clone().or(first.uuid()).map(Value::from)),
             ("grid_mesh", grid.mesh.clone().map(Value::from)),
+            (SCHEME, grid.scheme().map(Value::from)),
             ("grid_fingerprint", Some(grid.fingerprint.clone().into())),
             (
                 "grid_radius",
@@ -110,8 +112,8 @@ impl<'a> Schema<'a> {
         attrs.extend(
             described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
         );
-        let Coordinates { small: coordinates, on_cells: cell_coordinates } = coordinates;
-        Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates })
+        let Coordinates { small: coordinates, on_cells: cell_coordinates, mapping } = coordinates;
+        Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates, mapping })
     }
 
     /// How the settings differ from those of an existing store.
@@ -139,7 +141,8 @@ impl<'a> Schema<'a> {
         let is_taken = names
             .chain(&self.field.axes.dims)
             .any(|name| self.grid.surface.map_names().contains(&name.as_str()));
-        Ok(!is_taken && self.grid.details.has_centres()?)
+        let details = &self.grid.details;
+        Ok(!is_taken && details.triangles().is_some() && details.known()?.centres)
     }
 
     /// The `labels` array, laid out as the store's attributes say.
@@ -162,6 +165,10 @@ impl<'a> Schema<'a> {
         if stored["per_level"] == 1 {
             // The array may be passed on without its store.
             attrs["per_level"] = 1.into();
+        }
+        if let Some(mapping) = &self.mapping {
+            attrs["grid_mapping"] = mapping.name.clone().into();
+            names.extend(mapping.dims.is_empty().then_some(mapping.name.as_str()));
         }
         if !names.is_empty() {
             attrs["coordinates"] = names.join(" ").into();
