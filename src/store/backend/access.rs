@@ -9,11 +9,18 @@ use parking_lot::Mutex;
 use super::bucket::{Client, Pool, Remote, StorageOptions};
 use super::disk::Disk;
 use super::handle::Store;
+use super::trust::{Reach, judge};
 use crate::control::Control;
 use crate::error::{Result, require};
 
 /// Opens locations with one set of options, sharing connections among them.
 pub(crate) struct Access {
+    own: Arc<Connections>,
+    /// For where references lead that the user has not named.
+    anonymous: Arc<Connections>,
+}
+
+struct Connections {
     options: StorageOptions,
     control: Control,
     /// Started for the first URL.
@@ -23,21 +30,36 @@ pub(crate) struct Access {
 
 impl Access {
     pub fn new(options: &StorageOptions, control: &Control) -> Self {
+        let connections = |options| {
+            let (pool, clients) = Default::default();
+            Arc::new(Connections { options, control: control.clone(), pool, clients })
+        };
         Self {
-            options: options.clone(),
-            control: control.clone(),
-            pool: Mutex::default(),
-            clients: Mutex::default(),
+            own: connections(options.clone()),
+            anonymous: connections(options.without_credentials()),
         }
     }
 
     pub fn open(&self, location: &Path) -> Result<Store> {
-        require!(!location.as_os_str().is_empty(), "a path is empty; name a file or a store");
         #[cfg(feature = "python")]
         if let Some(lent) = super::Loan::find(location) {
             return Ok(lent);
         }
-        let local = |path: &Path| Store(Arc::new(Disk::new(path, &self.control)));
+        let (own, anonymous, origin) =
+            (self.own.clone(), self.anonymous.clone(), location.to_owned());
+        let follow = move |target: &str| match judge(&origin, target, &own.options.trusted())? {
+            Reach::Local(path) => own.open(&path),
+            Reach::WithCredentials(url) => own.open(url.as_ref()),
+            Reach::Anonymous(url) => anonymous.open(url.as_ref()),
+        };
+        Ok(self.own.open(location)?.following(Arc::new(follow)))
+    }
+}
+
+impl Connections {
+    fn open(&self, location: &Path) -> Result<Store> {
+        require!(!location.as_os_str().is_empty(), "a path is empty; name a file or a store");
+        let local = |path: &Path| Store::new(Disk::new(path, &self.control));
         let Some((scheme, rest)) = location.to_str().and_then(|text| text.split_once("://")) else {
             return Ok(local(location));
         };
@@ -49,7 +71,6 @@ impl Access {
             Some(pool) => pool,
             None => slot.insert(Arc::new(Pool::new(&self.options)?)),
         };
-        let remote = Remote::open(scheme, rest, pool, &self.control, &mut self.clients.lock())?;
-        Ok(Store(Arc::new(remote)))
+        Remote::open(scheme, rest, pool, &self.control, &mut self.clients.lock()).map(Store::new)
     }
 }

@@ -9,11 +9,14 @@ use bytes::Bytes;
 
 use super::interface::{Backend, ByteRange};
 use super::threads::concurrently;
-use crate::error::{Error, Result, require};
+use crate::error::{Error, Result, invalid, require};
 
 /// A location that holds a file or a tree of keys.
 #[derive(Clone)]
-pub(crate) struct Store(pub(super) Arc<dyn Backend>);
+pub(crate) struct Store(Arc<dyn Backend>, Option<Follow>);
+
+/// Opens what a reference in a store points to, if it may.
+type Follow = Arc<dyn Fn(&str) -> Result<Store> + Send + Sync>;
 
 impl std::ops::Deref for Store {
     type Target = dyn Backend;
@@ -30,6 +33,19 @@ impl fmt::Display for Store {
 }
 
 impl Store {
+    pub(super) fn new(backend: impl Backend + 'static) -> Self {
+        Self(Arc::new(backend), None)
+    }
+
+    pub(super) fn following(self, follow: Follow) -> Self {
+        Self(self.0, Some(follow))
+    }
+
+    pub(super) fn follow(&self, target: &str) -> Result<Self> {
+        let follow = self.1.as_ref().ok_or_else(|| invalid!("{self} cannot refer to other files"));
+        follow?(target)
+    }
+
     pub fn is_remote(&self) -> bool {
         self.endpoint().is_some()
     }

@@ -100,6 +100,16 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
+    /// Whether all keys are known without a request.
+    fn has_index(&self) -> bool {
+        false
+    }
+
+    /// Whether reading what is in a folder costs round trips.
+    fn is_far(&self, _folder: &str) -> bool {
+        self.endpoint().is_some()
+    }
+
     fn local_path(&self) -> Option<&Path> {
         None
     }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -27,8 +26,7 @@ impl Loan {
     /// `name` is what messages call the store.
     pub fn new(name: String, supply: Option<Supply>) -> Self {
         let stamp = Stamp::dated(0, fastrand::i64(..), 0);
-        let store =
-            Store(Arc::new(MemoryBackend { name, objects: Mutex::default(), supply, stamp }));
+        let store = Store::new(MemoryBackend { name, objects: Mutex::default(), supply, stamp });
         let location = format!("memory://{:x}", stamp.version);
         LENT.lock().insert(location.clone(), store.clone());
         Self { location, store }

@@ -24,7 +24,7 @@ impl Stamp {
         Self::of(size, std::iter::once(1).chain(bare(tag).bytes().map(u64::from)))
     }
 
-    fn of(size: u64, words: impl IntoIterator<Item = u64>) -> Self {
+    pub(super) fn of(size: u64, words: impl IntoIterator<Item = u64>) -> Self {
         let version = words.into_iter().fold(mix(!size), |hash, word| mix(hash ^ word)).max(1);
         Self { size, version, inode: version }
     }

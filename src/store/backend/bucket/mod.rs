@@ -12,4 +12,4 @@ mod upload;
 pub(super) use client::Client;
 pub use options::StorageOptions;
 pub(super) use pool::Pool;
-pub(super) use remote::Remote;
+pub(super) use remote::{Remote, usual_scheme};

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use crate::error::{Result, invalid, require};
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 17] = [
     "endpoint",
     "anonymous",
     "instance_credentials",
+    "trust",
     "retry_seconds",
     "ca_bundle",
     "part_bytes",
@@ -61,6 +62,17 @@ impl StorageOptions {
                     value.parse().is_ok_and(|seconds: f64| (0.0..=86_400.0).contains(&seconds));
                 require!(valid, "the storage option {key} must be a number from 0 to 86400");
             }
+            "trust" => {
+                let is_site =
+                    |site: &str| site.split_once("://").is_some_and(|parts| !parts.1.is_empty());
+                require!(
+                    value.split(',').all(is_site),
+                    "the storage option {key} must list buckets, such as s3://one,gs://two"
+                );
+                let all = self.0.remove(key).into_iter().chain([value.to_owned()]);
+                self.0.insert(key, all.collect::<Vec<_>>().join(","));
+                return Ok(self);
+            }
             "part_bytes" => {
                 let valid = value.parse().is_ok_and(|len: u64| (1..=4_000_000_000).contains(&len));
                 require!(valid, "the storage option {key} must be a number from 1 to 4000000000");
@@ -69,6 +81,17 @@ impl StorageOptions {
         }
         self.0.insert(key, value.to_owned());
         Ok(self)
+    }
+
+    /// Where references may lead with credentials, besides their own bucket or host.
+    pub(in crate::store::backend) fn trusted(&self) -> Vec<&str> {
+        self.0.get("trust").into_iter().flat_map(|sites| sites.split(',')).collect()
+    }
+
+    pub(in crate::store::backend) fn without_credentials(&self) -> Self {
+        let mut options = self.clone();
+        options.0.insert("anonymous", "true".to_owned());
+        options
     }
 
     pub(super) fn ca_bundle(&self) -> Option<&str> {

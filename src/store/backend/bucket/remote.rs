@@ -46,6 +46,17 @@ fn stamp(answer: &GetResult) -> Stamp {
     Stamp { size: meta.size, ..stamp }
 }
 
+pub(in crate::store::backend) fn usual_scheme(scheme: &str) -> Option<&'static str> {
+    Some(match scheme.to_lowercase().as_str() {
+        "s3" | "s3a" => "s3",
+        "gs" | "gcs" => "gs",
+        "az" | "azure" | "abfs" => "az",
+        "http" => "http",
+        "https" => "https",
+        _ => return None,
+    })
+}
+
 impl Remote {
     pub fn open(
         scheme: &str,
@@ -54,18 +65,9 @@ impl Remote {
         control: &Control,
         clients: &mut HashMap<String, Arc<Client>>,
     ) -> Result<Self> {
-        let scheme = match scheme.to_lowercase().as_str() {
-            "s3" | "s3a" => "s3",
-            "gs" | "gcs" => "gs",
-            "az" | "azure" | "abfs" => "az",
-            "http" => "http",
-            "https" => "https",
-            other => {
-                return Err(invalid!(
-                    "{other}:// is not supported; use s3://, gs://, az://, http(s):// or a path"
-                ));
-            }
-        };
+        let scheme = usual_scheme(scheme).ok_or_else(|| {
+            invalid!("{scheme}:// is not supported; use s3://, gs://, az://, http(s):// or a path")
+        })?;
         let (address, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (authority, path) = address.split_once('/').unwrap_or((address, ""));
         let (login, host) = authority.rsplit_once('@').unwrap_or(("", authority));
