@@ -1,4 +1,4 @@
-//! Finds connected objects, such as clouds, on the triangular grids of the ICON model.
+//! Finds connected objects, such as clouds, on the triangular and HEALPix grids of the ICON model.
 //!
 //! - [`Cubulation`] is a grid prepared for labelling.
 //! - [`label`] labels an `ndarray` in memory.

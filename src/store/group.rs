@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::array::{Array, Header};
 use super::attributes::Attributes;
-use super::backend::{ByteRange, Store};
+use super::backend::{ByteRange, Store, archive};
 use super::container::{Container, join};
 use super::netcdf::NetCdf;
 use super::zarr::{ZarrGroup, is_denial};
@@ -29,13 +29,13 @@ impl std::fmt::Display for Group {
 impl Group {
     pub fn open(store: &Store) -> Result<Self> {
         let name = store.to_string();
-        let is_likely_file =
-            !store.is_remote() || [".nc", ".nc4", ".cdf"].iter().any(|end| name.ends_with(end));
+        let is_likely_file = !store.is_remote()
+            || [".nc", ".nc4", ".cdf", ".zip", ".json"].iter().any(|end| name.ends_with(end));
         if is_likely_file && let Some(size) = store.size("")? {
             return Self::from_file(store, size);
         }
         let zarr = match ZarrGroup::open(store) {
-            Ok(Some(zarr)) => return Self::new(store, zarr.format_name(), Arc::new(zarr)),
+            Ok(Some(zarr)) => return Self::of_zarr(zarr),
             other => other,
         };
         // A URL signed for one file refuses every key below it.
@@ -57,6 +57,11 @@ impl Group {
         let start = store.read("", ByteRange::At { offset: 0, len: size.min(64) })?;
         // Only a read tells the size of a file that the server packs.
         let (size, start) = start.map(|start| (start.stamp.size, start.bytes)).unwrap_or_default();
+        if let Some(inside) = archive::in_file(store, &start, size)? {
+            return Self::of_zarr(
+                ZarrGroup::open(&inside)?.ok_or_else(|| Error::NotFound(store.to_string()))?,
+            );
+        }
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
         if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
             return Err(invalid!(
@@ -68,10 +73,14 @@ impl Group {
             Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
             Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
                 "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store; unpack it first \
-                 if it is zipped"
+                 if it is compressed, other than by zip"
             )),
             Err(error) => Err(error),
         }
+    }
+
+    fn of_zarr(zarr: ZarrGroup) -> Result<Self> {
+        Self::new(&zarr.store.clone(), zarr.format_name(), Arc::new(zarr))
     }
 
     fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {

@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::error::{Result, invalid, require};
 
 /// The largest metadata document that is parsed.
-const MAX_DOCUMENT: usize = 256 << 20;
+pub(super) const MAX_DOCUMENT: usize = 256 << 20;
 
 /// Begins a string that stands for one of the [`FLOATS`].
 const FLOAT_MARK: &str = "\u{FDD0}";

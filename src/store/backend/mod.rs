@@ -1,6 +1,7 @@
-//! Bytes under keys: in folders, in buckets or in memory.
+//! Bytes under keys: in folders, in buckets, in archives or in memory.
 
 mod access;
+pub(super) mod archive;
 mod bucket;
 mod disk;
 mod file_system;
@@ -10,6 +11,7 @@ mod interface;
 mod memory;
 mod stamp;
 mod threads;
+mod trust;
 
 pub(crate) use access::Access;
 pub use bucket::StorageOptions;

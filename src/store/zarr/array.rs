@@ -95,7 +95,7 @@ impl ZarrArray {
             chunks: self.chunks.clone(),
             fill: self.fill.clone(),
             place: self.store.describe(&self.path),
-            is_remote: self.store.is_remote(),
+            is_remote: self.store.is_far(&self.path),
             shows_absence: true,
             source: Arc::new(self),
         }

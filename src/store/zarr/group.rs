@@ -11,7 +11,7 @@ use super::documents::{Documents, ZarrFormat};
 use crate::error::{Error, Result, require};
 use crate::store::array::{Array, Header};
 use crate::store::attributes::Attributes;
-use crate::store::backend::{Store, concurrently};
+use crate::store::backend::{Store, archive, concurrently};
 use crate::store::container::{Container, join};
 use crate::store::json::parse_json;
 
@@ -19,7 +19,7 @@ use crate::store::json::parse_json;
 const MAX_DEPTH: usize = 8;
 
 pub(in crate::store) struct ZarrGroup {
-    store: Store,
+    pub store: Store,
     format: ZarrFormat,
     /// The nodes known so far, by path. `None` is one known to be absent.
     nodes: Mutex<HashMap<String, Option<Arc<Documents>>>>,
@@ -48,6 +48,11 @@ impl ZarrGroup {
                 }
                 Err(error) => return Err(error),
             };
+            if key == ".zmetadata"
+                && let Some(referred) = archive::in_folder(store, &bytes)?
+            {
+                return Self::open(&referred);
+            }
             let mut group = Self {
                 store: store.clone(),
                 format,
@@ -152,7 +157,7 @@ impl Container for ZarrGroup {
     }
 
     fn is_catalogued(&self) -> bool {
-        self.is_consolidated || !self.store.is_remote()
+        self.is_consolidated || !self.store.is_remote() || self.store.has_index()
     }
 
     fn staleness(&self, path: &str) -> Option<String> {
