@@ -1,4 +1,4 @@
-"""Finds connected objects, such as clouds, on the triangular grids of the ICON model.
+"""Finds connected objects, such as clouds, on the triangular and HEALPix grids of the ICON model.
 
 >>> cub = cubulus.cubulate("grid.nc")
 >>> labels = cubulus.label(ds.clc, cub, threshold=85)

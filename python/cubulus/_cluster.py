@@ -21,6 +21,7 @@ from distributed import Client, get_worker
 from . import _engine
 from ._cubulation import Cubulation, once_per_process
 from ._jobs import Job, LabelJob, Outcome, Report, run
+from ._options import names_healpix
 
 # More tasks balance the load better, and each costs one opening of the stores.
 TASKS_PER_THREAD = 4
@@ -121,14 +122,23 @@ def _same(grid: Cubulation) -> Cubulation:
     return grid
 
 
+def _grid_of_worker(job: Job, token: str, location: str) -> Cubulation | str | None:
+    """The grid, loaded once, unless only the job can tell which mesh or which pixels are meant."""
+    if names_healpix(location):
+        return location
+    storage = job.grid_storage or job.input_storage
+    loaded = once_per_process(token, partial(_engine.Grid.open, location, 0, None, storage, ()))
+    is_input = isinstance(job, LabelJob) and location == job.inputs[0]
+    if is_input and loaded._grid.scheme():
+        return None
+    return loaded if loaded._grid.facts()[4] is None else location
+
+
 def _run_steps(
     job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, steps: tuple[int, int]
 ) -> TaskResult:
     if isinstance(grid, str):
-        storage = job.grid_storage or job.input_storage
-        loaded = once_per_process(token, partial(_engine.Grid.open, grid, 0, None, storage, ()))
-        # Of several meshes in a file, only the job can tell which is meant.
-        grid = loaded if loaded._grid.facts()[4] is None else grid
+        grid = _grid_of_worker(job, token, grid)
     worker, memory = get_worker(), job.memory
     if memory is None and worker.memory_manager.memory_limit:
         # Dask pauses a worker at 80% of its limit.

@@ -123,7 +123,7 @@ def _cubulate(
     if isinstance(grid, str | os.PathLike):
         return Cubulation(_engine.Grid.open(absolute(grid), start_cell, radius, pairs(storage), wanted))
     if is_instance(grid, "xarray", "DataArray"):
-        grid = grid.to_dataset(name="field")  # type: ignore[operator]
+        grid = grid.to_dataset(name="field")
     if not hasattr(grid, "variables"):
         raise TypeError(f"expected a path, a URL or an xarray Dataset, not {type(grid).__name__}")
     # A cubulation store that xarray opened is taken for the grid that it also is.

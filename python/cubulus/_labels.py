@@ -17,7 +17,15 @@ from ._options import attrs_json, is_instance
 if TYPE_CHECKING:
     import xarray as xr
 
-SETTINGS = ["variable", "threshold", "compare", "connectivity", "grid_fingerprint", "grid_mesh", "grid_healpix"]
+SETTINGS = [
+    "variable",
+    "threshold",
+    "compare",
+    "connectivity",
+    "grid_fingerprint",
+    "grid_mesh",
+    "grid_healpix",
+]
 
 
 def is_array(value: object) -> bool:

@@ -17,12 +17,16 @@ Compare = Literal["ge", "gt", "le", "lt"]
 Connectivity = Literal["vertex", "edge"]
 
 
+def names_healpix(text: str) -> bool:
+    return text.partition(":")[0].strip().lower() == "healpix" and ":" in text
+
+
 def absolute(location: object) -> str:
     """A location that means the same in a worker with another working directory."""
     if not isinstance(location, str | os.PathLike):
         raise TypeError(f"expected a path or a URL, not {type(location).__name__}")
     text: str = os.path.expanduser(location)
-    return text if "://" in text or text.strip().lower().startswith("healpix:") else os.path.abspath(text)
+    return text if "://" in text or names_healpix(text) else os.path.abspath(text)
 
 
 def locations(value: Location | Sequence[Location]) -> tuple[str, ...]:

@@ -91,3 +91,13 @@ fn a_later_version_is_refused() {
         );
     }
 }
+
+#[test]
+fn a_cubulation_of_healpix_opens_with_the_same_cells() {
+    let options = cubulus::CubulateOptions::default();
+    let grid = cubulus::Cubulation::open("fixtures/format-2/healpix.zarr", &options).unwrap();
+    // At zoom 1 in ring order: one pixel at the north pole, and the four at the south pole.
+    let mask = ndarray::array![1, 1, 1, 1, 1];
+    let found = cubulus::label(mask.view(), &grid, &cubulus::Criteria::new(1.0)).unwrap();
+    assert_eq!(found.labels, ndarray::array![2, 1, 1, 1, 1]);
+}
