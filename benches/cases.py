@@ -1,16 +1,20 @@
 """Makes the benchmark cases: an ICON grid, and synthetic cloud cover of which a fifth reaches 85."""
 
+import json
 import shutil
 import subprocess
+import zipfile
 from pathlib import Path
 
 import dask
 import dask.array
 import grid_generator
+import healpy
 import make
 import numba
 import numpy as np
 import xarray as xr
+from kerchunk.df import refs_to_dataframe
 
 # The ICON grid, the radius in degrees of the disc that is cut from it, the levels and the times.
 CASES = {
@@ -20,6 +24,12 @@ CASES = {
     "series": ("R2B7", None, 1, 96),
     "R2B8": ("R2B8", None, 16, 1),
     "R2B9": ("R2B9", None, 90, 1),
+}
+# The zoom, the radius in degrees of a limited area, and the times.
+HEALPIX = {
+    "HP9": (9, None, 48),
+    "HP11": (11, None, 1),
+    "HP14": (14, 3.6, 1),
 }
 # How xarray is to write each form of NetCDF.
 NETCDF = {
@@ -87,10 +97,9 @@ def disc(grid: xr.Dataset, degrees: float) -> xr.Dataset:
     return part
 
 
-def write_field(grid: xr.Dataset, levels: int, times: int, path: Path) -> None:
+def clouds(points: np.ndarray, cell_area: float, levels: int, times: int) -> xr.Dataset:
     """The field drifts so slowly that objects last from one time to the next."""
-    points = make.unit_vectors(grid.clon.values, grid.clat.values)
-    octaves = int(np.log2(make.RADIUS / 4 / np.sqrt(float(grid.cell_area.mean())))) + 1
+    octaves = int(np.log2(make.RADIUS / 4 / np.sqrt(cell_area))) + 1
 
     def cover(drift: float) -> np.ndarray:
         noise = fractal_noise(points, drift, octaves)
@@ -104,8 +113,62 @@ def write_field(grid: xr.Dataset, levels: int, times: int, path: Path) -> None:
     coords = {"time": half_hours(times), "height": np.arange(1.0, levels + 1)}
     clc = xr.DataArray(dask.array.stack(rows).reshape(times, levels, -1), coords, [*coords, "ncells"])
     clc = clc.squeeze("height", drop=True) if levels == 1 else clc
+    return clc.chunk(ncells=1 << 20).to_dataset(name="clc")
+
+
+def save(data: xr.Dataset, path: Path, **options: object) -> Path:
     with dask.config.set(scheduler="sync"):
-        clc.chunk(ncells=1 << 20).to_dataset(name="clc").to_zarr(path, mode="w")
+        data.to_zarr(path.with_suffix(".partial"), mode="w", **options)
+    return path.with_suffix(".partial").rename(path)
+
+
+def write_field(grid: xr.Dataset, levels: int, times: int, path: Path) -> None:
+    points = make.unit_vectors(grid.clon.values, grid.clat.values)
+    save(clouds(points, float(grid.cell_area.mean()), levels, times), path)
+
+
+def healpix(name: str, root: Path) -> Path:
+    """A store in nested order, declared as easygems does."""
+    path, (zoom, degrees, times) = root / name / "field.zarr", HEALPIX[name]
+    if not path.exists():
+        middle, count = healpy.ang2vec(10, 42, lonlat=True), 12 * 4**zoom
+        pixels = (
+            healpy.query_disc(2**zoom, middle, np.radians(degrees), nest=True)
+            if degrees
+            else np.arange(count)
+        )
+        points = np.stack(healpy.pix2vec(2**zoom, pixels, nest=True), axis=1)
+        data = clouds(points, 4 * np.pi * make.RADIUS**2 / count, 1, times).rename(ncells="cell")
+        crs = {"grid_mapping_name": "healpix", "healpix_nside": 2**zoom, "healpix_order": "nest"}
+        save(data.assign_coords({"crs": ((), 0, crs)} | ({"cell": pixels} if degrees else {})), path)
+    return path
+
+
+def rechunked(field: Path, chunks: tuple[int, ...]) -> Path:
+    path = field.with_name("rechunked.zarr")
+    if not path.exists():
+        save(xr.open_zarr(field).load().drop_encoding(), path, encoding={"clc": {"chunks": chunks}})
+    return path
+
+
+def as_references(field: Path) -> dict[str, Path]:
+    """The same chunks as plain Zarr, zipped, and in one file behind references."""
+    forms = {form: field.with_name(f"plain.{form}") for form in ["zarr", "zip", "json", "parq"]}
+    if not forms["zarr"].exists():
+        plain = save(xr.open_zarr(field).drop_encoding(), forms["zarr"], zarr_format=2)
+        references: dict[str, object] = {}
+        with field.with_name("chunks.bin").open("wb") as joined, zipfile.ZipFile(forms["zip"], "w") as zipped:
+            for file in sorted(path for path in plain.rglob("*") if path.is_file()):
+                key, body = str(file.relative_to(plain)), file.read_bytes()
+                zipped.writestr(key, body)
+                is_chunk = not file.name.startswith(".")
+                references[key] = (
+                    [joined.name, joined.tell(), joined.write(body)] if is_chunk else body.decode()
+                )
+        del references[".zmetadata"]
+        forms["json"].write_text(json.dumps(references))
+        refs_to_dataframe(references, str(forms["parq"]))
+    return forms
 
 
 def half_hours(count: int) -> np.ndarray:

@@ -88,6 +88,33 @@ def netcdf() -> None:
     table_row(what, {"R2B8": ratio(deflated, library, 5)})
 
 
+def healpix() -> None:
+    def words(field: Path) -> Words:
+        return ["label", field, "-o", fresh("labels.zarr"), "--var", "clc", "--threshold", 85]
+
+    field = cases.healpix("HP9", Path.cwd())
+    times = {
+        title: ratio(lambda at=store: seconds(words(at)), lambda at=store: decoding(at, "clc"), 5)
+        for title, store in [
+            ("HP9", field),
+            ("in chunks of (192, 16,384)", cases.rechunked(field, (192, 16_384))),
+        ]
+    }
+    table_row("time of `label` against only decoding its input", times)
+    costs = {name: seconds_and_mib(words(cases.healpix(name, Path.cwd()))) for name in ["HP11", "HP14"]}
+    table_row(
+        "time and peak memory of `label`",
+        {name: f"{cost[0]:.2f} s, {cost[1]:.0f} MiB" for name, cost in costs.items()},
+    )
+
+
+def references() -> None:
+    forms = cases.as_references(case("series") / "field.zarr")
+    plain = label("series", field=forms.pop("zarr"))
+    times = {form: ratio(label("series", field=path), plain, 5) for form, path in forms.items()}
+    table_row("time on the series, zipped or behind references, against plain Zarr", times)
+
+
 def steps() -> None:
     small = cases.repeated(case("46k") / "field.zarr", 4000)
     cells = 4000 * 46_080 / (96 * 1_310_720)
@@ -250,7 +277,21 @@ def against(other: Path) -> None:
         )
 
 
-SECTIONS = [floor, netcdf, steps, threads, kernel, peers, measure, large, layouts, latency, cluster]
+SECTIONS = [
+    floor,
+    netcdf,
+    healpix,
+    references,
+    steps,
+    threads,
+    kernel,
+    peers,
+    measure,
+    large,
+    layouts,
+    latency,
+    cluster,
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
