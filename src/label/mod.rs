@@ -15,7 +15,6 @@ mod forest;
 mod level;
 mod mask;
 mod numbering;
-mod plane;
 mod spans;
 mod step;
 #[cfg(test)]
@@ -24,7 +23,6 @@ mod tests;
 pub use criteria::{Compare, Criteria};
 pub(crate) use digest::Digest;
 pub(crate) use level::Level;
-pub(crate) use mask::Mask;
-pub(crate) use plane::Plane;
+pub(crate) use mask::{Mask, Plane};
 pub(crate) use spans::Run;
 pub(crate) use step::{Minimum, Step};

@@ -1,10 +1,13 @@
 //! A level's foreground in cube space.
 
+mod plane;
+
 use std::cell::RefCell;
 
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
+pub(crate) use self::plane::Plane;
 use crate::cubulation::{BLOCK_KEYS, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
 use crate::simd::{COMPACT_PADDING, accelerated};
 

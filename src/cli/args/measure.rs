@@ -1,0 +1,72 @@
+//! The flags of `measure`.
+
+use std::path::PathBuf;
+
+use clap::{ArgMatches, Args};
+
+use super::{CommonArgs, GridArgs, RunArgs, values};
+use crate::error::{Result, invalid};
+use crate::{MeasureJob, Variable};
+
+#[derive(Args)]
+pub(crate) struct MeasureArgs {
+    /// The label store
+    #[arg(value_name = "LABELS.zarr")]
+    labels: PathBuf,
+    /// The folder of Parquet files to write or continue
+    #[arg(short, long, value_name = "TABLE")]
+    output: PathBuf,
+    #[command(flatten)]
+    grid: GridArgs,
+    /// Zarr stores or NetCDF files that hold the variables named after them
+    #[arg(long, value_name = "INPUT", num_args = 1.., requires = "var")]
+    field: Vec<PathBuf>,
+    /// A variable of the --field before it, to summarise inside each object
+    #[arg(long, value_name = "NAME", requires = "field")]
+    var: Vec<String>,
+    #[command(flatten)]
+    run: RunArgs,
+    #[command(flatten)]
+    common: CommonArgs,
+    /// How to reach the fields [default: as the input]
+    #[arg(long, value_name = "KEY=VALUE", help_heading = "Buckets")]
+    field_storage: Vec<String>,
+}
+
+impl MeasureArgs {
+    /// `matches` tells which --var follows which --field.
+    pub fn job(self, matches: &ArgMatches) -> Result<MeasureJob> {
+        let places = |flag| matches.indices_of(flag).into_iter().flatten();
+        let (mut fields, mut inputs, mut variables) =
+            (places("field").zip(&self.field).peekable(), Vec::new(), Vec::new());
+        for (place, name) in places("var").zip(&self.var) {
+            let named_before: Vec<_> =
+                std::iter::from_fn(|| fields.next_if(|field| field.0 < place))
+                    .map(|field| field.1)
+                    .collect();
+            inputs = if named_before.is_empty() { inputs } else { named_before };
+            variables.push(Variable::new(&inputs, name.trim()));
+        }
+        if fields.next().is_some() || variables.iter().any(|variable| variable.inputs.is_empty()) {
+            return Err(invalid!(
+                "give each --field before the --var that it holds: --field INPUT... --var NAME"
+            ));
+        }
+        Ok(MeasureJob {
+            grid: self.grid.source(),
+            variables,
+            steps: self.run.steps,
+            input_complete: self.run.input_complete,
+            repeated_times: self.run.repeated_times,
+            ignore_uuid: self.run.ignore_uuid,
+            overwrite: self.common.overwrite,
+            input_storage: self.common.input_storage()?,
+            field_storage: values::storage(&self.field_storage)?,
+            grid_storage: values::storage(&self.grid.grid_storage)?,
+            output_storage: self.common.output_storage()?,
+            threads: self.common.threads,
+            memory: self.run.memory,
+            ..MeasureJob::new(&self.labels, &self.output)
+        })
+    }
+}
