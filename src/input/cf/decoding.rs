@@ -1,9 +1,10 @@
 //! CF decoding as xarray does it: missing values, packing and `_Unsigned`.
 
 use crate::error::{Result, require};
+use crate::formula::{Column, Kind};
 use crate::mesh::mix;
 use crate::number::Number;
-use crate::store::{Attributes, DType, Values, with_number};
+use crate::store::{Attributes, DType, Values, view, with_number};
 
 /// What the NetCDF library leaves in floats that were masked or not written, in either precision.
 /// It survives conversion to Zarr, and no quantity has that value.
@@ -15,6 +16,9 @@ pub(crate) struct Decoding {
     pub dtype: DType,
     /// The float type in which `NumPy` would compare the decoded values.
     precision: DType,
+    /// Whether xarray leaves the values integers, and whether it makes them booleans.
+    is_whole: bool,
+    is_bool: bool,
     scale: f64,
     offset: f64,
     /// Stored values that mean "missing", besides NaN.
@@ -78,6 +82,8 @@ impl Decoding {
         Ok(Self {
             dtype,
             precision,
+            is_whole: !dtype.is_float() && missing.is_empty() && scale.or(offset).is_none(),
+            is_bool: dtype == DType::Bool || attrs.text("dtype") == Some("bool"),
             scale: scale.unwrap_or(1.0),
             offset: offset.unwrap_or(0.0),
             missing,
@@ -140,6 +146,40 @@ impl Decoding {
     #[inline]
     pub fn value(&self, stored: f64) -> f64 {
         if self.missing.contains(&stored) { f64::NAN } else { self.unpack(stored) }
+    }
+
+    /// Of two decoded values, in their precision.
+    #[inline]
+    pub fn mean(&self, [a, b]: [f64; 2]) -> f64 {
+        self.round(self.round(a + b) / 2.0)
+    }
+
+    /// The decoded values in xarray's type. Those that are missing may be anything.
+    pub fn column<'a>(&self, stored: &'a [u8]) -> Column<'a> {
+        let bits = |dtype: DType| 8 * dtype.size() as u32;
+        match (self.dtype, self.precision) {
+            (DType::F32, DType::F32) if !self.is_packed() => {
+                Column::Singles(Kind::Float(32), view(stored))
+            }
+            (DType::F64, DType::F64) if !self.is_packed() => Column::Doubles(view(stored)),
+            (dtype, precision) => with_number!(dtype, T => {
+                let stored = view::<T>(stored);
+                let decoded = stored.iter().map(|&value| self.unpack(Number::to_f64(value)));
+                if self.is_whole || self.is_bool {
+                    let kind = match dtype.code().starts_with('u') {
+                        _ if self.is_bool => Kind::Bool,
+                        true => Kind::Unsigned(bits(dtype)),
+                        false => Kind::Signed(bits(dtype)),
+                    };
+                    Column::of_integers(kind, stored.iter().map(|value| value.to_i128()).collect())
+                } else if precision == DType::F64 {
+                    Column::Doubles(decoded.collect())
+                } else {
+                    let values = decoded.map(|value| value as f32).collect();
+                    Column::Singles(Kind::Float(bits(precision)), values)
+                }
+            }),
+        }
     }
 
     pub fn values(&self, stored: &Values) -> Vec<f64> {
