@@ -45,6 +45,7 @@ pub(crate) struct Layout {
     /// One bit for each cell that has a key, unless all have.
     pub covered: Option<Vec<u64>>,
     contacts: [OnceLock<Contacts>; 2],
+    all_keys: OnceLock<Vec<u64>>,
 }
 
 /// Which cells touch under one [`Connectivity`], worked out once for all levels.
@@ -90,6 +91,7 @@ impl Layout {
             seams,
             covered: None,
             contacts: Default::default(),
+            all_keys: OnceLock::new(),
         };
         let has_key = |cell: usize| cell < n_cells && layout.key(cell) != NONE;
         let is_sound = |seams: &Seams| {
@@ -113,6 +115,17 @@ impl Layout {
 
     pub fn key(&self, cell: usize) -> u32 {
         self.strips[cell / STRIP_CELLS].key(cell % STRIP_CELLS)
+    }
+
+    /// A bit for each key of each block, which is set if it is the first key of a cell.
+    pub fn all_keys(&self) -> &[u64] {
+        self.all_keys.get_or_init(|| {
+            let mut words = vec![0; self.n_blocks * BLOCK_KEYS / 64];
+            for key in (0..self.n_cells).map(|cell| self.key(cell)).filter(|&key| key != NONE) {
+                words[key as usize / 64] |= 1 << (key % 64);
+            }
+            words
+        })
     }
 
     pub fn contacts(&self, connectivity: Connectivity) -> &Contacts {

@@ -103,6 +103,24 @@ impl Strip {
         &mut out[..count]
     }
 
+    /// Sets the bit of each cell to that of its key among `keys`, and to 0 if it has none.
+    pub fn read_bits(&self, keys: &[u64], bits: &mut [u64]) {
+        let keys: &[u32] = bytemuck::cast_slice(keys);
+        accelerated(
+            #[inline(always)]
+            || {
+                for (word, &[shift, pattern]) in bits.iter_mut().zip(&self.words) {
+                    let mut flags = [0; 64];
+                    for (flag, key) in flags.iter_mut().zip(&self.patterns[pattern as usize]) {
+                        let key = key.wrapping_add(shift);
+                        *flag = (keys.get(key as usize / 32).unwrap_or(&0) >> (key % 32) & 1) as u8;
+                    }
+                    *word = pack(&flags);
+                }
+            },
+        );
+    }
+
     /// Finds the foreground cells that are not known to be connected to the foreground cell before.
     #[inline(always)]
     pub fn find_breaks(&self, links: &[Links], foreground: &[u64], breaks: &mut [u64]) {

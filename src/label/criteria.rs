@@ -3,6 +3,8 @@
 use crate::cubulation::Connectivity;
 use crate::error::{Result, require};
 
+const MAX_SMOOTHING: usize = 1000;
+
 /// How a value must compare with the threshold to be foreground.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
@@ -34,6 +36,15 @@ pub struct Criteria {
     pub min_area: Option<f64>,
     /// Whether each level is labelled on its own.
     pub per_level: bool,
+    /// A condition on several variables, such as `qc + qi > 1e-5 and full(w) > 1`, in place of the
+    /// threshold. It is `--where` in `docs/objects.md`.
+    pub condition: Option<String>,
+    /// Components are dropped unless this condition holds in at least one of their cells.
+    pub core: Option<String>,
+    /// The steps by which each level grows and then shrinks, which fills gaps.
+    pub close: usize,
+    /// The steps by which it then shrinks and grows, which removes what is thin.
+    pub open: usize,
 }
 
 impl Criteria {
@@ -47,7 +58,21 @@ impl Criteria {
             min_cells: 1,
             min_area: None,
             per_level: false,
+            condition: None,
+            core: None,
+            close: 0,
+            open: 0,
         }
+    }
+
+    /// The usual criteria for a condition.
+    #[must_use]
+    pub fn matching(condition: &str) -> Self {
+        Self { condition: Some(condition.to_owned()), ..Self::new(0.0) }
+    }
+
+    pub(crate) fn smooths(&self) -> bool {
+        self.close > 0 || self.open > 0
     }
 
     pub(crate) fn validate(&self) -> Result<()> {
@@ -55,6 +80,10 @@ impl Criteria {
             self.threshold.is_finite(),
             "the threshold must be a finite number, not {}",
             self.threshold
+        );
+        require!(
+            self.close.max(self.open) <= MAX_SMOOTHING,
+            "--close and --open take at most {MAX_SMOOTHING} steps"
         );
         let area = self.min_area.unwrap_or(0.0);
         require!(

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
-use super::Mask;
 use super::block::Blocks;
+use super::criteria::Criteria;
+use super::mask::{Marks, Mask, smooth};
 use super::spans::Spans;
 use crate::cubulation::{
     BLOCK_KEYS, Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip,
@@ -23,6 +24,8 @@ pub(crate) struct Level {
     pub(super) first_cells: Vec<u32>,
     /// Pieces that meet at a seam.
     pub(super) joins: Vec<[u32; 2]>,
+    /// Pieces that have a cell of a core, some of them more than once.
+    pub(super) with_cores: Vec<u32>,
 }
 
 impl Level {
@@ -41,19 +44,42 @@ impl Level {
 
     /// What it holds, and what numbering its pieces will take on top of that.
     pub fn bytes_until_numbered(&self) -> usize {
-        self.spans.bytes() + 8 * self.joins.len() + 44 * self.sizes.len()
+        self.spans.bytes() + 8 * (self.joins.len() + self.with_cores.len()) + 44 * self.sizes.len()
     }
 
-    /// Labels the cells whose bits are set in `foreground`.
-    pub fn new(layout: &Layout, mut foreground: Vec<u64>, connectivity: Connectivity) -> Self {
+    pub fn new(layout: &Layout, mut marks: Marks, criteria: &Criteria) -> Self {
+        let mask = Self::mask(layout, &mut marks, criteria);
+        Self::of_marks(layout, marks, mask, criteria.connectivity)
+    }
+
+    /// Smooths the foreground if that is asked for, and returns it in cube space.
+    pub fn mask(layout: &Layout, marks: &mut Marks, criteria: &Criteria) -> Mask {
+        let Marks { foreground, missing, .. } = marks;
         if let Some(covered) = &layout.covered {
-            foreground.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
+            for bits in [&mut *foreground, &mut *missing] {
+                bits.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
+            }
         }
-        let mask = Mask::new(layout, &foreground);
-        Self::of_mask(layout, foreground, mask, connectivity)
+        if criteria.smooths() && foreground.iter().any(|&word| word != 0) {
+            smooth(layout, foreground, missing, criteria)
+        } else {
+            Mask::new(layout, foreground)
+        }
     }
 
-    /// The same, from the foreground and its mask.
+    /// Labels a mask, and notes the pieces that have a core.
+    pub fn of_marks(layout: &Layout, marks: Marks, mask: Mask, connectivity: Connectivity) -> Self {
+        let mut level = Self::of_mask(layout, marks.foreground, mask, connectivity);
+        for (strip, cores) in marks.cores.chunks(STRIP_WORDS).enumerate() {
+            level.spans.for_each_group(strip, |word, piece, bits| {
+                if bits & cores[word] != 0 && level.with_cores.last() != Some(&piece) {
+                    level.with_cores.push(piece);
+                }
+            });
+        }
+        level
+    }
+
     pub fn of_mask(
         layout: &Layout,
         foreground: Vec<u64>,
@@ -82,7 +108,13 @@ impl Level {
             })
             .collect();
         let first_cells = first_cells.into_iter().map(AtomicU32::into_inner).collect();
-        Self { spans: Spans { foreground, heads, strips }, sizes, first_cells, joins }
+        Self {
+            spans: Spans { foreground, heads, strips },
+            sizes,
+            first_cells,
+            joins,
+            with_cores: Vec::new(),
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Turns masks into numbered components.
 //!
-//! 1. `mask` moves a level's foreground from cell order into a roaring bitmap in cube space.
+//! 1. `mask` moves a level's foreground from cell order into a roaring bitmap in cube space,
+//!    and smooths it there.
 //! 2. `block` labels each block of that bitmap alone, by runs of set bits. The results are
 //!    *pieces*.
 //! 3. `level` notes which pieces meet at seams, and which piece each foreground cell is in. It
@@ -23,6 +24,6 @@ mod tests;
 pub use criteria::{Compare, Criteria};
 pub(crate) use digest::Digest;
 pub(crate) use level::Level;
-pub(crate) use mask::{Mask, Plane};
+pub(crate) use mask::{Marks, Mask, Plane};
 pub(crate) use spans::Run;
 pub(crate) use step::{Minimum, Step};

@@ -19,6 +19,7 @@ use crate::simd::accelerated;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Minimum<'a> {
     pub cells: u64,
+    pub needs_core: bool,
     /// The least footprint, and the area of each cell in the same unit.
     pub area: Option<(f64, Areas<'a>)>,
 }
@@ -34,6 +35,15 @@ impl Step {
         let starts = first_pieces(&levels)?;
         let forest = unite(&levels, &starts);
         let (label_of_root, n_components) = number(&mut levels, &starts, &forest, minimum.cells);
+        let mut has_core =
+            vec![false; if minimum.needs_core { n_components as usize + 1 } else { 0 }];
+        for (level, start) in levels.iter().zip(&starts) {
+            for piece in &level.with_cores {
+                has_core
+                    [label_of_root[forest.root(start + piece) as usize].load(Relaxed) as usize] =
+                    true;
+            }
+        }
         let mut levels: Vec<Spans> = levels.into_iter().map(|level| level.spans).collect();
         levels.par_iter_mut().zip(&starts).for_each(|(spans, start)| {
             spans.map_values(|piece| {
@@ -41,6 +51,9 @@ impl Step {
             });
         });
         let mut step = Self { levels, n_components };
+        if minimum.needs_core {
+            step.retain(|label| has_core[label]);
+        }
         if let Some((least, areas)) = minimum.area {
             step.drop_smaller_than(least, areas);
         }
@@ -94,9 +107,13 @@ impl Step {
         for (label, area) in sums.into_iter().flatten() {
             totals[label as usize] += area;
         }
-        self.n_components = 0;
-        let mut renumbered = vec![0; totals.len()];
-        for label in (1..totals.len()).filter(|&label| totals[label] >= least) {
+        self.retain(|label| totals[label] >= least);
+    }
+
+    /// Drops the other components, and numbers these anew in the same order.
+    fn retain(&mut self, is_kept: impl Fn(usize) -> bool) {
+        let mut renumbered = vec![0; std::mem::take(&mut self.n_components) as usize + 1];
+        for label in (1..renumbered.len()).filter(|&label| is_kept(label)) {
             self.n_components += 1;
             renumbered[label] = self.n_components;
         }

@@ -76,8 +76,13 @@ fn check(
         }
         let word =
             |cells: &[bool]| cells.iter().rev().fold(0, |word, &set| word << 1 | u64::from(set));
-        let level =
-            |row: &Vec<bool>| Level::new(&layout, row.chunks(64).map(word).collect(), connectivity);
+        let level = |row: &Vec<bool>| {
+            Level::new(
+                &layout,
+                Marks::of(row.chunks(64).map(word).collect()),
+                &Criteria { connectivity, ..Criteria::new(0.0) },
+            )
+        };
         let step = Step::new(mask.iter().map(level).collect(), minimum).unwrap();
         assert_eq!(step.n_components as usize, components.len(), "{connectivity:?}");
         let cut = random.usize(..cells.len());
@@ -126,6 +131,7 @@ fn small_meshes_of_every_kind() {
         let areas: Vec<f64> = cells.iter().map(|_| f64::from(random.u8(1..5))).collect();
         let minimum = Minimum {
             cells: if seed % 3 == 0 { random.u64(..6) } else { 0 },
+            needs_core: false,
             area: (seed % 5 == 0).then_some((9.0, Areas::Each(&areas))),
         };
         check(&cells, &mask, (seed % 7 == 0).then(|| random.usize(..15)), minimum, random);

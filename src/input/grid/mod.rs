@@ -15,6 +15,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use rayon::prelude::*;
+
 pub use self::built::CubulateOptions;
 pub(crate) use self::centres::map_coordinates;
 pub(crate) use self::file::{has_grid, no_grid};
@@ -113,6 +115,22 @@ impl Grid {
         self.details.triangles()?.stored()
     }
 
+    /// The longitude, from -180 to 180, or the latitude of each cell on a sphere.
+    pub fn degrees(&self, axis: usize) -> Result<Vec<f64>> {
+        let degrees = |point: Point| match point[axis].to_degrees() {
+            angle if angle.abs() > 180.0 => (angle + 180.0).rem_euclid(360.0) - 180.0,
+            angle => angle,
+        };
+        if let Some(healpix) = self.details.healpix() {
+            return Ok((0..self.n_cells)
+                .into_par_iter()
+                .map(|cell| degrees(healpix.centre(cell)))
+                .collect());
+        }
+        let centres = self.details.triangles().map(Triangles::centres).transpose()?.flatten();
+        Ok(centres.unwrap_or_default().par_iter().copied().map(degrees).collect())
+    }
+
     /// `None` if the vertices are unknown.
     pub fn figures(&self) -> Result<Option<Figures<'_>>> {
         let Some(mesh) = self.details.triangles() else {
@@ -133,6 +151,7 @@ impl Grid {
         let area = |km2: f64| Ok((km2 * 1e6, self.details.areas()?.ok_or_else(no_areas)?));
         Ok(Minimum {
             cells: criteria.min_cells,
+            needs_core: criteria.core.is_some(),
             area: criteria.min_area.filter(|&km2| km2 > 0.0).map(area).transpose()?,
         })
     }

@@ -1,13 +1,15 @@
 //! A level's foreground in cube space.
 
 mod plane;
+mod smoothing;
 
 use std::cell::RefCell;
 
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-pub(crate) use self::plane::Plane;
+pub(crate) use self::plane::{Marks, Plane};
+pub(super) use self::smoothing::smooth;
 use crate::cubulation::{BLOCK_KEYS, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
 use crate::simd::{COMPACT_PADDING, accelerated};
 
@@ -47,6 +49,11 @@ impl Mask {
                 .unwrap_or_default(),
         )
     }
+
+    fn of_words(layout: &Layout, words: &mut [u64]) -> Self {
+        let container = |words| take_container(layout, bytemuck::cast_slice_mut(words));
+        Self(words.par_chunks_mut(BLOCK_WORDS).with_min_len(MIN_SHARE).map(container).collect())
+    }
 }
 
 fn scatter(strips: &[Strip], bits: &[u64], layout: &Layout) -> Vec<RoaringBitmap> {
@@ -68,17 +75,36 @@ fn scatter(strips: &[Strip], bits: &[u64], layout: &Layout) -> Vec<RoaringBitmap
         );
     }
     let container = |(bytes, touched): (&mut [u8], bool)| {
-        let bytes = if touched { bytes } else { &mut [] };
-        if layout.keys_per_cell == 2 {
-            set_next_too(bytes);
-        }
-        let container = RoaringBitmap::from_lsb0_bytes(0, bytes);
-        bytes.fill(0);
-        container
+        take_container(layout, if touched { bytes } else { &mut [] })
     };
     let containers = scratch.bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
     SCRATCH.set(scratch);
     containers
+}
+
+/// Leaves the bytes of the block 0.
+fn take_container(layout: &Layout, bytes: &mut [u8]) -> RoaringBitmap {
+    if layout.keys_per_cell == 2 {
+        set_next_too(bytes);
+    }
+    let container = RoaringBitmap::from_lsb0_bytes(0, bytes);
+    bytes.fill(0);
+    container
+}
+
+/// The first keys of the cells whose bits are set, as the words of all blocks.
+fn dense(layout: &Layout, bits: &[u64]) -> Vec<u64> {
+    let (mut words, mut touched) =
+        (vec![0; layout.n_blocks * BLOCK_WORDS], vec![false; layout.n_blocks]);
+    let mut keys = vec![0; STRIP_CELLS + COMPACT_PADDING];
+    for (strip, bits) in layout.strips.iter().zip(bits.chunks(STRIP_WORDS)) {
+        let keys = strip.keys_of(bits, &mut keys);
+        accelerated(
+            #[inline(always)]
+            || set_bits(keys, bytemuck::cast_slice_mut(&mut words), &mut touched),
+        );
+    }
+    words
 }
 
 fn set_next_too(bytes: &mut [u8]) {

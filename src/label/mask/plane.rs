@@ -1,8 +1,33 @@
-//! The foreground of one level, while it comes in stretch by stretch.
+//! What is known of the cells of one level, while it comes in stretch by stretch.
+
+/// A bit for each cell. Spare bits are 0.
+#[derive(Default)]
+pub(crate) struct Marks {
+    pub foreground: Vec<u64>,
+    /// Empty unless the foreground is to be smoothed.
+    pub missing: Vec<u64>,
+    /// Empty unless components need a core.
+    pub cores: Vec<u64>,
+}
+
+impl Marks {
+    pub fn of(foreground: Vec<u64>) -> Self {
+        Self { foreground, ..Self::default() }
+    }
+
+    fn each(&mut self) -> [&mut Vec<u64>; 3] {
+        [&mut self.foreground, &mut self.missing, &mut self.cores]
+    }
+
+    /// Adds cells after a whole number of words.
+    pub fn append(&mut self, mut more: Self) {
+        self.each().into_iter().zip(more.each()).for_each(|(all, more)| all.append(more));
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Plane {
-    bits: Vec<u64>,
+    marks: Marks,
     cells: usize,
 }
 
@@ -11,26 +36,33 @@ impl Plane {
         self.cells == 0
     }
 
-    /// Adds the bits of `len` cells from `start` on, and gives up the plane if it is whole.
+    /// Adds the marks of `len` cells from `start` on, and gives up the plane if it is whole.
     pub fn add(
         &mut self,
-        bits: Vec<u64>,
+        mut marks: Marks,
         start: usize,
         len: usize,
         n_cells: usize,
-    ) -> Option<Vec<u64>> {
+    ) -> Option<Marks> {
         if len == n_cells {
-            return Some(bits);
+            return Some(marks);
         }
-        if self.bits.is_empty() {
-            self.bits = vec![0; n_cells.div_ceil(64)];
-        }
-        let (words, shift) = (&mut self.bits[start / 64..], start % 64);
-        words.iter_mut().zip(&bits).for_each(|(word, bits)| *word |= bits << shift);
-        if shift > 0 {
-            words[1..].iter_mut().zip(&bits).for_each(|(word, bits)| *word |= bits >> (64 - shift));
+        for (all, bits) in
+            self.marks.each().into_iter().zip(marks.each()).filter(|pair| !pair.1.is_empty())
+        {
+            if all.is_empty() {
+                *all = vec![0; n_cells.div_ceil(64)];
+            }
+            let (words, shift) = (&mut all[start / 64..], start % 64);
+            words.iter_mut().zip(&*bits).for_each(|(word, bits)| *word |= bits << shift);
+            if shift > 0 {
+                words[1..]
+                    .iter_mut()
+                    .zip(&*bits)
+                    .for_each(|(word, bits)| *word |= bits >> (64 - shift));
+            }
         }
         self.cells += len;
-        (self.cells == n_cells).then(|| std::mem::take(&mut self.bits))
+        (self.cells == n_cells).then(|| std::mem::take(&mut self.marks))
     }
 }
