@@ -21,8 +21,8 @@ pub(crate) trait Computation: Sync {
         true
     }
 
-    /// A chunk of the first source that has been read already, if this one has.
-    fn take_read(&self, _file: usize, _index: &[usize]) -> Option<Chunk> {
+    /// A chunk that has been read already, if this one has.
+    fn take_read(&self, _source: usize, _file: usize, _index: &[usize]) -> Option<Chunk> {
         None
     }
 

@@ -34,6 +34,6 @@ pub(crate) use engine::Engine;
 pub(crate) use plan::Demands;
 pub(crate) use review::{InputNow, Newest};
 pub(crate) use source::Source;
-pub(crate) use tile::Tile;
+pub(crate) use tile::{Row, Tile};
 pub(crate) use work::Work;
 pub(crate) use writing::Totals;

@@ -73,11 +73,13 @@ impl Holding {
         };
         let (splits_rows, splits_cells) = (splits(&rows, &cuts.rows), splits(&cells, &cuts.cells));
         let (down, across) = (rows.len() - 1, cells.len() - 1);
+        let splits_rows = splits_rows || (source.rows_overlap() && down > 1);
+        let layers = 1 + usize::from(source.half_axis.is_some());
         let width = array.chunks[source.cell_axis()];
         let in_tile = if width.is_multiple_of(alignment) { 1 } else { alignment / width + 2 };
         let bytes = |chunks: usize| array.chunk_bytes().saturating_mul(chunks);
         Self {
-            tile: bytes(in_tile.min(across)),
+            tile: bytes(layers * in_tile.min(across)),
             between: [
                 bytes(if splits_rows { across } else { splits_cells.into() }),
                 bytes(if splits_cells { down } else { splits_rows.into() }),
@@ -137,7 +139,7 @@ impl Plan {
 
         // Each stage takes what it wants of a share of the spare bytes, beyond the one it must
         // have.
-        let may_keep = sources.len() > 1 && retry < 2;
+        let may_keep = (sources.len() > 1 || sources[0].shared_by_steps().is_some()) && retry < 2;
         let kept_bytes = if may_keep { (all_spare / 2) >> (2 * retry) } else { 0 };
         let mut spare = all_spare - kept_bytes;
         let sharing = steps_in_chunk(&sources[0]);

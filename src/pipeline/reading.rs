@@ -139,8 +139,7 @@ impl<C: Computation> Reading<'_, C> {
     fn fetch(&self, name: &ChunkName) -> Result<Fetched> {
         self.control.check()?;
         let source = &self.sources[name.source];
-        let read = (name.source == 0).then(|| self.computation.take_read(name.file, &name.index));
-        let fetched = match read.flatten() {
+        let fetched = match self.computation.take_read(name.source, name.file, &name.index) {
             Some(chunk) => Fetched::Decoded(chunk),
             None => match source.array(name.file).fetch(&name.index) {
                 Err(Error::Damaged { .. }) if source.tolerates_damage => Fetched::Absent,

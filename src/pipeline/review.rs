@@ -137,7 +137,7 @@ pub(super) fn inputs_now(
         for (at, origin, name) in &batch {
             let share = sources[name.source].share_of_input(origin, &name.index, versions[name]);
             inputs[*at].hash = inputs[*at].hash.wrapping_add(share);
-            inputs[*at].has_chunks |= versions[name] != 0;
+            inputs[*at].has_chunks |= versions[name] != 0 && !sources[name.source].is_steady;
         }
     }
     Ok(inputs)

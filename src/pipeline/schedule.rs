@@ -90,14 +90,15 @@ impl Schedule<'_> {
         (source, *file, along.fold(0, |flat, ((at, chunk), len)| flat * len + at / chunk))
     }
 
-    /// The number of the last batch that needs each set of the sources after the first.
+    /// The number of the last batch that needs each set, but for those that only one batch needs.
     fn last_uses(&self) -> FxHashMap<SetName, usize> {
         let mut last = FxHashMap::default();
-        for source in 1..self.sources.len() {
+        let first = usize::from(self.sources[0].shared_by_steps().is_none());
+        for (at, source) in self.sources.iter().enumerate().skip(first) {
             for (number, steps) in self.batches().enumerate() {
-                for step in steps.into_iter().filter(|&step| (self.reads)(step)) {
-                    last.insert(self.set_name(source, &self.sources[source].origin(step)), number);
-                }
+                let steps = steps.into_iter().filter(|&step| (self.reads)(step));
+                let parts = steps.flat_map(|step| source.parts(&source.origin(step)));
+                last.extend(parts.map(|part| (self.set_name(at, &part), number)));
             }
         }
         last
@@ -119,7 +120,8 @@ impl Schedule<'_> {
             let origins: Vec<Vec<_>> = self.sources.iter().map(origins_in).collect();
             let mut sets = BTreeMap::new();
             for (source, origins) in origins.iter().enumerate() {
-                sets.extend(origins.iter().map(|at| (self.set_name(source, at), at.1.clone())));
+                let parts = origins.iter().flat_map(|origin| self.sources[source].parts(origin));
+                sets.extend(parts.map(|part| (self.set_name(source, &part), part.1)));
             }
             let mut released = 0;
             for name in sets.keys() {
@@ -193,7 +195,7 @@ impl Schedule<'_> {
                 continue;
             };
             let array = source.array(file);
-            for index in source.chunks_of_tile(array, origin, rows.start, &cells) {
+            for index in source.chunks_of_tile(array, origin, &rows, &cells) {
                 let known = set.chunks.remove(&index);
                 let (is_new, handle) = (known.is_none(), known.unwrap_or_default());
                 if set.kept_bytes.is_some() || !source.ends_in(array, &index, &rows, &cells) {

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::input::field::Field;
+use crate::input::field::{Aligned, Field};
 use crate::mesh::mix;
 use crate::store::Array;
 
@@ -11,8 +11,13 @@ use crate::store::Array;
 pub(crate) struct Source<'a> {
     pub(super) field: &'a Field,
     pub(super) rows: Range<usize>,
-    /// The axis that the rows run along, and the first row's index on it in the files.
+    /// The axis that the rows run along, and the first row's index on it in the files. Without one,
+    /// all rows have the same values.
     pub(super) levels: Option<(usize, usize)>,
+    /// The axis of half levels, along which each row needs the next index too.
+    pub(super) half_axis: Option<usize>,
+    /// Whether it stays while the steps come and go, as a climatology does.
+    pub(super) is_steady: bool,
     /// Whether its versions count in a step's record.
     pub is_recorded: bool,
     /// Whether a damaged chunk is to be taken for an absent one, rather than end the run.
@@ -26,27 +31,49 @@ pub(super) type Origin = (usize, Vec<usize>);
 impl<'a> Source<'a> {
     /// A field whose steps are the job's, with a row for each of these levels.
     pub fn stepping(field: &'a Field, levels: Range<usize>) -> Self {
-        let along = field.axes.level().map(|axis| (axis, levels.start));
-        Self::new(field, 0..levels.len(), along, |step| field.axes.position(step))
-    }
-
-    /// `levels` has the axis that the rows run along, and the first row's index on it. `position`
-    /// gives a step's indices along the other axes.
-    pub fn new(
-        field: &'a Field,
-        rows: Range<usize>,
-        levels: Option<(usize, usize)>,
-        position: impl Fn(usize) -> Vec<usize> + Sync + 'a,
-    ) -> Self {
-        let levels = levels.map(|(axis, first)| (axis, field.first_level + first));
         Self {
             field,
-            rows,
-            levels,
+            rows: 0..levels.len(),
+            levels: field.axes.level().map(|axis| (axis, field.first_level + levels.start)),
+            half_axis: field.axes.vertical.filter(|_| field.is_halved),
+            is_steady: false,
             is_recorded: true,
             tolerates_damage: false,
-            position: Box::new(position),
+            position: Box::new(|step| field.axes.position(step)),
         }
+    }
+
+    /// A variable that is lined up with the `lead`, and is asked only for the steps that it holds.
+    pub fn aligned(variable: &'a Aligned, lead: &'a Field, rows: Range<usize>) -> Self {
+        Self {
+            rows,
+            levels: variable.levels.as_ref().map(|(axis, levels)| (*axis, levels.start)),
+            half_axis: variable.half_axis,
+            is_steady: lead.axes.time.is_some() && !variable.follows_time(),
+            position: Box::new(|step| variable.position(lead, step).unwrap_or_default()),
+            ..Self::stepping(&variable.field, 0..0)
+        }
+    }
+
+    /// Whether each row needs the next one too.
+    pub(super) fn rows_overlap(&self) -> bool {
+        self.levels.is_some_and(|(axis, _)| Some(axis) == self.half_axis)
+    }
+
+    /// The axis of half levels, if each level is a step.
+    pub(super) fn shared_by_steps(&self) -> Option<usize> {
+        self.half_axis.filter(|_| !self.rows_overlap())
+    }
+
+    /// A step's origin, and that of the half level after it if that is another step's and lies in
+    /// other chunks.
+    pub(super) fn parts(&self, origin: &Origin) -> impl Iterator<Item = Origin> + use<> {
+        let next = self.shared_by_steps().and_then(|axis| {
+            let (file, mut index) = origin.clone();
+            index[axis] += 1;
+            index[axis].is_multiple_of(self.array(file).chunks[axis]).then_some((file, index))
+        });
+        std::iter::once(origin.clone()).chain(next)
     }
 
     pub(super) fn origin(&self, step: usize) -> Origin {
@@ -81,17 +108,20 @@ impl<'a> Source<'a> {
         index
     }
 
-    /// The indices of the chunks that hold some cells of one row of a step.
+    /// The indices of the chunks that a tile needs of one of a step's [`Self::parts`].
     pub(super) fn chunks_of_tile(
         &self,
         array: &Array,
         origin: &[usize],
-        row: usize,
+        rows: &Range<usize>,
         cells: &Range<usize>,
     ) -> impl Iterator<Item = Vec<usize>> + use<> {
-        let first = self.element(origin, row, cells.start);
+        let first = self.element(origin, rows.start, cells.start);
         let mut region: Vec<_> = first.iter().map(|&at| at..at + 1).collect();
         region[self.cell_axis()].end = cells.end;
+        if let Some(axis) = self.half_axis.filter(|_| self.rows_overlap()) {
+            region[axis].end += rows.len();
+        }
         array.chunks_in(&region)
     }
 
@@ -105,14 +135,15 @@ impl<'a> Source<'a> {
         cells: &Range<usize>,
     ) -> bool {
         let end = |axis: usize| array.extent(axis, chunk[axis]).end;
-        let n_rows = self.levels.map_or(1, |(axis, first)| end(axis) - first);
+        let n_rows = self.levels.map_or(self.rows.len(), |(axis, first)| end(axis) - first);
         self.rows.end.min(self.rows.start + n_rows) <= rows.end
             && end(self.cell_axis()) <= cells.end
     }
 
     /// The rows at which the array's chunks begin, and the end of the rows.
     pub(super) fn row_cuts(&self, array: &Array) -> Vec<usize> {
-        let (len, first) = self.levels.map_or((1, 0), |(axis, first)| (array.chunks[axis], first));
+        let (len, first) =
+            self.levels.map_or((self.rows.len(), 0), |(axis, first)| (array.chunks[axis], first));
         let later = (self.rows.start + len - first % len..self.rows.end).step_by(len);
         [self.rows.start].into_iter().chain(later).chain([self.rows.end]).collect()
     }
@@ -133,6 +164,9 @@ impl<'a> Source<'a> {
         if let Some((axis, first)) = self.levels {
             region[axis].end = first + self.rows.len();
         }
+        if let Some(axis) = self.half_axis {
+            region[axis].end += 1;
+        }
         self.array(*file).chunks_in(&region)
     }
 
@@ -151,7 +185,8 @@ impl<'a> Source<'a> {
 
     /// The decoded size of the chunks that hold one step.
     pub(super) fn step_bytes(&self, array: &Array) -> usize {
-        let count = (self.row_cuts(array).len() - 1) * (self.cell_cuts(array).len() - 1);
+        let down = self.row_cuts(array).len() - 1 + usize::from(self.rows_overlap());
+        let count = down * (self.cell_cuts(array).len() - 1);
         array.chunk_bytes().saturating_mul(count)
     }
 }

@@ -44,6 +44,26 @@ impl Tile<'_> {
 
     /// `step` counts the tile's own steps.
     pub fn row(&self, source: usize, step: usize, row: usize, cells: &Range<usize>) -> Row<'_> {
+        self.shifted_row((source, step), (row, 0), cells)
+    }
+
+    /// The half level after that row, if the source is on half levels.
+    pub fn next_half(
+        &self,
+        source: usize,
+        step: usize,
+        row: usize,
+        cells: &Range<usize>,
+    ) -> Option<Row<'_>> {
+        self.sources[source].half_axis.map(|_| self.shifted_row((source, step), (row, 1), cells))
+    }
+
+    fn shifted_row(
+        &self,
+        (source, step): (usize, usize),
+        (row, shift): (usize, usize),
+        cells: &Range<usize>,
+    ) -> Row<'_> {
         let (from, (file, origin)) = (&self.sources[source], &self.origins[source][step]);
         let (array, axis) = (from.array(*file), from.cell_axis());
         let mut found = Row {
@@ -54,7 +74,8 @@ impl Tile<'_> {
         };
         for column in cells.start / array.chunks[axis]..cells.end.div_ceil(array.chunks[axis]) {
             let shared = overlap(&array.extent(axis, column), cells);
-            let element = from.element(origin, row, shared.start);
+            let mut element = from.element(origin, row, shared.start);
+            element[from.half_axis.unwrap_or(0)] += shift;
             let (index, start): (Vec<_>, Vec<_>) =
                 element.iter().zip(&array.chunks).map(|(at, len)| (at / len, at % len)).unzip();
             let name = ChunkName { source, file: *file, index };
@@ -74,12 +95,14 @@ impl Tile<'_> {
     pub(super) fn share_of_input(&self, step: usize) -> u64 {
         let mut sum = 0u64;
         for (source, from) in self.sources.iter().enumerate() {
-            let place @ (file, origin) = &self.origins[source][step];
+            let place @ (file, _) = &self.origins[source][step];
             if !from.is_recorded || !self.has(source) {
                 continue;
             }
             let array = from.array(*file);
-            for index in from.chunks_of_tile(array, origin, self.rows.start, &self.cells) {
+            let of_part =
+                |part: Origin| from.chunks_of_tile(array, &part.1, &self.rows, &self.cells);
+            for index in from.parts(place).flat_map(of_part) {
                 if from.ends_in(array, &index, &self.rows, &self.cells) {
                     let name = ChunkName { source, file: *file, index };
                     let version = self.chunks[&name].version;

@@ -14,6 +14,31 @@ const LEAP_SECONDS: [i128; 27] = [
     201207, 201507, 201701,
 ];
 
+/// A part of a date that recurs, as xarray names it after a `groupby`.
+#[derive(Clone, Copy)]
+pub(crate) enum Period {
+    DayOfYear,
+    Month,
+    Hour,
+}
+
+impl Period {
+    pub fn of_dim(name: &str) -> Option<Self> {
+        let all = [("dayofyear", Self::DayOfYear), ("month", Self::Month), ("hour", Self::Hour)];
+        all.into_iter().find(|known| known.0.eq_ignore_ascii_case(name)).map(|known| known.1)
+    }
+
+    /// All its values in order, if there are just so many.
+    pub fn all(self, len: usize) -> Option<Vec<f64>> {
+        let first = match (self, len) {
+            (Self::DayOfYear, 360 | 365 | 366) | (Self::Month, 12) => 1,
+            (Self::Hour, 24) => 0,
+            _ => return None,
+        };
+        Some((first..first + len).map(|value| value as f64).collect())
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Calendar {
     /// Julian until October 1582, Gregorian after.
@@ -99,6 +124,16 @@ impl Calendar {
     /// An instant as it would be counted without leap seconds.
     pub fn without_leaps(self, instant: Instant) -> Instant {
         self.leaps().fold(instant, |wall, leap| if wall >= leap { wall - SECOND } else { wall })
+    }
+
+    pub fn place_in(self, period: Period, instant: Instant) -> i128 {
+        let wall = self.without_leaps(instant);
+        let (number, time) = (wall.div_euclid(DAY), wall.rem_euclid(DAY));
+        match (period, self.date(number)) {
+            (Period::DayOfYear, (year, ..)) => 1 + number - self.day_number(year, 1, 1),
+            (Period::Month, (_, month, _)) => month,
+            (Period::Hour, _) => time / (3600 * SECOND),
+        }
     }
 
     /// The year as it is written, the month, the day, and the time since midnight.

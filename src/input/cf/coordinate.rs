@@ -122,6 +122,18 @@ impl Coordinate {
         self.values.to_i128(decoding.dtype).into_iter().zip(decoded).map(meaning).collect()
     }
 
+    /// The values as numbers, which are NaN for anything else.
+    pub fn numbers(&self) -> Vec<f64> {
+        self.meanings().iter().map(|meaning| meaning.number().unwrap_or(f64::NAN)).collect()
+    }
+
+    /// A coordinate of one dimension like this one, with other values.
+    pub fn with_numbers(&self, numbers: Vec<f64>) -> Self {
+        let mut model = self.plain(DType::F64);
+        model.header.shape = vec![numbers.len()];
+        Self { values: Values::of(numbers), ..model }
+    }
+
     /// The number of values before the missing values or zeros that a time axis ends in if it was
     /// allocated ahead. The first of the zeros counts if it keeps the times in order.
     pub fn written_len(&self) -> usize {

@@ -1,6 +1,6 @@
 //! CF times in all CF calendars, and ICON's `day as %Y%m%d.%f`.
 
-use super::calendar::{Calendar, DAY, Instant, SECOND};
+use super::calendar::{Calendar, DAY, Instant, Period, SECOND};
 use super::{reference, units};
 use crate::error::{Result, require};
 use crate::store::{Attributes, DType, Values};
@@ -163,6 +163,10 @@ impl Clock {
         i64::try_from((self.calendar.without_leaps(instant) - origin).div_euclid(1000))
             .ok()
             .filter(|_| self.is_real())
+    }
+
+    pub fn place_in(&self, period: Period, instant: Instant) -> i128 {
+        self.calendar.place_in(period, instant)
     }
 
     pub fn has_timestamps(&self) -> bool {

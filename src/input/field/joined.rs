@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 
+use super::half_levels;
 use super::joining::{
     RepeatedTimes, Timeline, check_agreement, no_time, order_in_time, promote_scalar_time,
 };
@@ -34,6 +35,8 @@ pub(crate) struct Field {
     /// Of the joined field, with only the chosen levels.
     pub axes: Axes,
     pub first_level: usize,
+    /// Whether its levels are those between the half levels that the files hold.
+    pub is_halved: bool,
     /// Empty if the times are just those of one file.
     timeline: Timeline,
 }
@@ -67,16 +70,34 @@ impl FieldFile {
         control: &Control,
     ) -> Result<Vec<Self>> {
         require!(!inputs.is_empty(), "no input was named for `{variable}`");
-        concurrently(inputs, |input| {
-            control.check()?;
-            let (group, name) = Group::open(&access.open(input)?)?.descend(variable)?;
-            let array = group.array(name)?;
-            group
-                .staleness(name)
-                .into_iter()
-                .for_each(|warning| control.warn(WarningKind::Input, warning));
-            Self::new(group, array)
-        })
+        let open =
+            |input: &PathBuf| control.check().and_then(|()| Group::open(&access.open(input)?));
+        concurrently(inputs, |input| Self::open(&open(input)?, variable, control))
+    }
+
+    pub(super) fn open(root: &Group, variable: &str, control: &Control) -> Result<Self> {
+        control.check()?;
+        let (group, name) = root.descend(variable)?;
+        let array = group.array(name)?;
+        group
+            .staleness(name)
+            .into_iter()
+            .for_each(|warning| control.warn(WarningKind::Input, warning));
+        Self::new(group, array)
+    }
+
+    pub(super) fn axes(&self, named: &Dimensions, per_level: bool, n_cells: usize) -> Result<Axes> {
+        let attrs = |dim: &String| {
+            Ok(self
+                .group
+                .header(dim)
+                .ok()
+                .flatten()
+                .map_or_else(Attributes::default, |header| header.attrs))
+        };
+        let coordinates = self.group.store.map(&self.array.dims, attrs)?;
+        Axes::resolve(&self.array, &coordinates, named, per_level, n_cells)
+            .map_err(|error| error.within(&self.group))
     }
 
     /// What this looks like, if it is not on a triangular grid.
@@ -150,7 +171,13 @@ impl FieldFile {
 
 impl Field {
     pub(crate) fn of_file(file: FieldFile, axes: Axes) -> Self {
-        Self { files: vec![file], axes, first_level: 0, timeline: Timeline::default() }
+        Self {
+            files: vec![file],
+            axes,
+            first_level: 0,
+            is_halved: false,
+            timeline: Timeline::default(),
+        }
     }
 
     pub fn new(
@@ -161,23 +188,17 @@ impl Field {
         repeated: Option<RepeatedTimes>,
         control: &Control,
     ) -> Result<Self> {
-        let resolve = |file: &FieldFile| {
-            let attrs = |dim: &String| {
-                Ok(file
-                    .group
-                    .header(dim)
-                    .ok()
-                    .flatten()
-                    .map_or_else(Attributes::default, |header| header.attrs))
-            };
-            let coordinates = file.group.store.map(&file.array.dims, attrs)?;
-            Axes::resolve(&file.array, &coordinates, named, per_level, n_cells)
-                .map_err(|error| error.within(&file.group))
-        };
+        let resolve = |file: &FieldFile| file.axes(named, per_level, n_cells);
         let mut axes = resolve(&files[0])?;
         axes.check_fits(control)?;
         if files.len() == 1 {
-            return Ok(Self { files, axes, first_level: 0, timeline: Timeline::default() });
+            return Ok(Self {
+                files,
+                axes,
+                first_level: 0,
+                is_halved: false,
+                timeline: Timeline::default(),
+            });
         }
         if axes.time.is_none() {
             promote_scalar_time(&mut files)?;
@@ -203,7 +224,7 @@ impl Field {
             }
         }
         axes.shape[time] = timeline.places.len();
-        Ok(Self { files, axes, first_level: 0, timeline })
+        Ok(Self { files, axes, first_level: 0, is_halved: false, timeline })
     }
 
     pub fn select_levels(&mut self, levels: &Range<usize>) -> Result<()> {
@@ -221,6 +242,16 @@ impl Field {
         );
         (self.first_level, self.axes.shape[axis]) = (levels.start, end - levels.start);
         Ok(())
+    }
+
+    /// The levels of the data, before any were chosen.
+    pub fn input_levels(&self) -> Option<usize> {
+        self.axes.vertical.map(|axis| self.files[0].array.shape[axis] - usize::from(self.is_halved))
+    }
+
+    fn is_on_half_levels(&self, coordinate: &Header) -> bool {
+        let vertical = self.axes.vertical.filter(|_| self.is_halved);
+        vertical.is_some_and(|axis| coordinate.axis(&self.axes.dims[axis]).is_some())
     }
 
     /// Fails if an input says that it belongs to another grid.
@@ -300,6 +331,9 @@ impl Field {
     /// A coordinate of the joined field.
     pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
         let Some(first) = self.files[0].coordinate(name)? else { return Ok(None) };
+        if self.is_on_half_levels(&first) {
+            return half_levels::between(&first, &self.region_of(&first));
+        }
         let time = self.axes.time.and_then(|axis| first.axis(&self.axes.dims[axis]));
         let read = |file: &FieldFile| {
             let array = file.coordinate(name)?.filter(|array| array.dims == first.dims);
@@ -328,7 +362,10 @@ impl Field {
     pub fn coordinates(&self, control: &Control) -> Result<Coordinates> {
         let (first, cell_dim) = (&self.files[0], &self.axes.dims[self.axes.cell]);
         let load = |name: &String| {
-            let Some(array) = first.coordinate(name)? else { return Ok((None, None)) };
+            let is_kept = |array: &Array| array.dims.len() == 1 || !self.is_on_half_levels(array);
+            let Some(array) = first.coordinate(name)?.filter(is_kept) else {
+                return Ok((None, None));
+            };
             require!(
                 !matches!(name.as_str(), "labels" | "n_components"),
                 "the output needs that name; rename the coordinate"

@@ -149,11 +149,13 @@ impl LabelStore {
 
     /// What variables are lined up with.
     pub fn reference(&self) -> Reference<'_> {
-        let count = |name| self.group().attrs.map.get(name).and_then(Value::as_u64).unwrap_or(0);
+        let count = |name| {
+            self.group().attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize)
+        };
         Reference {
             field: &self.field,
-            input_levels: count("input_levels") as usize,
-            first_level: count("first_level") as usize,
+            input_levels: count("input_levels").unwrap_or(0),
+            first_level: count("first_level"),
         }
     }
 }

@@ -1,22 +1,29 @@
 //! Lines a variable up with the field whose steps a job follows, dimension by dimension.
 
+mod matching;
+mod recurring;
+
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use self::matching::{check_scalars, matching_indices};
+use super::half_levels::{self, Taken};
 use super::joined::{Field, FieldFile};
 use super::joining::RepeatedTimes;
 use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Dimensions, Meaning, check_reference_date, stem};
+use crate::input::cf::{Dimensions, Period, stem};
+use crate::store::Chunk;
 
 /// The field that a variable is lined up with. Messages call it the labels.
 pub(crate) struct Reference<'a> {
     pub field: &'a Field,
     /// The levels of the data that it was made from, before any were chosen.
     pub input_levels: usize,
-    /// The first chosen level's index among those.
-    pub first_level: usize,
+    /// The first chosen level's index among those, if it is known.
+    pub first_level: Option<usize>,
 }
 
 /// Which of a variable's values belong to a component.
@@ -31,6 +38,8 @@ pub(crate) enum Reach {
 pub(crate) struct Aligned {
     pub name: String,
     pub field: Field,
+    pub taken: Taken,
+    pub half_axis: Option<usize>,
     pub reach: Reach,
     /// The variable's axis that is walked level by level, and the indices along it.
     pub levels: Option<(usize, Range<usize>)>,
@@ -39,121 +48,218 @@ pub(crate) struct Aligned {
     shared: Vec<(usize, usize, Vec<Option<usize>>)>,
     /// Its index along the other axes.
     origin: Vec<usize>,
-    /// The times of the labels from the variable's first to its last.
-    times: Range<usize>,
+    /// The times of the labels from the variable's first to its last, if it has times.
+    times: Option<Range<usize>>,
     /// Once that has been looked for.
     written: OnceLock<WrittenTimes>,
+}
+
+/// The variable as a field of its own, whose dimensions have the roles of the labels' namesakes.
+fn open(
+    mut files: Vec<FieldFile>,
+    labels: &Field,
+    repeated: Option<RepeatedTimes>,
+    control: &Control,
+) -> Result<Field> {
+    let ours = &labels.axes;
+    let same_name = |axis: Option<usize>| {
+        axis.map(|axis| ours.dims[axis].clone()).filter(|dim| files[0].array.axis(dim).is_some())
+    };
+    let named = Dimensions {
+        cell: same_name(Some(ours.cell)),
+        level: same_name(ours.vertical),
+        time: same_name(ours.time),
+    };
+    // ICON repeats what does not change, such as heights, in each file of a series.
+    if let Some(time) = ours.time.filter(|_| files.len() > 1)
+        && files[0].axes(&named, true, ours.n_cells())?.time.is_none()
+        && files[0].group.header(&ours.dims[time])?.is_some_and(|times| times.dims.len() == 1)
+    {
+        files.truncate(1);
+    }
+    Field::new(files, &named, true, ours.n_cells(), repeated, control)
 }
 
 impl Aligned {
     /// The files must be on the grid with this `uuid`, if one is given.
     pub fn new(
-        files: Vec<FieldFile>,
+        (files, taken): (Vec<FieldFile>, Taken),
         labels: &Reference,
         uuid: Option<&str>,
         repeated: Option<RepeatedTimes>,
         control: &Control,
     ) -> Result<Self> {
-        let ours = &labels.field.axes;
-        let same_name = |axis: Option<usize>| {
-            axis.map(|axis| ours.dims[axis].clone())
-                .filter(|dim| files[0].array.axis(dim).is_some())
-        };
-        let named = Dimensions {
-            cell: same_name(Some(ours.cell)),
-            level: same_name(ours.vertical),
-            time: same_name(ours.time),
-        };
-        let field = Field::new(files, &named, true, ours.n_cells(), repeated, control)?;
+        let field = open(files, labels.field, repeated, control)?;
         field.check_uuid(uuid)?;
-        let (theirs, array) = (&field.axes, &field.files[0].array);
         check_scalars(&field, labels)?;
-        let mut times = 0..0;
-        let (mut shared, mut level, mut origin) = (Vec::new(), None, vec![0; theirs.dims.len()]);
-        for axis in (0..theirs.dims.len()).filter(|&axis| axis != theirs.cell) {
-            let (dim, len) = (&theirs.dims[axis], theirs.shape[axis]);
-            let is_vertical = Some(axis) == theirs.vertical;
-            // One level beside many is a field near the surface, such as the temperature at 2 m.
-            if is_vertical && len == 1 && labels.input_levels > 1 {
-                continue;
-            }
-            let partner = match ours.dims.iter().position(|other| other == dim) {
-                None if Some(axis) == theirs.time => ours.time,
-                None if is_vertical => {
-                    ours.vertical.filter(|&other| len > 1 && stem(&ours.dims[other]) == stem(dim))
-                }
-                same => same,
-            };
-            if let Some(other) = partner {
-                let fits = Some(other) != ours.vertical
-                    || [labels.input_levels, ours.shape[other]].contains(&len);
-                require!(
-                    fits,
-                    "`{}` has {len} levels, but the labels were made from {}; interpolate it to \
-                     their levels first",
-                    array.name,
-                    labels.input_levels
-                );
-                let (indices, reached) = matching_indices(&field, axis, labels, other)?;
-                if Some(other) == ours.time {
-                    times = indices.iter().position(Option::is_some).unwrap_or(reached)..reached;
-                }
-                shared.push((axis, other, indices));
-            } else if let Some((wanted, present)) = labels
-                .field
-                .scalar(dim)?
-                .zip(field.coordinate(dim)?)
-                .filter(|_| len > 1 || !is_vertical)
-            {
-                let wanted_value = &wanted.meanings()[0];
-                let found = present.meanings().iter().position(|value| value.matches(wanted_value));
-                origin[axis] = found.ok_or_else(|| {
-                    invalid!(
-                        "`{}` has no values for the labels' `{dim}`, which is {}",
-                        array.name,
-                        wanted.show(wanted_value)
-                    )
-                })?;
-            } else if is_vertical && ours.vertical.is_none() {
-                level = Some(axis);
+        let (name, n_axes, cell) =
+            (&field.files[0].array.name, field.axes.dims.len(), field.axes.cell);
+        let mut aligned = Self {
+            name: if taken == Taken::Full { format!("full({name})") } else { name.clone() },
+            taken,
+            half_axis: (taken != Taken::AsIs).then(|| half_levels::axis_of(&field)).transpose()?,
+            reach: if labels.field.axes.level().is_some() {
+                Reach::Footprint
             } else {
-                require!(
-                    len == 1,
-                    "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; select \
-                     from it or interpolate it first",
-                    array.name,
-                    array.sizes()
-                );
-            }
-        }
-        let on_levels = shared.iter().find(|(_, other, _)| Some(*other) == ours.level()).map(
-            |(axis, _, indices)| {
-                let first = indices[0].unwrap_or(0);
-                (*axis, first..first + indices.len())
+                Reach::Cells
             },
-        );
-        let reach = if on_levels.is_some() || (ours.level().is_none() && level.is_none()) {
-            Reach::Cells
-        } else {
-            Reach::Footprint
-        };
-        Ok(Self {
-            name: array.name.clone(),
-            reach,
-            levels: on_levels.or(level.map(|axis| (axis, 0..theirs.shape[axis]))),
-            shared,
-            origin,
-            times,
+            levels: None,
+            shared: Vec::new(),
+            origin: vec![0; n_axes],
+            times: None,
             written: OnceLock::new(),
             field,
-        })
+        };
+        (0..n_axes)
+            .filter(|&axis| axis != cell)
+            .try_for_each(|axis| aligned.place(axis, labels))?;
+        Ok(aligned)
+    }
+
+    /// Works out which index along one axis each step and level of the labels takes.
+    fn place(&mut self, axis: usize, labels: &Reference) -> Result<()> {
+        let (ours, theirs, array) =
+            (&labels.field.axes, &self.field.axes, &self.field.files[0].array);
+        let (dim, len, is_vertical) =
+            (&theirs.dims[axis], theirs.shape[axis], Some(axis) == theirs.vertical);
+        // One level beside many is a field near the surface, such as the temperature at 2 m.
+        if is_vertical && len == 1 && labels.input_levels > 1 {
+            return Ok(());
+        }
+        let namesake = ours.dims.iter().position(|other| other == dim);
+        if let Some(period) = Period::of_dim(dim).filter(|_| namesake.is_none()) {
+            return self.recur((axis, period), labels.field);
+        }
+        let is_staggered = self.half_axis.is_some() || labels.field.is_halved;
+        let pairs_with =
+            |&other: &usize| len > 1 && (is_staggered || stem(&ours.dims[other]) == stem(dim));
+        let partner = match namesake {
+            None if Some(axis) == theirs.time => ours.time,
+            None if is_vertical => ours.vertical.filter(pairs_with),
+            same => same,
+        };
+        if let Some(other) = partner {
+            return self.share(axis, labels, other);
+        }
+        let selected = labels.field.scalar(dim)?.zip(self.field.coordinate(dim)?);
+        if let Some((wanted, present)) =
+            selected.filter(|_| (len > 1 || !is_vertical) && self.half_axis != Some(axis))
+        {
+            let wanted_value = &wanted.meanings()[0];
+            let found = present.meanings().iter().position(|value| value.matches(wanted_value));
+            self.origin[axis] = found.ok_or_else(|| {
+                invalid!(
+                    "`{}` has no values for the labels' `{dim}`, which is {}",
+                    array.name,
+                    wanted.show(wanted_value)
+                )
+            })?;
+        } else if is_vertical && ours.vertical.is_none() {
+            self.levels = Some((axis, 0..len - usize::from(self.half_axis.is_some())));
+            self.reach = Reach::Footprint;
+        } else {
+            require!(
+                len == 1,
+                "`{}` {} has the dimension `{dim}`, which the labels ({ours}) lack; {}",
+                array.name,
+                array.sizes(),
+                self.remedy(
+                    is_vertical && len == labels.input_levels + 1,
+                    "select from it or interpolate it first"
+                )
+            );
+        }
+        Ok(())
+    }
+
+    fn remedy(&self, has_half_levels: bool, otherwise: &str) -> String {
+        if has_half_levels {
+            format!("if these are half levels, use full({})", self.name)
+        } else {
+            otherwise.to_owned()
+        }
+    }
+
+    fn recur(&mut self, (axis, period): (usize, Period), labels: &Field) -> Result<()> {
+        let time = labels.axes.time;
+        let dates = time.map_or_else(
+            || labels.scalar("time"),
+            |time| labels.coordinate(&labels.axes.dims[time]),
+        )?;
+        let indices = recurring::indices(&self.field, (axis, period), dates)?;
+        if let Some(time) = time {
+            self.shared.push((axis, time, indices));
+        } else {
+            let dateless = || invalid!("the time is missing, but `{}` goes by the date", self.name);
+            self.origin[axis] = indices[0].ok_or_else(dateless)?;
+        }
+        Ok(())
+    }
+
+    /// Pairs an axis with the labels' `other`.
+    fn share(&mut self, axis: usize, labels: &Reference, other: usize) -> Result<()> {
+        let (ours, len) = (&labels.field.axes, self.field.axes.shape[axis]);
+        let (indices, reached): (Vec<_>, _) = if self.half_axis == Some(axis) {
+            let first = half_levels::first_index(
+                &self.field,
+                axis,
+                labels.field,
+                (labels.first_level, labels.input_levels),
+            )?;
+            ((first..first + ours.shape[other]).map(Some).collect(), 0)
+        } else {
+            require!(
+                Some(other) != ours.vertical
+                    || [labels.input_levels, ours.shape[other]].contains(&len),
+                "`{}` has {len} levels, but the labels were made from {}; {}",
+                self.name,
+                labels.input_levels,
+                self.remedy(len == labels.input_levels + 1, "interpolate it to their levels first")
+            );
+            matching_indices(&self.field, axis, labels, other)?
+        };
+        if Some(other) == ours.time {
+            self.times = Some(indices.iter().position(Option::is_some).unwrap_or(reached)..reached);
+        }
+        if Some(other) == ours.level() {
+            let first = indices[0].unwrap_or(0);
+            (self.levels, self.reach) = (Some((axis, first..first + indices.len())), Reach::Cells);
+        }
+        self.shared.push((axis, other, indices));
+        Ok(())
+    }
+
+    pub fn follows_time(&self) -> bool {
+        self.times.is_some()
+    }
+
+    /// For each axis besides the cells': the labels' axis and the index for each of theirs, or else
+    /// the one index that is taken.
+    #[cfg(feature = "python")]
+    pub fn picks(&self) -> Vec<(usize, Option<usize>, Vec<Option<usize>>)> {
+        let pick = |axis: usize| match self.shared.iter().find(|shared| shared.0 == axis) {
+            Some((_, other, indices)) => (axis, Some(*other), indices.clone()),
+            None => (axis, None, vec![Some(self.origin[axis])]),
+        };
+        (0..self.origin.len()).filter(|&axis| axis != self.field.axes.cell).map(pick).collect()
     }
 
     pub fn find_written(&self, control: &Control) -> Result<()> {
-        let all = vec![Some(0..usize::MAX); self.field.axes.n_series()];
-        let written = WrittenTimes::find(&self.field, &all, control)?;
-        self.written.get_or_init(|| written);
+        let is_periodic = self
+            .field
+            .axes
+            .time
+            .is_some_and(|axis| Period::of_dim(&self.field.axes.dims[axis]).is_some());
+        if self.written.get().is_none() && (self.follows_time() || !is_periodic) {
+            let all = vec![Some(0..usize::MAX); self.field.axes.n_series()];
+            let written = WrittenTimes::find(&self.field, &all, control)?;
+            self.written.get_or_init(|| written);
+        }
         Ok(())
+    }
+
+    pub fn take_probed(&self, file: usize, index: &[usize]) -> Option<Chunk> {
+        self.written.get()?.take_probed(file, index)
     }
 
     fn series_and_time(&self, position: &[usize]) -> (usize, usize) {
@@ -171,23 +277,38 @@ impl Aligned {
         self.written.get().is_none_or(is_written).then_some(position)
     }
 
+    /// The steps of the labels whose time more than one of the variable's files holds.
+    pub fn repeated_steps(&self, labels: &Field) -> Vec<usize> {
+        let (theirs, per_time) = (self.field.axes.steps_per_time(), labels.axes.steps_per_time());
+        let repeated: BTreeSet<_> =
+            self.field.repeated_steps().map(|step| Some(step / theirs)).collect();
+        let along_time = self.shared.iter().filter(|shared| Some(shared.0) == self.field.axes.time);
+        let times = along_time.flat_map(|shared| shared.2.iter().enumerate());
+        times
+            .filter(|(_, own)| repeated.contains(own))
+            .flat_map(|(time, _)| time * per_time..(time + 1) * per_time)
+            .collect()
+    }
+
     /// Whether a step of the labels lies before the variable's first time.
     pub fn begins_after(&self, labels: &Field, step: usize) -> bool {
-        labels.axes.series_and_time(step).1 < self.times.start
+        self.times.as_ref().is_some_and(|times| labels.axes.series_and_time(step).1 < times.start)
     }
 
     /// A variable may lag behind the labels, but a gap before its end will never fill.
     pub fn check_no_gap(&self, labels: &Field, step: usize) -> Result<()> {
         let (axes, time) = (&labels.axes, labels.axes.series_and_time(step).1);
         let along_time = self.shared.iter().find(|(_, other, _)| Some(*other) == axes.time);
-        let Some((_, axis, indices)) = along_time else { return Ok(()) };
-        let or_later = if time < self.times.start {
-            format!(", or --steps {}:", self.times.start * axes.steps_per_time())
+        let Some(((_, axis, indices), times)) = along_time.zip(self.times.as_ref()) else {
+            return Ok(());
+        };
+        let or_later = if time < times.start {
+            format!(", or --steps {}:", times.start * axes.steps_per_time())
         } else {
             String::new()
         };
         require!(
-            time >= self.times.end || indices[time].is_some(),
+            time >= times.end || indices[time].is_some(),
             "`{}` has no values for the labels' `{}` at index {time}; pass a variable with the \
              same times{or_later}",
             self.name,
@@ -200,102 +321,4 @@ impl Aligned {
     pub fn is_last_written(&self, position: &[usize]) -> bool {
         self.written.get().is_some_and(|written| written.is_last(self.series_and_time(position)))
     }
-}
-
-/// Fails if the variable was selected at one time or member, and the labels have another.
-fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
-    let ours = &labels.field.axes;
-    let steps = ours
-        .steps
-        .iter()
-        .filter(|&&axis| Some(axis) != ours.vertical)
-        .map(|&axis| ours.dims[axis].as_str());
-    for name in steps.chain(["time", "valid_time"]) {
-        if let Some(theirs) = field.scalar(name)?
-            && let Some(wanted) = labels.field.coordinate(name)?
-        {
-            let value = &theirs.meanings()[0];
-            require!(
-                wanted.meanings().iter().all(|wanted| wanted.matches(value)),
-                "`{}` is for {name} {} alone, but the labels have other values; pass all of it, or \
-                 drop that coordinate if it holds for all",
-                field.files[0].array.name,
-                theirs.show(value)
-            );
-        }
-    }
-    Ok(())
-}
-
-/// For each index of the labels along their axis, the variable's, and how many of the labels' are
-/// not after the variable's last. Only times may lack a partner.
-fn matching_indices(
-    field: &Field,
-    axis: usize,
-    labels: &Reference,
-    other: usize,
-) -> Result<(Vec<Option<usize>>, usize)> {
-    let (ours, theirs) = (&labels.field.axes, &field.axes);
-    let (dim, name) = (&ours.dims[other], &field.files[0].array.name);
-    let mut reached = theirs.shape[axis].min(ours.shape[other]);
-    let indices: Vec<_> = if let Some((wanted, present)) =
-        labels.field.coordinate(dim)?.zip(field.coordinate(&theirs.dims[axis])?)
-    {
-        check_reference_date(&present.header.attrs)
-            .map_err(|error| error.within(format_args!("`{dim}` in {}", field.files[0].group)))?;
-        require!(
-            wanted.compares_with(&present),
-            "`{name}` has `{dim}` in another calendar or other units than the labels; convert it \
-             first"
-        );
-        let written = if Some(other) == ours.time { present.written_len() } else { usize::MAX };
-        let shown = &present;
-        let present: Vec<_> = present.meanings().into_iter().take(written).collect();
-        if let Some((last, first)) = present.last().zip(wanted.meanings().first())
-            && Some(other) == ours.time
-        {
-            require!(
-                !present.iter().all(|time| time.is_before(first)),
-                "`{name}` ends at {}, before the labels begin at {}; pass a variable with the same \
-                 times",
-                shown.show(last),
-                wanted.show(first)
-            );
-        }
-        let is_reached = |time: &&Meaning| present.last().is_some_and(|last| *time <= last);
-        reached =
-            wanted.meanings().iter().take(wanted.written_len()).take_while(is_reached).count();
-        let time = |meaning: &Meaning| {
-            if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
-        };
-        let by_time: std::collections::HashMap<_, _> = present
-            .iter()
-            .enumerate()
-            .rev()
-            .filter_map(|(at, meaning)| Some((time(meaning)?, at)))
-            .collect();
-        let find = |(at, meaning): (usize, &Meaning)| match time(meaning) {
-            _ if present.get(at).is_some_and(|same| same.matches(meaning)) => Some(at),
-            Some(instant) => by_time.get(&instant).copied(),
-            None => present.iter().position(|other| other.matches(meaning)),
-        };
-        wanted.meanings().iter().enumerate().map(find).collect()
-    } else {
-        let is_whole = Some(other) == ours.vertical && theirs.shape[axis] > ours.shape[other];
-        let first = if is_whole { labels.first_level } else { 0 };
-        (first..first + ours.shape[other])
-            .map(|at| (at < theirs.shape[axis]).then_some(at))
-            .collect()
-    };
-    let is_time = Some(other) == ours.time;
-    if let Some(at) = indices.iter().position(Option::is_none).filter(|_| !is_time) {
-        return Err(invalid!(
-            "`{name}` has no values for the labels' `{dim}` at index {at}; pass a variable with \
-             the same times and levels"
-        ));
-    }
-    let in_order = Some(other) != ours.level()
-        || indices.windows(2).all(|pair| pair[0].map(|at| at + 1) == pair[1]);
-    require!(in_order, "`{name}` has its levels in another order than the labels; sort them alike");
-    Ok((indices, reached))
 }

@@ -1,0 +1,106 @@
+//! Half levels: the n + 1 surfaces that enclose n levels.
+
+use std::ops::Range;
+
+use super::joined::Field;
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Axes, Coordinate};
+use crate::store::Array;
+
+/// What is made of a variable's values.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Taken {
+    AsIs,
+    /// The mean of the two half levels around each level.
+    Full,
+    /// The two half levels themselves, as the bounds of a layer.
+    Heights,
+}
+
+impl Taken {
+    /// What `full(w)` or `w` asks for, and of which variable.
+    pub fn of_name(name: &str) -> (Self, &str) {
+        let inside =
+            || name.strip_prefix("full")?.trim_start().strip_prefix('(')?.strip_suffix(')');
+        inside().map_or((Self::AsIs, name), |inside| (Self::Full, inside.trim().trim_matches('`')))
+    }
+}
+
+/// The axis of the half levels.
+pub(super) fn axis_of(field: &Field) -> Result<usize> {
+    let (Axes { vertical, shape, .. }, array) = (&field.axes, &field.files[0].array);
+    vertical.filter(|&axis| shape[axis] > 1).ok_or_else(|| {
+        invalid!(
+            "`{}` {} has no half levels; pass a variable with one level more than the others",
+            array.name,
+            array.sizes()
+        )
+    })
+}
+
+/// Makes the field's levels those between its half levels.
+pub(super) fn halve(field: &mut Field) -> Result<()> {
+    let axis = axis_of(field)?;
+    field.axes.shape[axis] -= 1;
+    field.is_halved = true;
+    Ok(())
+}
+
+/// The coordinate of some levels, from that of the half levels. Levels that are only counted take
+/// the number of the half level before them, as in ICON.
+pub(super) fn between(halves: &Array, region: &[Range<usize>]) -> Result<Option<Coordinate>> {
+    let ([levels], true) = (region, halves.dtype.is_numeric()) else { return Ok(None) };
+    let all = Coordinate::read(halves, &halves.whole())?;
+    let numbers = all.numbers();
+    if numbers.windows(2).all(|pair| pair[0].fract() == 0.0 && (pair[1] - pair[0]).abs() == 1.0) {
+        return Ok(Some(all.at(0, levels.clone())));
+    }
+    Ok(Some(
+        all.with_numbers(levels.clone().map(|at| numbers[at].midpoint(numbers[at + 1])).collect()),
+    ))
+}
+
+/// The index of the half level before the first of the `lead`'s levels. `first_level` is that
+/// level's index among `input_levels`, if it is known.
+pub(super) fn first_index(
+    field: &Field,
+    axis: usize,
+    lead: &Field,
+    (first_level, input_levels): (Option<usize>, usize),
+) -> Result<usize> {
+    let (name, len, other) =
+        (&field.files[0].array.name, field.axes.shape[axis], lead.axes.vertical.unwrap_or(0));
+    let n_levels = lead.axes.shape[other];
+    require!(
+        [input_levels + 1, n_levels + 1].contains(&len),
+        "`{name}` has {len} levels, but {input_levels} levels lie between {} half levels; pass a \
+         variable on those",
+        input_levels + 1
+    );
+    let known = if len == n_levels + 1 { Some(0) } else { first_level };
+    let both =
+        lead.coordinate(&lead.axes.dims[other])?.zip(field.coordinate(&field.axes.dims[axis])?);
+    let Some((levels, halves)) = both.filter(|(levels, halves)| {
+        levels.dtype.is_numeric() && halves.dtype.is_numeric() && levels.compares_with(halves)
+    }) else {
+        return known.ok_or_else(|| {
+            invalid!(
+                "no coordinate says which half levels of `{name}` are meant; select the {} of them",
+                n_levels + 1
+            )
+        });
+    };
+    let (levels, halves) = (levels.numbers(), halves.numbers());
+    let encloses = |&first: &usize| {
+        let mut layers = levels.iter().zip(halves[first..].windows(2));
+        layers.all(|(level, ends)| (level - ends[0]) * (level - ends[1]) <= 0.0)
+    };
+    known.map_or(0..len - n_levels, |first| first..first + 1).rfind(encloses).ok_or_else(|| {
+        invalid!(
+            "the half levels `{}` of `{name}` do not enclose the levels `{}`; select and sort them \
+             alike, or drop that coordinate",
+            field.axes.dims[axis],
+            lead.axes.dims[other]
+        )
+    })
+}
