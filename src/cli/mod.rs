@@ -138,7 +138,7 @@ fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outc
             started.elapsed().as_secs_f64()
         )),
         Command::Label(args) => {
-            Outcome::Steps("labelled", crate::LabelJob { control, ..args.job()? }.run()?)
+            Outcome::Steps("labelled", crate::LabelJob { control, ..args.job(matches)? }.run()?)
         }
         Command::Measure(args) => {
             Outcome::Steps("measured", crate::MeasureJob { control, ..args.job(matches)? }.run()?)

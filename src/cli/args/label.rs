@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{ArgMatches, Args};
 
 use super::{CommonArgs, GridArgs, RunArgs, values};
 use crate::{
@@ -12,12 +12,29 @@ use crate::{
 
 #[derive(Args)]
 struct CriteriaArgs {
+    /// The variable to label; GROUP/NAME if it is in a group
+    #[arg(long, value_name = "NAME", required_unless_present = "condition")]
+    var: Option<String>,
     /// The value that foreground cells must reach
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = values::number)]
-    threshold: f64,
+    #[arg(required_unless_present = "condition")]
+    threshold: Option<f64>,
     /// How foreground values compare with the threshold
     #[arg(long, default_value = "ge", ignore_case = true)]
     compare: Compare,
+    /// A condition in place of those three, such as "qc + qi > 1e-5 and full(w) > 1"
+    #[arg(long = "where", value_name = "EXPR", allow_hyphen_values = true)]
+    #[arg(conflicts_with_all = ["var", "threshold", "compare"])]
+    condition: Option<String>,
+    /// Keep only the components in which this condition holds somewhere
+    #[arg(long, value_name = "EXPR", allow_hyphen_values = true)]
+    core: Option<String>,
+    /// Fill gaps: grow each level by N steps, and shrink it again
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    close: usize,
+    /// Then remove what is thin: shrink each level by N steps, and grow it again
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    open: usize,
     /// What connected cells of one level share
     #[arg(long, default_value = "vertex", ignore_case = true)]
     connectivity: Connectivity,
@@ -33,9 +50,37 @@ struct CriteriaArgs {
 }
 
 impl CriteriaArgs {
-    fn criteria(&self) -> Criteria {
-        let &Self { threshold, compare, connectivity, min_cells, min_area, per_level } = self;
-        Criteria { threshold, compare, connectivity, min_cells, min_area, per_level }
+    /// Also returns the variable that the threshold is for.
+    fn criteria(self) -> (String, Criteria) {
+        let Self {
+            var,
+            threshold,
+            compare,
+            condition,
+            core,
+            close,
+            open,
+            connectivity,
+            min_cells,
+            min_area,
+            per_level,
+        } = self;
+        let threshold = threshold.unwrap_or(0.0);
+        (
+            var.unwrap_or_default(),
+            Criteria {
+                threshold,
+                compare,
+                connectivity,
+                min_cells,
+                min_area,
+                per_level,
+                condition,
+                core,
+                close,
+                open,
+            },
+        )
     }
 }
 
@@ -48,11 +93,11 @@ pub(crate) struct LabelArgs {
     /// The label store to write or continue
     #[arg(short, long, value_name = "LABELS.zarr")]
     output: PathBuf,
-    /// The variable to label; GROUP/NAME if it is in a group
-    #[arg(long, value_name = "NAME")]
-    var: String,
     #[command(flatten)]
     criteria: CriteriaArgs,
+    /// More stores or files with variables for --where and --core; repeat it for each dataset
+    #[arg(long, value_name = "INPUT", num_args = 1..)]
+    field: Vec<PathBuf>,
     #[command(flatten)]
     grid: GridArgs,
     /// Label only these levels
@@ -91,11 +136,18 @@ pub(crate) struct LabelArgs {
     shards: Vec<(String, usize)>,
     #[command(flatten)]
     common: CommonArgs,
+    /// How to reach the fields [default: as the input]
+    #[arg(long, value_name = "KEY=VALUE", help_heading = "Buckets")]
+    field_storage: Vec<String>,
 }
 
 impl LabelArgs {
-    pub fn job(self) -> Result<LabelJob> {
+    /// `matches` tells which files follow which flag.
+    pub fn job(self, matches: &ArgMatches) -> Result<LabelJob> {
+        let (variable, criteria) = self.criteria.criteria();
         Ok(LabelJob {
+            fields: occurrences(matches, "field"),
+            field_storage: values::storage(&self.field_storage)?,
             grid: self.grid.source(),
             dimensions: Dimensions {
                 cell: self.cell_dim,
@@ -121,7 +173,16 @@ impl LabelArgs {
             grid_storage: values::storage(&self.grid.grid_storage)?,
             threads: self.common.threads,
             memory: self.run.memory,
-            ..LabelJob::new(self.inputs, self.output, self.var.trim(), self.criteria.criteria())
+            ..LabelJob::new(self.inputs, self.output, variable.trim(), criteria)
         })
     }
+}
+
+fn occurrences(matches: &ArgMatches, flag: &str) -> Vec<Vec<PathBuf>> {
+    matches
+        .get_occurrences(flag)
+        .into_iter()
+        .flatten()
+        .map(|paths| paths.cloned().collect())
+        .collect()
 }

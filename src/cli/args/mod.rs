@@ -54,6 +54,7 @@ Examples:
   cubulus label run.zarr -o labels.zarr --var clc --threshold 85 --grid grid.zarr
   cubulus label out_*.nc -o cold.zarr --var ta --threshold 235 --compare lt --per-level \\
       --grid grid.nc
+  cubulus label sst_*.nc -o heat.zarr --where \"to > p95\" --field clim.nc --close 2 --open 2
   cubulus label s3://archive/run.zarr -o s3://mine/labels.zarr --var clc --threshold 85 \\
       --grid grid.zarr --input-storage anonymous=true --steps 0:100 --json")]
     Label(Box<LabelArgs>),

@@ -2,18 +2,24 @@
 
 mod aligned;
 mod cell_order;
+mod conditions;
+mod half_levels;
 mod joined;
 mod joining;
 pub(crate) mod plausibility;
 mod threshold;
 mod valid;
+mod variables;
 mod written;
 
 pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use cell_order::Order;
+pub(crate) use conditions::{Conditions, Positions, Stored, Tests};
+pub(crate) use half_levels::Taken;
 pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
 #[cfg(feature = "python")]
 pub(crate) use valid::ValidRange;
+pub(crate) use variables::{Datasets, Found, Variables};
 pub(crate) use written::WrittenTimes;

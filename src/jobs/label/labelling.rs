@@ -1,34 +1,20 @@
 //! Turns tiles into bits, finished levels into pieces, and finished steps into labels.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
+use super::rule::Rule;
 use crate::control::{Control, WarningKind};
-use crate::cubulation::Connectivity;
 use crate::error::{Error, Result};
-use crate::input::field::{
-    Extremes, Field, FieldFile, Order, Threshold, WrittenTimes, plausibility,
-};
-use crate::input::grid::Grid;
-use crate::label::{Criteria, Level, Minimum, Plane, Step};
-use crate::output::labels::Schema;
+use crate::input::field::{Field, Stored, WrittenTimes};
+use crate::label::{Level, Marks, Plane, Step};
 use crate::output::{Finished, Flag, Record};
-use crate::pipeline::{Computation, Demands, Newest, Tile};
+use crate::pipeline::{Computation, Newest, Row, Tile};
 use crate::resources::Charge;
 use crate::store::Chunk;
-
-/// What all the steps of a job are labelled by.
-pub(super) struct Rule<'a> {
-    pub extremes: Extremes,
-    field: &'a Field,
-    grid: &'a Grid,
-    connectivity: Connectivity,
-    minimum: Minimum<'a>,
-    /// For each file, since each may be packed in its own way.
-    thresholds: Vec<Threshold>,
-}
 
 pub(super) struct Labelling<'a> {
     pub rule: &'a Rule<'a>,
@@ -40,54 +26,57 @@ pub(super) struct Labelling<'a> {
 
 pub(super) struct OpenStep {
     step: usize,
-    /// Of the times with data in its series.
-    is_last: bool,
     planes: Vec<Mutex<(Plane, Charge)>>,
     levels: Vec<Mutex<Level>>,
+    /// For each source but those that do not follow time.
+    seen: Vec<Option<Seen>>,
     lacks_input: AtomicBool,
-    absent_cells: AtomicUsize,
-    is_zeros: AtomicBool,
     /// For the levels that are labelled, and their number.
     charge: Mutex<(Charge, usize)>,
 }
 
-/// `grid_bytes` is what the grid adds to the job.
-pub(super) fn demands(
-    schema: &Schema,
-    grid_bytes: usize,
-    output_is_remote: bool,
-) -> Result<Demands> {
-    let (axes, (painted, object_values)) = (&schema.field.axes, schema.chunk_and_object_values()?);
-    Ok(Demands {
-        fixed: grid_bytes,
-        // Two bits a cell, and as much again for spans and pieces at the roughness of real clouds.
-        step: axes.n_levels() * axes.n_cells() / 2 + 512 * axes.n_levels(),
-        // Labelling the level that a tile completes, if a fifth of it is foreground.
-        tile: 5 * axes.n_cells(),
-        // Labels compress to a few percent.
-        object: object_values / 2 + 8 * painted,
-        output_is_remote,
-        ordered_strips: None,
-    })
+/// The signs that one variable of a step is not written yet.
+struct Seen {
+    /// If its time is the last with data: the index of its first element, and its axis of levels.
+    last: Option<(Vec<usize>, Option<usize>)>,
+    absent_cells: AtomicUsize,
+    is_zeros: AtomicBool,
 }
 
-impl<'a> Rule<'a> {
-    pub fn new(field: &'a Field, grid: &'a Grid, criteria: &Criteria) -> Result<Self> {
-        let threshold = |file: &FieldFile| Threshold::new(&file.decoding, criteria);
-        Ok(Self {
-            extremes: Extremes::new(criteria.threshold),
-            field,
-            grid,
-            connectivity: criteria.connectivity,
-            minimum: grid.minimum(criteria)?,
-            thresholds: field.files.iter().map(threshold).collect(),
-        })
+impl Seen {
+    fn new(last: Option<(Vec<usize>, Option<usize>)>) -> Self {
+        Self { last, absent_cells: 0.into(), is_zeros: true.into() }
     }
 
-    /// Checks the files that hold these steps. The first has been checked before.
-    pub fn check_cells(&self, steps: &[usize], control: &Control) -> Result<()> {
-        let positions = steps.iter().map(|&step| self.field.axes.position(step));
-        plausibility::check_later_cells(self.field, positions, Order::Grid(self.grid), control)
+    /// Notes a row, and the half level after it. Says whether their values may be still to come.
+    fn add(
+        &self,
+        field: &Field,
+        rows: &[&Row],
+        (level, must_look): (usize, bool),
+        cells: &Range<usize>,
+    ) -> Result<bool> {
+        if rows[0].absent.is_some() {
+            self.absent_cells.fetch_add(cells.len(), Relaxed);
+        }
+        let is_zeros = |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | byte) == 0;
+        if self.is_zeros.load(Relaxed) && !rows[0].stored.chunks(256).all(is_zeros) {
+            self.is_zeros.store(false, Relaxed);
+        }
+        let Some((origin, level_axis)) = self.last.as_ref().filter(|_| must_look) else {
+            return Ok(false);
+        };
+        for (shift, row) in rows.iter().enumerate() {
+            let mut position = origin.clone();
+            position[field.axes.cell] = cells.start;
+            for (axis, by) in [(*level_axis, level), (field.axes.vertical, shift)] {
+                position[axis.unwrap_or(0)] += axis.map_or(0, |_| by);
+            }
+            if row.absent.is_some() || field.awaits_values(&row.stored, position)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 
@@ -104,11 +93,16 @@ impl OpenStep {
 }
 
 impl Labelling<'_> {
-    fn label_level(&self, open: &OpenStep, at: usize, bits: Vec<u64>) -> Result<()> {
+    fn label_level(&self, open: &OpenStep, at: usize, mut marks: Marks) -> Result<()> {
         self.control.check()?;
-        let layout = self.rule.grid.layout(self.control)?;
-        let mut charge = self.control.ledger.charge(Level::peak_bytes(layout, &bits))?;
-        let level = Level::new(layout, bits, self.rule.connectivity);
+        let (layout, criteria) = (self.rule.grid.layout(self.control)?, self.rule.criteria);
+        let mut charge =
+            self.control.ledger.charge(Level::peak_bytes(layout, &marks.foreground))?;
+        let mask = Level::mask(layout, &mut marks, criteria);
+        if criteria.smooths() {
+            charge.set(Level::peak_bytes(layout, &marks.foreground))?;
+        }
+        let level = Level::of_marks(layout, marks, mask, criteria.connectivity);
         charge.set(level.bytes_until_numbered())?;
         *open.levels[at].lock() = level;
         open.planes[at].lock().1.set(0)?;
@@ -118,41 +112,47 @@ impl Labelling<'_> {
         Ok(())
     }
 
-    /// Thresholds one row of a tile, and returns the level's foreground if that completes it.
+    /// Tests one row of a tile, and returns the level's marks if that completes it.
     fn add_row(
         &self,
         (number, open): (usize, &OpenStep),
         level: usize,
         tile: &Tile,
-    ) -> Result<Option<Vec<u64>>> {
-        let (axes, cells) = (&self.rule.field.axes, &tile.cells);
-        let row = tile.row(0, number, level, cells);
-        if row.absent.is_some() {
-            open.absent_cells.fetch_add(cells.len(), Relaxed);
-        }
-        if open.is_last && !open.lacks_input.load(Relaxed) {
-            let mut position = axes.position(open.step);
-            position[axes.cell] = cells.start;
-            if let Some(axis) = axes.level() {
-                position[axis] = level;
+    ) -> Result<Option<Marks>> {
+        let (rule, cells, n_cells) = (self.rule, &tile.cells, self.rule.grid.n_cells());
+        let of_source = |source| {
+            (tile.row(source, number, level, cells), tile.next_half(source, number, level, cells))
+        };
+        let rows: Vec<_> = (0..rule.tests.len()).map(of_source).collect();
+        for (((row, next), field), seen) in rows.iter().zip(rule.variables.fields()).zip(&open.seen)
+        {
+            let both: Vec<_> = std::iter::once(row).chain(next).collect();
+            for row in &both {
+                row.file.valid.watch(&row.stored, self.control);
             }
-            let lacks =
-                row.absent.is_some() || self.rule.field.awaits_values(&row.stored, position)?;
-            open.lacks_input.fetch_or(lacks, Relaxed);
+            if let Some(seen) = seen {
+                let must_look = !open.lacks_input.load(Relaxed);
+                open.lacks_input
+                    .fetch_or(seen.add(field, &both, (level, must_look), cells)?, Relaxed);
+            }
         }
-        let is_zeros = |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | byte) == 0;
-        if open.is_zeros.load(Relaxed) && !row.stored.chunks(256).all(is_zeros) {
-            open.is_zeros.store(false, Relaxed);
+        if let Some(extremes) = &rule.extremes {
+            extremes.watch(&rows[0].0.file.decoding, &rows[0].0.stored);
         }
-        self.rule.extremes.watch(&row.file.decoding, &row.stored);
-        row.file.valid.watch(&row.stored, self.control);
-        let mut bits = vec![0; cells.len().div_ceil(64)];
-        self.rule.thresholds[row.file_number].apply(&row.stored, &mut bits);
+        let stored = |&source: &usize| {
+            let (row, next) = &rows[source];
+            Stored {
+                tests: &rule.tests[source][row.file_number],
+                rows: [&row.stored, &next.as_ref().unwrap_or(row).stored],
+            }
+        };
+        let stored: Vec<_> = rule.variables.places.iter().map(stored).collect();
+        let marks = rule.conditions.marks(&stored, rule.positions()?, cells)?;
         let mut plane = open.planes[level].lock();
         if plane.0.is_empty() {
-            plane.1.set(axes.n_cells() / 8)?;
+            plane.1.set(n_cells / 8 * rule.bits_per_cell())?;
         }
-        Ok(plane.0.add(bits, cells.start, cells.len(), axes.n_cells()))
+        Ok(plane.0.add(marks, cells.start, cells.len(), n_cells))
     }
 }
 
@@ -161,26 +161,37 @@ impl Computation for Labelling<'_> {
     type Outcome = (Step, Charge);
 
     fn prepare(&self) -> Result<()> {
-        self.rule.grid.layout(self.control)?.contacts(self.rule.connectivity);
-        Ok(())
+        let (layout, criteria) = (self.rule.grid.layout(self.control)?, self.rule.criteria);
+        rayon::join(
+            || layout.contacts(criteria.connectivity),
+            || criteria.smooths().then(|| layout.all_keys()),
+        );
+        self.rule.positions().map(drop)
     }
 
-    fn take_read(&self, file: usize, index: &[usize]) -> Option<Chunk> {
-        self.written.take_probed(file, index)
+    fn take_read(&self, source: usize, file: usize, index: &[usize]) -> Option<Chunk> {
+        match source.checked_sub(1) {
+            Some(other) => self.rule.variables.others[other].take_probed(file, index),
+            None => self.written.take_probed(file, index),
+        }
     }
 
     fn begin(&self, step: usize) -> OpenStep {
-        let levels = || 0..self.rule.field.axes.n_levels();
+        let (lead, axes) = (self.rule.lead(), &self.rule.lead().axes);
+        let is_last = self.written.is_last(axes.series_and_time(step));
+        let own = Seen::new(is_last.then(|| (axes.position(step), axes.level())));
+        let others = self.rule.variables.others.iter().map(|other| {
+            let last = other.position(lead, step).filter(|at| other.is_last_written(at));
+            let level_axis = other.levels.as_ref().map(|levels| levels.0);
+            other.follows_time().then(|| Seen::new(last.map(|origin| (origin, level_axis))))
+        });
+        let blank = |_| Mutex::new((Plane::default(), self.control.ledger.nothing()));
         OpenStep {
             step,
-            is_last: self.written.is_last(self.rule.field.axes.series_and_time(step)),
-            planes: levels()
-                .map(|_| Mutex::new((Plane::default(), self.control.ledger.nothing())))
-                .collect(),
-            levels: levels().map(|_| Mutex::default()).collect(),
+            planes: (0..axes.n_levels()).map(blank).collect(),
+            levels: (0..axes.n_levels()).map(|_| Mutex::default()).collect(),
+            seen: std::iter::once(Some(own)).chain(others).collect(),
             lacks_input: false.into(),
-            absent_cells: 0.into(),
-            is_zeros: true.into(),
             charge: Mutex::new((self.control.ledger.nothing(), 0)),
         }
     }
@@ -189,7 +200,7 @@ impl Computation for Labelling<'_> {
         let add_row = |row: usize| {
             let (number, level) = (row / tile.rows.len(), tile.rows.start + row % tile.rows.len());
             let whole = self.add_row((number, &steps[number]), level, &tile).transpose()?;
-            Some(whole.map(|bits| (&steps[number], level, bits)))
+            Some(whole.map(|marks| (&steps[number], level, marks)))
         };
         let whole: Vec<_> = (0..steps.len() * tile.rows.len())
             .into_par_iter()
@@ -197,8 +208,8 @@ impl Computation for Labelling<'_> {
             .filter_map(add_row)
             .collect::<Result<_>>()?;
         drop(tile);
-        whole.into_par_iter().try_for_each(|(open, level, bits)| {
-            self.label_level(open, level, bits).map_err(|error| open.for_all_levels(error))
+        whole.into_par_iter().try_for_each(|(open, level, marks)| {
+            self.label_level(open, level, marks).map_err(|error| open.for_all_levels(error))
         })
     }
 
@@ -209,7 +220,9 @@ impl Computation for Labelling<'_> {
         let mut charge = open.charge.into_inner().0;
         charge.set(labels.bytes())?;
         let is_provisional = open.lacks_input.into_inner();
-        if open.absent_cells.into_inner() == n_values && !is_provisional && !self.input_complete {
+        let seen = || open.seen.iter().flatten();
+        let is_absent = seen().any(|seen| seen.absent_cells.load(Relaxed) == n_values);
+        if is_absent && !is_provisional && !self.input_complete {
             self.control.warn(
                 WarningKind::Input,
                 "some steps have no stored chunk, and were labelled as fill values; if they are \
@@ -218,7 +231,7 @@ impl Computation for Labelling<'_> {
         }
         let record = Record::of(labels.digest())
             .with(Flag::Provisional, is_provisional)
-            .with(Flag::Zeros, open.is_zeros.into_inner())
+            .with(Flag::Zeros, seen().any(|seen| seen.is_zeros.load(Relaxed)))
             .with(Flag::Watched, self.newest.holds(open.step));
         Ok((Finished::new(open.step, labels.n_components, record), (labels, charge)))
     }

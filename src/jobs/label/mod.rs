@@ -2,6 +2,7 @@
 
 mod labelling;
 mod rounds;
+mod rule;
 mod selection;
 mod verifying;
 
@@ -9,8 +10,8 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use self::labelling::Rule;
 use self::rounds::Rounds;
+use self::rule::Rule;
 use self::selection::Selector;
 use super::cubulate::GridSource;
 use super::report::Report;
@@ -18,17 +19,19 @@ use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
-use crate::input::field::{Field, FieldFile, RepeatedTimes, plausibility};
+use crate::input::field::{
+    Conditions, Datasets, FieldFile, Found, Order, RepeatedTimes, Variables, plausibility,
+};
 use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid};
 use crate::label::Criteria;
 use crate::output::cubulation::read_grid;
 use crate::output::labels::{LabelWriter, Leeway, Schema, place_input};
 use crate::output::{self, OutputOptions};
-use crate::pipeline::{Engine, Source, Work};
+use crate::pipeline::{Engine, Work};
 use crate::store::zarr::Catalog;
 use crate::store::{Access, StorageOptions, Store};
 
-/// Labels one variable of a dataset, from store to store. Run again, it does only what is missing.
+/// Labels a dataset, from store to store. Run again, it does only what is missing.
 ///
 /// ```
 /// use cubulus::{Criteria, LabelJob};
@@ -47,8 +50,11 @@ pub struct LabelJob {
     pub inputs: Vec<PathBuf>,
     /// The label store, as a path or URL.
     pub output: PathBuf,
-    /// The variable's name, after its groups if it is in any: `atmosphere/clc`.
+    /// The variable that the threshold applies to, after its groups if it is in any:
+    /// `atmosphere/clc`. It is empty if the criteria have a condition instead.
     pub variable: String,
+    /// Further datasets in which conditions find their variables, each like `inputs`.
+    pub fields: Vec<Vec<PathBuf>>,
     /// What makes an object.
     pub criteria: Criteria,
     /// The grid that the variable is on.
@@ -75,6 +81,8 @@ pub struct LabelJob {
     pub output_options: OutputOptions,
     /// How to reach the inputs, if they are in a bucket.
     pub input_storage: StorageOptions,
+    /// How to reach the `fields`, if not as the inputs.
+    pub field_storage: Option<StorageOptions>,
     /// How to reach the grid, if not as the inputs.
     pub grid_storage: Option<StorageOptions>,
     /// The threads that compute; by default, one for each CPU granted.
@@ -97,6 +105,7 @@ impl LabelJob {
             inputs: inputs.into_iter().map(Into::into).collect(),
             output: output.into(),
             variable: variable.to_owned(),
+            fields: Vec::new(),
             criteria,
             grid: GridSource::default(),
             dimensions: Dimensions::default(),
@@ -109,11 +118,33 @@ impl LabelJob {
             ignore_uuid: false,
             output_options: OutputOptions::default(),
             input_storage: StorageOptions::default(),
+            field_storage: None,
             grid_storage: None,
             threads: None,
             memory: None,
             control: Control::default(),
         }
+    }
+
+    /// The same for a condition on several variables.
+    ///
+    /// ```
+    /// use cubulus::LabelJob;
+    ///
+    /// let folder = tempfile::tempdir()?;
+    /// let output = folder.path().join("labels.zarr");
+    /// let mut job = LabelJob::matching(["fixtures/clouds.zarr"], output, "clc > 85 and lat > 0");
+    /// job.criteria.core = Some("rain > 0".to_owned());
+    /// job.criteria.close = 1;
+    /// assert_eq!(job.run()?.steps_done, 3);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn matching(
+        inputs: impl IntoIterator<Item = impl Into<PathBuf>>,
+        output: impl Into<PathBuf>,
+        condition: &str,
+    ) -> Self {
+        Self::new(inputs, output, "", Criteria::matching(condition))
     }
 
     /// Labels the steps that are missing from the output, and the newest ones whose input has
@@ -130,6 +161,17 @@ impl LabelJob {
         catching(Error::Internal, || {
             self.criteria.validate()?;
             require!(
+                self.variable.is_empty() || self.criteria.condition.is_none(),
+                "--where stands in place of --var and --threshold; pass one or the other"
+            );
+            require!(
+                self.fields.is_empty()
+                    || self.criteria.condition.is_some()
+                    || self.criteria.core.is_some(),
+                "--field holds variables for --where or --core; pass one of them, or name the \
+                 files as inputs"
+            );
+            require!(
                 self.redo.as_ref().is_none_or(|steps| steps.start < steps.end),
                 "--redo is empty; its end must be above its start"
             );
@@ -145,32 +187,56 @@ impl LabelJob {
         let (control, workers, criteria) = (&run.control, &run.workers, &self.criteria);
         let store = Access::new(&self.output_options.storage, control).open(&self.output)?;
         let access = Access::new(&self.input_storage, control);
-        self.inputs.iter().try_for_each(|input| store.keep_apart_from(&access.open(input)?))?;
+        let other_access = self.field_storage.as_ref().map(|storage| Access::new(storage, control));
+        let fields = self
+            .fields
+            .iter()
+            .map(|inputs| (other_access.as_ref().unwrap_or(&access), &inputs[..]));
+        let sets: Vec<_> = std::iter::once((&access, &self.inputs[..])).chain(fields).collect();
+        for (access, inputs) in &sets {
+            inputs.iter().try_for_each(|input| store.keep_apart_from(&access.open(input)?))?;
+        }
         // Looked at first, so that a store longer than the input means that the input shrank.
         let found = output::inspect(&store)?;
-
-        let (mut field, grid) = workers.run(|| self.open_input(&access, control))?;
+        // The variables first: a mistake in a name should not wait for a large grid.
+        let datasets = workers.run(|| Datasets::open(&sets, control))?;
+        let conditions =
+            Conditions::new(&self.variable, criteria).map_err(|error| datasets.explain(error))?;
+        let mut rest = workers.run(|| datasets.find(&conditions, control))?;
+        let (mut variables, grid) = workers.run(|| self.open_lead(&mut rest, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
-        let mut coordinates = workers.run(|| field.coordinates(control))?;
-        plausibility::check_times(&field, &coordinates.small)?;
-        workers.run(|| plausibility::check_contacts(&field, &coordinates.small, &grid, control))?;
-        let leeway = Leeway::new(self.redo.as_ref(), self.recheck);
-        let may_go = match found.as_ref().filter(|old| !self.must_remove(old)) {
-            Some(old) => workers.run(|| {
-                place_input((&store, old), &mut field, &mut coordinates, leeway, control)
-            })?,
-            None => true,
+        let lead = &mut variables.lead;
+        let mut coordinates = workers.run(|| lead.coordinates(control))?;
+        plausibility::check_times(lead, &coordinates.small)?;
+        workers.run(|| plausibility::check_contacts(lead, &coordinates.small, &grid, control))?;
+
+        let (leeway, asked) = (
+            Leeway::new(self.redo.as_ref(), self.recheck),
+            self.steps.clone().unwrap_or(0..usize::MAX),
+        );
+        let continued = found.as_ref().filter(|old| !self.must_remove(old));
+        let place = |old| {
+            workers.run(|| place_input((&store, old), lead, &mut coordinates, leeway, control))
         };
-        let schema = Schema::new(&field, &grid, criteria, &self.output_options, coordinates)?;
-        let rule = workers.run(|| Rule::new(&field, &grid, criteria))?;
-        let sources = vec![Source::stepping(&field, 0..field.axes.n_levels())];
-        let areas = if criteria.min_area.is_some() { 8 * grid.n_cells() } else { 0 };
-        let demands = labelling::demands(
-            &schema,
-            self.grid.added_bytes(&grid, control) + areas,
-            store.is_remote(),
+        let may_go = continued.map_or(Ok(true), place)?;
+        workers.run(|| self.align(&mut variables, rest, &grid, control))?;
+        let field = &variables.lead;
+        if continued.is_none() {
+            variables.check_no_gaps(asked.start..asked.end.min(field.axes.n_steps()))?;
+        }
+        let may_go = may_go && !(0..field.axes.n_steps()).any(|step| variables.is_gone(step));
+        let schema = Schema::new(
+            field,
+            &grid,
+            (criteria, conditions.texts()),
+            &self.output_options,
+            coordinates,
         )?;
-        let engine = Engine::new(sources, demands, workers, control)?;
+        let rule = workers.run(|| Rule::new(&variables, &conditions, &grid, criteria))?;
+        rule.check_types().map_err(|error| datasets.explain(error))?;
+        let demands =
+            rule.demands(&schema, self.grid.added_bytes(&grid, control), store.is_remote())?;
+        let engine = Engine::new(rule.sources(), demands, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
             control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
@@ -185,9 +251,9 @@ impl LabelJob {
         let writer =
             workers.run(|| LabelWriter::join(&store, &schema, found, (leeway, may_go), control))?;
         let selector = Selector {
-            field: &field,
+            variables: &variables,
             engine: &engine,
-            asked: self.steps.clone().unwrap_or(0..usize::MAX),
+            asked,
             looks_beyond: goal != Goal::Share,
             compares_all: self.recheck && goal != Goal::SetUp,
             input_complete: self.input_complete,
@@ -204,27 +270,42 @@ impl LabelJob {
         self.output_options.overwrite || output::is_being_removed(old)
     }
 
-    fn open_input(&self, access: &Access, control: &Control) -> Result<(Field, Arc<Grid>)> {
-        // The variable first: a mistake in its name should not wait for a large grid.
-        let files = FieldFile::open_all(access, &self.inputs, &self.variable, control)?;
-        let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
-        let wanted = named_by(&files[0].array);
-        let options = CubulateOptions { wanted, ..CubulateOptions::reaching(storage, control) };
-        let grid = match self.grid.open((&files[0], self.dimensions.cell.as_deref()), &options)? {
-            Some(grid) => grid,
-            None => Arc::new(grid_beside(&files[0], &options)?),
+    /// Opens the grid, and takes the lead out of the variables that were `found`.
+    fn open_lead(
+        &self,
+        found: &mut Vec<Found>,
+        control: &Control,
+    ) -> Result<(Variables, Arc<Grid>)> {
+        let (first, storage) =
+            (&found[0].files[0], self.grid_storage.as_ref().unwrap_or(&self.input_storage));
+        let options = CubulateOptions {
+            wanted: named_by(&first.array),
+            ..CubulateOptions::reaching(storage, control)
         };
-        let mut field = Field::new(
-            files,
-            &self.dimensions,
-            self.criteria.per_level,
-            grid.n_cells(),
-            self.repeated_times,
-            control,
-        )?;
-        self.levels.iter().try_for_each(|levels| field.select_levels(levels))?;
-        field.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;
-        Ok((field, grid))
+        let grid = match self.grid.open((first, self.dimensions.cell.as_deref()), &options)? {
+            Some(grid) => grid,
+            None => Arc::new(grid_beside(first, &options)?),
+        };
+        let (shape, rule) =
+            ((&self.dimensions, grid.n_cells()), (&self.criteria, self.repeated_times));
+        let mut variables = Variables::lead_among(found, shape, rule, control)?;
+        self.levels.iter().try_for_each(|levels| variables.lead.select_levels(levels))?;
+        variables.lead.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;
+        Ok((variables, grid))
+    }
+
+    fn align(
+        &self,
+        variables: &mut Variables,
+        rest: Vec<Found>,
+        grid: &Grid,
+        control: &Control,
+    ) -> Result<()> {
+        let uuid =
+            grid.uuid.clone().or(variables.lead.files[0].uuid()).filter(|_| !self.ignore_uuid);
+        variables.align(rest, uuid.as_deref(), self.repeated_times, control)?;
+        let check = |field| plausibility::check_cells(field, Order::Grid(grid), control);
+        variables.fields().skip(1).try_for_each(check)
     }
 
     /// Returns what is left of the store that was `found`.

@@ -3,11 +3,13 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::labelling::{Labelling, Rule};
+use super::labelling::Labelling;
+use super::rule::Rule;
 use super::selection::{Selection, Selector};
 use super::verifying::damaged_steps;
 use crate::control::WarningKind;
 use crate::error::{Error, Result};
+use crate::input::field::Extremes;
 use crate::jobs::report::ranges;
 use crate::jobs::run::{Ran, Run};
 use crate::output::Flag;
@@ -38,7 +40,7 @@ impl Rounds<'_> {
             steps.sort_unstable();
         }
         let left = self.selector.engine.independent_ranges(&steps);
-        Ok(self.run.leave(&selection.work, left, self.selector.field.axes.to_string()))
+        Ok(self.run.leave(&selection.work, left, self.rule.lead().axes.to_string()))
     }
 
     pub fn label(&self, redo: Option<&Range<usize>>) -> Result<Ran> {
@@ -66,7 +68,7 @@ impl Rounds<'_> {
             seen.extend(steps);
             progress = workers.run(|| self.writer.progress(false, control))?;
             let newest =
-                Newest::new(&selector.field.axes, &progress.records, |at| progress.is_done(at));
+                Newest::new(&self.rule.lead().axes, &progress.records, |at| progress.is_done(at));
             let has_changed = |step: &usize| progress.records.get(*step).is(Flag::Changed);
             if !newest.suspects.iter().any(has_changed) {
                 break;
@@ -77,7 +79,9 @@ impl Rounds<'_> {
             selection.unchanged.extend(unchanged);
         }
         stop_watching(&progress, &selection.unchanged, &selection.newest, selector.looks_beyond)?;
-        if let Some(warning) = self.rule.extremes.warning().filter(|_| totals.new > 0) {
+        if let Some(warning) =
+            self.rule.extremes.as_ref().and_then(Extremes::warning).filter(|_| totals.new > 0)
+        {
             control.warn(WarningKind::Threshold, warning);
         }
         if !lost.is_empty() {
@@ -85,7 +89,7 @@ impl Rounds<'_> {
                 format!("the labels of {} steps{}, whose input is gone", lost.len(), ranges(&lost));
             return Err(Error::damaged(&self.writer.store, cause));
         }
-        let mut ran = self.run.end(&selection.work, &totals, selector.field.axes.to_string());
+        let mut ran = self.run.end(&selection.work, &totals, self.rule.lead().axes.to_string());
         ran.report.steps_redone += mended as u64;
         Ok(ran)
     }
@@ -105,7 +109,7 @@ impl Rounds<'_> {
         self.writer.reopen_replaced(&mut progress)?;
         let stored = self.stored_among(redo, &progress).into_iter();
         let (steps, gone): (Vec<_>, Vec<_>) =
-            stored.partition(|&at| self.selector.field.has_step(at));
+            stored.partition(|&at| self.selector.variables.hold(at));
         if !gone.is_empty() {
             let warning = format!(
                 "the input of {} steps{} is gone, so their labels are kept as they are",
@@ -128,7 +132,7 @@ impl Rounds<'_> {
         let damaged =
             damaged_steps(&self.writer.store, &steps, progress, selector.engine, workers, control)?;
         let held: Vec<usize> =
-            damaged.iter().copied().filter(|&at| selector.field.has_step(at)).collect();
+            damaged.iter().copied().filter(|&at| selector.variables.hold(at)).collect();
         let inputs = selector.engine.inputs_now(&held)?;
         let can_mend = |(step, now): (usize, &InputNow)| {
             let is_same = now.hash == progress.records.get(step).input;

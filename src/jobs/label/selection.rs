@@ -5,14 +5,14 @@ use std::ops::Range;
 
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::field::{Field, WrittenTimes};
+use crate::input::field::{Variables, WrittenTimes};
 use crate::jobs::report::ranges;
 use crate::output::Flag;
 use crate::output::labels::Progress;
 use crate::pipeline::{Engine, Newest, Work};
 
 pub(super) struct Selector<'a> {
-    pub field: &'a Field,
+    pub variables: &'a Variables,
     pub engine: &'a Engine<'a>,
     /// The steps that the job was asked for.
     pub asked: Range<usize>,
@@ -34,12 +34,14 @@ pub(super) struct Selection<'a> {
 
 impl<'a> Selector<'a> {
     pub fn select(&self, progress: &Progress) -> Result<Selection<'a>> {
-        let (field, axes) = (self.field, &self.field.axes);
+        let (variables, axes) = (self.variables, &self.variables.lead.axes);
         // What is stored of a step whose input is gone is as good as it will get.
-        let is_done =
-            |step| progress.is_done(step) || (progress.counts[step] >= 0 && !field.has_step(step));
+        let is_done = |step| {
+            progress.is_done(step) || (progress.counts[step] >= 0 && variables.is_gone(step))
+        };
         let mut work = Work::select(Some(&self.asked), axes.n_steps(), is_done, self.control);
-        work.postpone_unless(|step| field.has_step(step));
+        work.postpone_unless(|step| !variables.is_gone(step));
+        variables.check_no_gaps(work.steps.iter().copied())?;
         let without_input = work.pending;
         if without_input > 0 {
             let warning = format!("{without_input} steps are not done, and their input is gone");
@@ -48,13 +50,14 @@ impl<'a> Selector<'a> {
         let mut newest = Newest::new(axes, &progress.records, |step| progress.is_done(step));
         let (changed, unchanged) = self.compare(progress, &newest, &BTreeSet::new())?;
         work.again = changed;
+        let lagging = self.await_others(&mut work)?;
         let written = self.find_written(&work.to_read(), progress, &mut newest)?;
         work.postpone_unless(|step| written.has(axes.series_and_time(step)));
-        if work.pending > without_input {
+        if work.pending > without_input + lagging {
             let warning = format!(
                 "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
                  input is whole, pass --input-complete",
-                work.pending - without_input
+                work.pending - without_input - lagging
             );
             self.control.warn(WarningKind::Pending, warning);
         }
@@ -67,6 +70,30 @@ impl<'a> Selector<'a> {
         Ok(Selection { work, written, newest, unchanged })
     }
 
+    /// Postpones the steps that a variable besides the lead has not reached, and counts them.
+    fn await_others(&self, work: &mut Work) -> Result<usize> {
+        let (lead, at_first) = (&self.variables.lead, work.pending);
+        for other in &self.variables.others {
+            let before = work.pending;
+            work.postpone_unless(|step| other.position(lead, step).is_some());
+            let is_idle = work.steps.is_empty() && work.again.is_empty();
+            if !self.input_complete && !is_idle {
+                other.find_written(self.control)?;
+                work.postpone_unless(|step| other.position(lead, step).is_some());
+            }
+            if work.pending > before {
+                let warning = format!(
+                    "{} steps stay at -1 for a later run, because `{}` is not written that far; if \
+                     it just ends in fill values, pass --input-complete",
+                    work.pending - before,
+                    other.name
+                );
+                self.control.warn(WarningKind::Pending, warning);
+            }
+        }
+        Ok(work.pending - at_first)
+    }
+
     /// Compares done steps with their records, but for those that were `seen` in this run. Returns
     /// those whose input has changed, and those whose input has not.
     pub fn compare(
@@ -77,14 +104,17 @@ impl<'a> Selector<'a> {
     ) -> Result<(Vec<usize>, Vec<usize>)> {
         let mut steps = newest.suspects.clone();
         // A restart may have brought another file for these.
-        steps.extend(self.field.repeated_steps());
+        steps.extend(self.variables.lead.repeated_steps());
+        for other in &self.variables.others {
+            steps.extend(other.repeated_steps(&self.variables.lead));
+        }
         if self.compares_all {
             steps.extend(self.asked.start..self.asked.end.min(progress.counts.len()));
         }
         let is_comparable = |&step: &usize| {
             progress.is_done(step)
                 && progress.records.get(step).is(Flag::Known)
-                && self.field.has_step(step)
+                && self.variables.hold(step)
                 && (self.looks_beyond || self.asked.contains(&step))
                 && !seen.contains(&step)
         };
@@ -116,7 +146,7 @@ impl<'a> Selector<'a> {
         progress: &Progress,
         newest: &mut Newest,
     ) -> Result<WrittenTimes> {
-        let axes = &self.field.axes;
+        let (lead, axes) = (&self.variables.lead, &self.variables.lead.axes);
         let mut wanted = vec![None::<Range<usize>>; axes.n_series()];
         for &step in steps {
             let (series, time) = axes.series_and_time(step);
@@ -130,10 +160,21 @@ impl<'a> Selector<'a> {
             wanted[series].take_if(|times| times.end <= time);
         }
         let searched = if self.input_complete { &[] } else { &wanted[..] };
-        let written = WrittenTimes::find(self.field, searched, self.control)?;
+        let written = WrittenTimes::find(lead, searched, self.control)?;
         let n_times = axes.time.map_or(1, |axis| axes.shape[axis]);
-        for series in (0..wanted.len()).filter(|&series| wanted[series].is_some()) {
-            newest.reach(series, written.end(series).unwrap_or(n_times));
+        let mut is_settled: Vec<bool> = wanted.iter().map(Option::is_none).collect();
+        for &step in steps {
+            let (series, time) = axes.series_and_time(step);
+            if !std::mem::replace(&mut is_settled[series], true) {
+                let end = written.end(series).unwrap_or(n_times);
+                let is_held = |later: &usize| {
+                    self.variables.hold(step + (later - time) * axes.steps_per_time())
+                };
+                newest.reach(
+                    series,
+                    (time..end).rfind(is_held).map_or(end.min(time), |last| last + 1),
+                );
+            }
         }
         Ok(written)
     }

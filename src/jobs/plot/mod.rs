@@ -16,6 +16,9 @@ use crate::output::labels::LabelStore;
 use crate::resources::Workers;
 use crate::store::{Access, StorageOptions, Store};
 
+/// The letters of it that fit in a title.
+const LONGEST_RULE: usize = 70;
+
 /// Draws the components of one step on a map, each in its own colour, as a PNG file.
 ///
 /// ```
@@ -174,10 +177,21 @@ impl PlotJob {
             (None, 1) => "1 component".to_owned(),
             (None, count) => format!("{count} components"),
         };
-        let rule = attrs.number("threshold")?.map_or(String::new(), |threshold| {
-            let (variable, connectivity) = (text("variable"), text("connectivity"));
-            format!("{variable} {sign} {threshold}, {connectivity} connectivity: ")
-        });
+        let plain = attrs
+            .number("threshold")?
+            .map(|threshold| format!("{} {sign} {threshold}", text("variable")));
+        let mut rule = Vec::from_iter(attrs.text("where").map(str::to_owned).or(plain));
+        rule.extend(attrs.text("core").map(|core| format!("core {core}")));
+        for name in ["close", "open"] {
+            rule.extend(attrs.number(name)?.map(|steps| format!("{name} {steps}")));
+        }
+        let mut rule = rule.join(", ");
+        if let Some((end, _)) = rule.char_indices().nth(LONGEST_RULE) {
+            rule.replace_range(end.., "...");
+        }
+        if !rule.is_empty() {
+            rule = format!("{rule}, {} connectivity: ", text("connectivity"));
+        }
         let mut details = vec![format!("step {step}")];
         for coordinate in labels.step_coordinates(&self.control)?.iter().take(3) {
             let value = coordinate.show(&coordinate.meanings()[labels.offset_in(coordinate, step)]);

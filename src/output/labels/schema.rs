@@ -25,10 +25,14 @@ const MAX_CHUNK_VALUES: usize = 1 << 28;
 const COUNTS_IN_CHUNK: usize = 1024;
 
 /// The attributes in which two runs on one store must agree.
-pub(crate) const SETTINGS: [&str; 14] = [
+pub(crate) const SETTINGS: [&str; 18] = [
     "variable",
     "threshold",
     "compare",
+    "where",
+    "core",
+    "close",
+    "open",
     "connectivity",
     "min_cells",
     "min_area_km2",
@@ -57,10 +61,11 @@ fn word(choice: &impl ValueEnum) -> Option<Value> {
 }
 
 impl<'a> Schema<'a> {
+    /// The criteria come with their conditions in regular spacing.
     pub fn new(
         field: &'a Field,
         grid: &'a Grid,
-        criteria: &Criteria,
+        (criteria, [condition, core]): (&Criteria, [Option<&str>; 2]),
         options: &'a OutputOptions,
         coordinates: Coordinates,
     ) -> Result<Self> {
@@ -81,14 +86,18 @@ impl<'a> Schema<'a> {
         );
         let described = [
             ("variable", Some(first.array.name.clone().into())),
-            ("threshold", Some(criteria.threshold.into())),
-            ("compare", word(&criteria.compare)),
+            ("threshold", condition.is_none().then(|| criteria.threshold.into())),
+            ("compare", word(&criteria.compare).filter(|_| condition.is_none())),
+            ("where", condition.map(Value::from)),
+            ("core", core.map(Value::from)),
+            ("close", (criteria.close > 0).then(|| criteria.close.into())),
+            ("open", (criteria.open > 0).then(|| criteria.open.into())),
             ("connectivity", word(&criteria.connectivity)),
             ("min_cells", Some(criteria.min_cells.max(1).into())),
             ("min_area_km2", criteria.min_area.filter(|&area| area > 0.0).map(Value::from)),
             ("per_level", Some(u8::from(axes.vertical.is_some() && criteria.per_level).into())),
             ("first_level", axes.vertical.map(|_| field.first_level.into())),
-            ("input_levels", axes.vertical.map(|axis| first.array.shape[axis].into())),
+            ("input_levels", field.input_levels().map(Value::from)),
             ("dimensions", Some(dimensions.trim_end().into())),
             ("cell_dim", name(Some(axes.cell))),
             ("level_dim", name(axes.vertical)),

@@ -1,0 +1,232 @@
+//! Decides from several variables which cells are foreground, and which are cores.
+
+use std::ops::Range;
+
+use super::threshold::Threshold;
+use crate::error::{Error, Result, invalid};
+use crate::formula::{Column, Formula, Mention, Mistake, Operand};
+use crate::input::cf::Decoding;
+use crate::input::grid::Grid;
+use crate::label::{Criteria, Marks};
+
+/// The cells that are computed at a time, so that all values stay in the cache.
+const BLOCK: usize = 4096;
+
+/// How the stored values of one variable in one file are tested.
+pub(crate) struct Tests {
+    pub decoding: Decoding,
+    /// For those that are not missing.
+    known: Threshold,
+    passing: Threshold,
+}
+
+impl Tests {
+    pub fn new(decoding: &Decoding, criteria: &Criteria) -> Self {
+        Self {
+            known: Threshold::new(decoding, &Criteria::new(f64::NEG_INFINITY)),
+            passing: Threshold::new(decoding, criteria),
+            decoding: decoding.clone(),
+        }
+    }
+
+    /// The marks of a plain threshold.
+    pub fn marks(&self, stored: &[u8], with_missing: bool) -> Marks {
+        let len = stored.len() / self.decoding.dtype.size();
+        let mut marks = Marks::of(vec![0; len.div_ceil(64)]);
+        self.passing.apply(stored, &mut marks.foreground);
+        if with_missing {
+            marks.missing = vec![0; len.div_ceil(64)];
+            self.known.apply(stored, &mut marks.missing);
+            invert(&mut marks.missing, len);
+        }
+        marks
+    }
+}
+
+fn invert(bits: &mut [u64], len: usize) {
+    for (word, all) in bits.iter_mut().zip(all_of(len)) {
+        *word = all & !*word;
+    }
+}
+
+fn all_of(len: usize) -> impl Iterator<Item = u64> {
+    (0..len).step_by(64).map(move |first| u64::MAX >> (first + 64).saturating_sub(len))
+}
+
+/// Some cells of one level of a variable, and the same of the next level if it is on half levels.
+pub(crate) struct Stored<'a> {
+    pub tests: &'a Tests,
+    pub rows: [&'a [u8]; 2],
+}
+
+impl Stored<'_> {
+    fn part(&self, shift: usize, cells: &Range<usize>) -> &[u8] {
+        let size = self.tests.decoding.dtype.size();
+        &self.rows[shift][size * cells.start..size * cells.end]
+    }
+}
+
+struct Condition {
+    flag: &'static str,
+    typed: String,
+    formula: Formula,
+    /// For each of its mentions, the number among the variables of all conditions.
+    variables: Vec<usize>,
+}
+
+impl Condition {
+    fn refusal(&self, mistake: &Mistake) -> Error {
+        invalid!("in {} {}", self.flag, mistake.shown_in(&self.typed))
+    }
+}
+
+/// What `--var`, `--where` and `--core` say.
+pub(crate) struct Conditions {
+    /// Without a foreground condition, the first is the one with the threshold.
+    pub variables: Vec<Mention>,
+    foreground: Option<Condition>,
+    core: Option<Condition>,
+    with_missing: bool,
+}
+
+/// In degrees: the longitude and the latitude of each cell, or none where they are not used.
+pub(crate) type Positions = [Vec<f64>; 2];
+
+impl Conditions {
+    /// `variable` is the one with the threshold, unless the criteria have a condition.
+    pub fn new(variable: &str, criteria: &Criteria) -> Result<Self> {
+        let own = Mention { name: variable.to_owned(), is_half: false, position: 0 };
+        let mut variables = Vec::from_iter(criteria.condition.is_none().then_some(own));
+        let mut parse = |flag, typed: &Option<String>| -> Result<_> {
+            let Some(typed) = typed.clone() else { return Ok(None) };
+            let formula = Formula::parse(&typed)
+                .map_err(|mistake| invalid!("in {flag} {}", mistake.shown_in(&typed)))?;
+            let number = |new: &Mention| {
+                let known = variables
+                    .iter()
+                    .position(|old| (&old.name, old.is_half) == (&new.name, new.is_half));
+                variables.extend(known.is_none().then(|| new.clone()));
+                known.unwrap_or(variables.len() - 1)
+            };
+            Ok(Some(Condition {
+                flag,
+                typed,
+                variables: formula.mentions.iter().map(number).collect(),
+                formula,
+            }))
+        };
+        let (foreground, core) =
+            (parse("--where", &criteria.condition)?, parse("--core", &criteria.core)?);
+        if variables.is_empty() {
+            return Err(invalid!("--where names no variable, so there are no steps to label"));
+        }
+        Ok(Self { variables, foreground, core, with_missing: criteria.smooths() })
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Condition> {
+        self.foreground.iter().chain(&self.core)
+    }
+
+    /// `--where` and `--core` with regular spacing.
+    pub fn texts(&self) -> [Option<&str>; 2] {
+        [&self.foreground, &self.core].map(|one| one.as_ref().map(|one| one.formula.text.as_str()))
+    }
+
+    /// A complaint about a variable, shown where a condition names it, if one does.
+    pub fn blame(&self, variable: usize, complaint: String) -> Error {
+        let named = |one: &'_ Condition| {
+            Some(
+                one.formula.mentions[one.variables.iter().position(|&own| own == variable)?]
+                    .position,
+            )
+        };
+        match self.all().find_map(|one| Some((one, named(one)?))) {
+            Some((condition, position)) => condition.refusal(&Mistake::new(position, complaint)),
+            None => Error::Invalid(complaint),
+        }
+    }
+
+    /// Fails if the types of these variables do not suit the conditions, or the grid does not.
+    pub fn check(&self, tests: &[&Tests], grid: &Grid) -> Result<()> {
+        for condition in self.all() {
+            if let Some(&position) = condition.formula.positions.iter().flatten().next()
+                && !(grid.surface.is_sphere() && grid.details.known()?.centres)
+            {
+                let complaint = "the grid has no longitudes and latitudes; pass the full grid file";
+                return Err(condition.refusal(&Mistake::new(position, complaint)));
+            }
+        }
+        let zeros = |tests: &&'_ Tests| &[0; 8][..tests.decoding.dtype.size()];
+        let stored: Vec<_> =
+            tests.iter().map(|tests| Stored { tests, rows: [zeros(tests); 2] }).collect();
+        self.marks(&stored, &[vec![0.0], vec![0.0]], &(0..1)).map(drop)
+    }
+
+    pub fn uses_position(&self, axis: usize) -> bool {
+        self.all().any(|condition| condition.formula.positions[axis].is_some())
+    }
+
+    pub fn positions(&self, grid: &Grid) -> Result<Positions> {
+        let along =
+            |axis| if self.uses_position(axis) { grid.degrees(axis) } else { Ok(Vec::new()) };
+        Ok([along(0)?, along(1)?])
+    }
+
+    /// `stored` has these cells of each variable.
+    pub fn marks(
+        &self,
+        stored: &[Stored],
+        positions: &Positions,
+        cells: &Range<usize>,
+    ) -> Result<Marks> {
+        let mut marks = match self.foreground {
+            Some(_) => Marks::default(),
+            None => stored[0].tests.marks(stored[0].rows[0], self.with_missing),
+        };
+        for first in (0..cells.len()).step_by(BLOCK).take_while(|_| self.all().next().is_some()) {
+            let block = first..cells.len().min(first + BLOCK);
+            let holds =
+                |condition| Self::holds(condition, stored, (positions, cells.start), &block);
+            if let Some((bits, mut known)) = self.foreground.as_ref().map(holds).transpose()? {
+                marks.foreground.extend(bits);
+                invert(&mut known, block.len());
+                marks.missing.extend(known.into_iter().filter(|_| self.with_missing));
+            }
+            marks.cores.extend(
+                self.core.as_ref().map(holds).transpose()?.into_iter().flat_map(|found| found.0),
+            );
+        }
+        Ok(marks)
+    }
+
+    /// Where a condition holds in a block of the stored cells, and where its variables are known.
+    fn holds(
+        condition: &Condition,
+        stored: &[Stored],
+        (positions, first_cell): (&Positions, usize),
+        block: &Range<usize>,
+    ) -> Result<(Vec<u64>, Vec<u64>)> {
+        let mut known: Vec<u64> = all_of(block.len()).collect();
+        for (mention, &variable) in condition.formula.mentions.iter().zip(&condition.variables) {
+            for shift in 0..=usize::from(mention.is_half) {
+                let (stored, mut own) = (&stored[variable], [0; BLOCK / 64]);
+                stored.tests.known.apply(stored.part(shift, block), &mut own[..known.len()]);
+                known.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
+            }
+        }
+        let values = |operand| match operand {
+            Operand::Position(axis) => {
+                Column::Doubles(positions[axis][first_cell..][block.clone()].into())
+            }
+            Operand::Variable { mention, shift } => {
+                let stored = &stored[condition.variables[mention]];
+                stored.tests.decoding.column(stored.part(shift, block))
+            }
+        };
+        let bits = condition
+            .formula
+            .holds(block.len(), &values)
+            .map_err(|mistake| condition.refusal(&mistake))?;
+        Ok((bits.iter().zip(&known).map(|(bits, known)| bits & known).collect(), known))
+    }
+}
