@@ -41,8 +41,14 @@ impl Default for Summary {
 }
 
 impl Summary {
+    /// Counts a layer between two heights. One that is missing makes the volume unknown.
     #[inline(always)]
-    pub(super) fn add(&mut self, value: f64, area: f64) {
+    pub fn add_layer(&mut self, [a, b]: [f64; 2], area: f64) {
+        self.merge(&Self { least: a.min(b), most: a.max(b), integral: (a - b).abs() * area, area });
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, value: f64, area: f64) {
         if !value.is_nan() {
             self.merge(&Self { least: value, most: value, integral: value * area, area });
         }
@@ -95,17 +101,20 @@ impl StripSums {
         &mut self,
         variable: usize,
         groups: &Groups,
-        areas: &[f64],
-        value: impl Fn(usize) -> f64,
+        add: impl Fn(&mut Summary, usize),
     ) {
-        summarise(&groups.0, areas, value, &mut self.summaries[variable]);
+        summarise(&groups.0, add, &mut self.summaries[variable]);
     }
 
     /// Counts one level of a variable in the footprints. No labels may be added after this.
     pub fn add_to_footprints(&mut self, variable: usize, areas: &[f64], values: &[f64]) {
         self.footprints.finish();
         let groups = self.footprints.groups();
-        summarise(groups, areas, |cell| values[cell], &mut self.summaries[variable]);
+        summarise(
+            groups,
+            |summary, cell| summary.add(values[cell], areas[cell]),
+            &mut self.summaries[variable],
+        );
     }
 
     pub fn highest_label(&self) -> usize {
@@ -152,12 +161,7 @@ fn group_by_label(labels: &[u32]) -> Vec<Group> {
 }
 
 #[inline(always)]
-fn summarise(
-    groups: &[Group],
-    areas: &[f64],
-    value: impl Fn(usize) -> f64,
-    summaries: &mut Tally<Summary>,
-) {
+fn summarise(groups: &[Group], add: impl Fn(&mut Summary, usize), summaries: &mut Tally<Summary>) {
     accelerated(
         #[inline(always)]
         || {
@@ -165,7 +169,7 @@ fn summarise(
                 let mut summary = Summary::default();
                 for group in same {
                     for cell in group.cells() {
-                        summary.add(value(cell), areas[cell]);
+                        add(&mut summary, cell);
                     }
                 }
                 summaries.entry(same[0].label).or_default().merge(&summary);

@@ -12,14 +12,14 @@ use rayon::prelude::*;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::input::cf::Decoding;
-use crate::input::field::{Aligned, Reach};
+use crate::input::field::{Aligned, Reach, Taken};
 use crate::measure::{GridCells, Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
-use crate::pipeline::{Computation, Demands, Newest, Source, Tile};
+use crate::pipeline::{Computation, Demands, Newest, Row, Source, Tile};
 use crate::resources::Charge;
-use crate::store::{Values, view, with_number};
+use crate::store::{Chunk, Values, view, with_number};
 
 pub(super) struct Measuring<'a> {
     pub labels: &'a LabelStore,
@@ -51,12 +51,7 @@ impl<'a> Measuring<'a> {
             let n_rows = variable.levels.as_ref().map_or(1, |(_, levels)| levels.len());
             let first_row = if variable.reach == Reach::Cells { 0 } else { next_row };
             next_row = next_row.max(first_row + n_rows);
-            sources.push(Source::new(
-                &variable.field,
-                first_row..first_row + n_rows,
-                variable.levels.as_ref().map(|(axis, levels)| (*axis, levels.start)),
-                move |step| variable.position(labels, step).unwrap_or_default(),
-            ));
+            sources.push(Source::aligned(variable, labels, first_row..first_row + n_rows));
         }
         sources
     }
@@ -91,24 +86,42 @@ impl<'a> Measuring<'a> {
             groups = sums.add_labels(row, &view(&labels.stored));
         }
         for at in (0..self.variables.len()).filter(|at| tile.has(at + 1)) {
-            let (values, areas) = (tile.row(at + 1, number, row, cells), self.shapes.areas(cells));
-            if values.absent.is_some() && open.may_grow[at] {
-                open.lacks_input.store(true, Relaxed);
+            let (values, next) =
+                (tile.row(at + 1, number, row, cells), tile.next_half(at + 1, number, row, cells));
+            for values in std::iter::once(&values).chain(&next) {
+                open.lacks_input.fetch_or(values.absent.is_some() && open.may_grow[at], Relaxed);
+                values.file.valid.watch(&values.stored, self.control);
             }
-            values.file.valid.watch(&values.stored, self.control);
-            let decoding = &values.file.decoding;
-            if self.variables[at].reach == Reach::Footprint {
-                let values = decoding.values(&Values::of(values.stored.into_owned()));
+            let (decoding, areas) = (&values.file.decoding, self.shapes.areas(cells));
+            let Aligned { reach, taken, .. } = self.variables[at];
+            if reach == Reach::Footprint {
+                let decoded = |row: Row| decoding.values(&Values::of(row.stored.into_owned()));
+                let mut values = decoded(values);
+                for (value, next) in values.iter_mut().zip(next.map(decoded).unwrap_or_default()) {
+                    *value = decoding.mean([*value, next]);
+                }
                 sums.add_to_footprints(at, areas, &values);
             } else if let Some(groups) = &groups {
                 with_number!(decoding.dtype, T => {
                     let stored = view::<T>(&values.stored);
                     let value = |cell: usize| Number::to_f64(stored[cell]);
-                    if decoding.is_plain() {
-                        let value = |cell| Decoding::plain_value(value(cell));
-                        sums.add_to_cells(at, groups, areas, value);
+                    if let Some(next) = next.as_ref().map(|next| view::<T>(&next.stored)) {
+                        sums.add_to_cells(at, groups, |summary, cell| {
+                            let pair = [value(cell), Number::to_f64(next[cell])];
+                            let pair = pair.map(|stored| decoding.value(stored));
+                            match taken {
+                                Taken::Heights => summary.add_layer(pair, areas[cell]),
+                                _ => summary.add(decoding.mean(pair), areas[cell]),
+                            }
+                        });
+                    } else if decoding.is_plain() {
+                        sums.add_to_cells(at, groups, |summary, cell| {
+                            summary.add(Decoding::plain_value(value(cell)), areas[cell]);
+                        });
                     } else {
-                        sums.add_to_cells(at, groups, areas, |cell| decoding.value(value(cell)));
+                        sums.add_to_cells(at, groups, |summary, cell| {
+                            summary.add(decoding.value(value(cell)), areas[cell]);
+                        });
                     }
                 });
             }
@@ -127,6 +140,10 @@ impl Computation for Measuring<'_> {
 
     fn reads(&self, step: usize) -> bool {
         self.labels.progress.counts[step] > 0
+    }
+
+    fn take_read(&self, source: usize, file: usize, index: &[usize]) -> Option<Chunk> {
+        self.variables[source.checked_sub(1)?].take_probed(file, index)
     }
 
     fn begin(&self, step: usize) -> OpenStep {

@@ -15,8 +15,10 @@ use super::cubulate::GridSource;
 use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::Control;
-use crate::error::{Error, Result, catching, require};
-use crate::input::field::{Aligned, FieldFile, Order, RepeatedTimes, plausibility};
+use crate::error::{Error, Result, catching, invalid, require};
+use crate::input::field::{
+    Aligned, Datasets, FieldFile, Order, RepeatedTimes, Taken, plausibility,
+};
 use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, uuid_of};
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
@@ -31,7 +33,8 @@ use crate::store::{Access, StorageOptions};
 pub struct Variable {
     /// Zarr stores or NetCDF files. Several are joined in time order.
     pub inputs: Vec<PathBuf>,
-    /// The variable's name, which starts the names of its columns.
+    /// The variable's name, which starts the names of its columns. For one on half levels,
+    /// `full(NAME)` is the mean of the two around each level.
     pub name: String,
 }
 
@@ -69,6 +72,9 @@ pub struct MeasureJob {
     pub grid: GridSource,
     /// The variables to summarise.
     pub variables: Vec<Variable>,
+    /// The heights of the half levels, which add the columns `volume`, `base` and `top`. Without
+    /// inputs of their own, they are looked for in those of the variables.
+    pub heights: Option<Variable>,
     /// The steps to work on, which may reach past the last.
     pub steps: Option<Range<usize>>,
     /// Whether the variables' absent chunks are fill values, rather than not written yet.
@@ -206,17 +212,55 @@ impl MeasureJob {
         let storage = self.field_storage.as_ref().unwrap_or(&self.input_storage);
         let access = Access::new(storage, control);
         let uuid = uuid_of(&labels.group().attrs).filter(|_| !self.ignore_uuid);
-        let open = |variable: &Variable| {
-            let files = FieldFile::open_all(&access, &variable.inputs, &variable.name, control)?;
-            Aligned::new(files, &labels.reference(), uuid.as_deref(), self.repeated_times, control)
+        let align = |found| {
+            Aligned::new(found, &labels.reference(), uuid.as_deref(), self.repeated_times, control)
         };
-        let variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
+        let open = |variable: &Variable| {
+            let (taken, name) = Taken::of_name(&variable.name);
+            align((FieldFile::open_all(&access, &variable.inputs, name, control)?, taken))
+        };
+        let mut variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
         let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();
         require!(
             names.len() == variables.len(),
             "a variable is named twice, so its columns would be too; leave one out"
         );
+        if let Some(heights) = &self.heights {
+            require!(
+                labels.field.axes.vertical.is_some(),
+                "the labels have no levels, so objects have no volume; drop --heights"
+            );
+            variables.push(align((self.find_heights(heights, &access, control)?, Taken::Heights))?);
+        }
         Ok(variables)
+    }
+
+    fn find_heights(
+        &self,
+        heights: &Variable,
+        access: &Access,
+        control: &Control,
+    ) -> Result<Vec<FieldFile>> {
+        let name = &heights.name;
+        if !heights.inputs.is_empty() {
+            return FieldFile::open_all(access, &heights.inputs, name, control);
+        }
+        let places: BTreeSet<_> =
+            self.variables.iter().map(|variable| &variable.inputs[..]).collect();
+        let datasets = Datasets::open(
+            &places.into_iter().map(|inputs| (access, inputs)).collect::<Vec<_>>(),
+            control,
+        )?;
+        match datasets.holding(name)?[..] {
+            [only] => datasets.files(only, name, control),
+            [] => Err(datasets.explain(invalid!(
+                "no field has the heights `{name}`; add their file with --field"
+            ))),
+            _ => Err(invalid!(
+                "several fields have the heights `{name}`; name the one that is meant again, just \
+                 before --heights"
+            )),
+        }
     }
 
     fn find_grid(

@@ -2,9 +2,9 @@
 
 use super::parquet::{Cells, Column, NULL};
 use crate::control::Control;
-use crate::error::Result;
-use crate::input::cf::{Coordinate, Meaning};
-use crate::input::field::Aligned;
+use crate::error::{Result, invalid};
+use crate::input::cf::{Coordinate, Meaning, units};
+use crate::input::field::{Aligned, Taken};
 use crate::measure::{Measured, Summary};
 use crate::measure::{Shape, Shapes};
 use crate::mesh::mix;
@@ -44,7 +44,8 @@ enum Source {
     Shape(Pick<Shape>),
     Level(usize),
     Boundary,
-    Summary(usize, Pick<Summary>),
+    /// With a factor.
+    Summary(usize, Pick<Summary>, f64),
 }
 
 pub(crate) struct TableColumns<'a> {
@@ -89,6 +90,12 @@ impl<'a> TableColumns<'a> {
             name
         };
         for (at, variable) in variables.iter().enumerate() {
+            if variable.taken == Taken::Heights {
+                let of_layers =
+                    |(name, units, source)| (column(name, Some(units), floats()), source);
+                columns.extend(of_heights(variable, at)?.map(of_layers));
+                continue;
+            }
             let units = variable.field.files[0].array.attrs.text("units");
             for (statistic, pick) in OF_SUMMARY {
                 let units = if statistic == "integral" {
@@ -97,8 +104,10 @@ impl<'a> TableColumns<'a> {
                     units.map(str::to_owned)
                 };
                 let name = unused(&columns, format!("{}_{statistic}", variable.name), "_variable");
-                columns
-                    .push((column(&name, units.as_deref(), floats()), Source::Summary(at, pick)));
+                columns.push((
+                    column(&name, units.as_deref(), floats()),
+                    Source::Summary(at, pick, 1.0),
+                ));
             }
         }
         for (at, coordinate) in labels.step_coordinates(control)?.into_iter().enumerate() {
@@ -152,9 +161,9 @@ impl<'a> TableColumns<'a> {
                 Source::Boundary => {
                     Cells::Flag(shapes.iter().map(|shape| shape.touches_boundary).collect())
                 }
-                Source::Summary(at, pick) => {
+                Source::Summary(at, pick, factor) => {
                     let unless_all_missing = |summary: &Summary| {
-                        if summary.least > summary.most { f64::NAN } else { pick(summary) }
+                        if summary.least > summary.most { f64::NAN } else { factor * pick(summary) }
                     };
                     Cells::Float(measured.summaries[*at].iter().map(unless_all_missing).collect())
                 }
@@ -195,6 +204,28 @@ impl<'a> TableColumns<'a> {
             });
         times.chain([count]).fold(mix(step as u64 + 1), |hash, value| mix(hash ^ value as u64))
     }
+}
+
+/// The names, units and sources of the columns that the variable `at` gives as heights.
+fn of_heights(heights: &Aligned, at: usize) -> Result<[(&'static str, &'static str, Source); 3]> {
+    let attrs = &heights.field.files[0].array.attrs;
+    let stated = attrs.text("units").unwrap_or("m");
+    let metres = units::in_metres(stated).ok_or_else(|| {
+        invalid!(
+            "the heights `{}` are in `{stated}`, which is no length; pass heights in m",
+            heights.name
+        )
+    })?;
+    let mut ends: [Pick<Summary>; 2] = [|layers| layers.least, |layers| layers.most];
+    if attrs.text("positive").is_some_and(|way| way.eq_ignore_ascii_case("down")) {
+        ends.reverse();
+    }
+    let source = |pick| Source::Summary(at, pick, metres);
+    Ok([
+        ("volume", "m3", source(|layers| layers.integral)),
+        ("base", "m", source(ends[0])),
+        ("top", "m", source(ends[1])),
+    ])
 }
 
 /// A coordinate as a column, with its units.
