@@ -15,6 +15,7 @@ use rayon::prelude::*;
 
 use crate::input::cf::Decoding;
 use crate::input::field::Threshold;
+use crate::jobs::InMemory;
 use crate::label::{Level, Mask, Step};
 use crate::store::{Access, Array, Attributes, DType, Group, Store};
 use crate::{Control, Criteria, Cubulation, Result, StorageOptions};
@@ -45,8 +46,9 @@ pub fn label_into(
     criteria: &Criteria,
     out: &mut [u32],
 ) -> Result<()> {
-    let (values, control) = (values.into_dyn(), Control::default());
-    crate::jobs::label_into((&values, None), &grid.0, criteria, &|_| (), &control, out).map(drop)
+    InMemory::new(&[&values.into()], "", &grid.0, criteria)?
+        .label(&Control::default(), out)
+        .map(drop)
 }
 
 /// The time of each stage of labelling one step.

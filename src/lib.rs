@@ -1,7 +1,7 @@
 //! Finds connected objects, such as clouds, on the triangular and HEALPix grids of the ICON model.
 //!
 //! - [`Cubulation`] is a grid prepared for labelling.
-//! - [`label`] labels an `ndarray` in memory.
+//! - [`label`] labels an `ndarray` in memory, and [`label_where`] several by a condition.
 //! - [`LabelJob`] labels a dataset of any size from store to store, and resumes where it left off.
 //! - [`MeasureJob`] and [`PlotJob`] turn a label store into a table or a picture.
 //!
@@ -16,6 +16,7 @@ mod control;
 mod cubulation;
 mod draw;
 mod error;
+mod formula;
 mod input;
 #[doc(hidden)]
 pub mod internals;
@@ -39,7 +40,8 @@ pub use input::cf::Dimensions;
 pub use input::field::RepeatedTimes;
 pub use input::grid::CubulateOptions;
 pub use jobs::{
-    Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Variable, label,
+    Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Values,
+    Variable, label, label_where,
 };
 pub use label::{Compare, Criteria};
 pub use output::OutputOptions;

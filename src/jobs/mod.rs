@@ -13,8 +13,8 @@ pub(crate) use cubulate::cubulate_into;
 #[cfg(feature = "python")]
 pub(crate) use cubulate::open_grid;
 pub use cubulate::{Cubulation, GridSource};
-pub(crate) use in_memory::label_into;
-pub use in_memory::{Element, Labels, label};
+pub(crate) use in_memory::InMemory;
+pub use in_memory::{Element, Labels, Values, label, label_where};
 pub use label::LabelJob;
 pub use measure::{MeasureJob, Variable};
 pub use plot::PlotJob;
