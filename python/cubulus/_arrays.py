@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _engine
+from ._blocks import Labeller, Operand, label_blocks
 from ._cubulation import Cubulation, as_cubulation
 from ._jobs import Criteria
-from ._lending import decoded, lend, stated_attrs, with_coordinates
-from ._options import Compare, Connectivity, Location, Span, attrs_json, bounds, is_instance
+from ._lending import stated_attrs
+from ._options import Compare, Connectivity, Location, Span, is_instance
+from ._variables import Lineup, Reading, line_up, line_up_one, select_levels
 
 if TYPE_CHECKING:
     from typing import TypedDict, Unpack
@@ -19,6 +21,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
     class _Options(TypedDict, total=False):
+        where: str | None
+        core: str | None
+        close: int
+        open: int
         compare: Compare
         connectivity: Connectivity
         min_cells: int
@@ -32,13 +38,9 @@ if TYPE_CHECKING:
         threads: int | None
 
 
-# A field's name, its valid range as JSON, and whether all its values are at hand.
-Described = tuple[str, str, bool]
-
-
 @overload
 def label(
-    field: xr.DataArray,
+    field: xr.DataArray | xr.Dataset,
     grid: Cubulation | Location | xr.Dataset,
     threshold: float | None = None,
     **options: Unpack[_Options],
@@ -55,6 +57,10 @@ def label(
     grid: Cubulation | Location | xr.Dataset,
     threshold: float | None = None,
     *,
+    where: str | None = None,
+    core: str | None = None,
+    close: int = 0,
+    open: int = 0,
     compare: Compare = "ge",
     connectivity: Connectivity = "vertex",
     min_cells: int = 1,
@@ -72,8 +78,12 @@ def label(
     Args:
         field: A DataArray with its dimensions in any order, or a NumPy or Dask array whose axes are
             (cell), (level, cell) or (..., level, cell). NaN and masked values are background.
+            With `where`, a Dataset.
         grid: A cubulation, or anything that `cubulate` takes.
         threshold: The value that foreground must reach. A boolean mask needs none.
+        where: A condition on the Dataset's variables in its place, such as "qc + qi > 1e-5".
+        core: Keeps only the components in which this condition holds somewhere.
+        close, open: The steps by which gaps are filled, and then what is thin is removed.
         compare: How foreground values compare with the threshold.
         connectivity: What connected cells of one level share.
         min_cells: Drops components with fewer cells.
@@ -88,156 +98,104 @@ def label(
         uint32 labels, of the same kind and with the same dimensions and coordinates as the field.
         They are lazy if the field is. A DataArray gets the warnings that `label_store` gives.
     """
-    is_labelled = is_instance(field, "xarray", "DataArray")
-    stated = stated_attrs(field.variable) if is_labelled else {}
-    cubulation = as_cubulation(grid, f"{stated.get('mesh', '')} {stated.get('coordinates', '')}".split())
-    if is_instance(field, "xarray", "Dataset"):
-        raise TypeError("label takes one variable; pass ds[name], not the Dataset")
+    is_dataset, has_conditions = (
+        is_instance(field, "xarray", "Dataset"),
+        where is not None or core is not None,
+    )
+    is_labelled = is_dataset or is_instance(field, "xarray", "DataArray")
     if not is_labelled and not is_instance(field, "dask.array", "Array"):
         field = np.asanyarray(field)
-    if field.dtype.kind not in "biuf":
-        raise TypeError(f"cannot label values of type {field.dtype}; use integers, floats or booleans")
-    if threshold is None and (field.dtype != bool or compare != "ge"):
-        raise ValueError("pass a threshold; only a boolean mask needs none")
-
-    if is_labelled:
-        named = [cell_dim, level_dim, time_dim]
-        cell, level, time = _examine(field, cubulation, named, per_level, ignore_uuid, levels)
-    elif cell_dim or level_dim or time_dim:
-        raise ValueError("only a DataArray has named dimensions; order the axes as (..., level, cell)")
-    elif field.shape[-1:] != (cubulation.n_cells,):
-        raise ValueError(
-            f"the field has the shape {field.shape}, but the grid has {cubulation.n_cells} cells, "
-            "which must be the last axis"
-        )
-    else:
-        cell, level = field.ndim - 1, field.ndim - 2 if field.ndim > 1 else None
-    input_levels = None if level is None else field.shape[level]
-    if levels is not None:
-        field = _select_levels(field, level, levels)
-
-    core = [cell] if per_level or level is None else [level, cell]
+    if where is not None and (threshold is not None or compare != "ge"):
+        raise ValueError("where stands in place of threshold and compare; pass one or the other")
+    if has_conditions and not (is_dataset or (is_labelled and field.name is not None)):
+        raise TypeError("where and core need variables with names; pass a Dataset")
+    if where is None:
+        _check_plain(field, is_dataset, threshold, compare)
+    variables = field.data_vars.values() if is_dataset else [field] if is_labelled else []
+    stated = [stated_attrs(one.variable).get(key, "") for one in variables for key in ["mesh", "coordinates"]]
+    cubulation = as_cubulation(grid, " ".join(map(str, stated)).split())
     criteria = Criteria(
         threshold=1 if threshold is None else float(threshold),
         compare=compare,
         connectivity=connectivity,
         min_cells=min_cells,
         min_area=min_area,
-        per_level=len(core) == 1,
+        per_level=per_level,
+        where=where,
+        core=core,
+        close=close,
+        open=open,
     )
-    values, described = field, None
-    if is_labelled:
-        variable = decoded(field.variable)
-        limits = {name: limit for name, limit in stated_attrs(variable).items() if "valid_" in str(name)}
-        is_whole = variable.chunks is None and threshold is not None and variable.size > 0
-        values, described = variable.data, (str(field.name or "field"), attrs_json(limits), is_whole)
-    if is_instance(values, "dask.array", "Array"):
-        threads = 1 if threads is None else threads
-        labels = _label_lazily(values, cubulation, core, criteria, described, threads)
-    else:
-        labels = _label_block(values, cubulation, core, criteria, described, threads)
+    reading = Reading(cubulation, [cell_dim, level_dim, time_dim], levels, ignore_uuid)
     if not is_labelled:
-        return labels
-    roles = {"cell_dim": cell, "level_dim": level, "time_dim": time}
-    # These are for `measure`, `plot` and `components`, under the names that they have in a store.
+        return _label_plain(field, criteria, reading, threads)
+    if has_conditions:
+        dataset, name = (field, "") if is_dataset else (field.to_dataset(), str(field.name))
+        lineup = line_up(dataset, name, criteria, reading)
+    else:
+        lineup = line_up_one(field, criteria, reading)
+
+    lead, (cell, level, _) = lineup.lead, lineup.axes
+    last = [axis for axis in [level, cell] if axis is not None]
+    order = [dim for axis, dim in enumerate(lead.dims) if axis not in last] + [
+        lead.dims[axis] for axis in last
+    ]
+    arrays = [one.set_dims(order).data for one in lineup.variables]
+    labeller = Labeller(
+        replace(criteria, per_level=per_level or level is None),
+        lineup.operands,
+        threads,
+        threshold is not None,
+    )
+    labels = label_blocks(arrays, cubulation, labeller).transpose([order.index(dim) for dim in lead.dims])
+    attrs = _attrs(
+        lineup, criteria if threshold is not None else replace(criteria, threshold=None), cubulation
+    )
+    return type(lead)(labels, coords=lead.coords, dims=lead.dims, name="labels", attrs=attrs)
+
+
+def _check_plain(field: Any, is_dataset: bool, threshold: float | None, compare: Compare) -> None:
+    if is_dataset:
+        raise TypeError("without where, label takes one variable; pass ds[name], not the Dataset")
+    if field.dtype.kind not in "biuf":
+        raise TypeError(f"cannot label values of type {field.dtype}; use integers, floats or booleans")
+    if threshold is None and (field.dtype != bool or compare != "ge"):
+        raise ValueError("pass a threshold; only a boolean mask needs none")
+
+
+def _label_plain(values: Any, criteria: Criteria, reading: Reading, threads: int | None) -> Any:
+    n_cells = reading.cubulation.n_cells
+    if any(reading.named):
+        raise ValueError("only a DataArray has named dimensions; order the axes as (..., level, cell)")
+    if values.shape[-1:] != (n_cells,):
+        raise ValueError(
+            f"the field has the shape {values.shape}, but the grid has {n_cells} cells, "
+            "which must be the last axis"
+        )
+    values = select_levels(values, values.ndim - 2 if values.ndim > 1 else None, reading.levels)
+    criteria = replace(criteria, per_level=criteria.per_level or values.ndim == 1)
+    return label_blocks([values], reading.cubulation, Labeller(criteria, [Operand()], threads))
+
+
+def _attrs(lineup: Lineup, criteria: Criteria, cubulation: Cubulation) -> dict[str, Any]:
+    """For `measure`, `plot` and `components`, under the names that they have in a store."""
+    lead, grid = lineup.lead, cubulation._grid
+    roles = zip(["cell_dim", "level_dim", "time_dim"], lineup.axes, strict=True)
     attrs = {
         "long_name": "number of the connected component, largest first; 0 is background",
-        "variable": None if field.name is None else str(field.name),
-        "threshold": None if threshold is None else criteria.threshold,
-        "compare": str(compare or "ge").lower(),
-        "connectivity": str(connectivity or "vertex").lower(),
-        "per_level": int(bool(per_level) and level is not None),
-        **{role: str(field.dims[axis]) for role, axis in roles.items() if axis is not None},
-        "input_levels": input_levels,
-        "grid_fingerprint": cubulation._grid.facts()[3],
-        "grid_mesh": cubulation._grid.facts()[4],
-        "grid_healpix": cubulation._grid.scheme(),
-        "grid_mapping": stated.get("grid_mapping") if cubulation._grid.scheme() else None,
+        "variable": None if lead.name is None else str(lead.name),
+        "threshold": criteria.threshold,
+        "compare": None if criteria.where else str(criteria.compare or "ge").lower(),
+        **lineup.texts,
+        "close": int(criteria.close or 0) or None,
+        "open": int(criteria.open or 0) or None,
+        "connectivity": str(criteria.connectivity or "vertex").lower(),
+        "per_level": int(bool(criteria.per_level) and lineup.axes[1] is not None),
+        **{role: str(lead.dims[axis]) for role, axis in roles if axis is not None},
+        "input_levels": lineup.input_levels,
+        "grid_fingerprint": grid.facts()[3],
+        "grid_mesh": grid.facts()[4],
+        "grid_healpix": grid.scheme(),
+        "grid_mapping": stated_attrs(lead.variable).get("grid_mapping") if grid.scheme() else None,
     }
-    attrs = {name: value for name, value in attrs.items() if value is not None}
-    return type(field)(labels, coords=field.coords, dims=field.dims, name="labels", attrs=attrs)
-
-
-def _examine(
-    field: xr.DataArray,
-    cubulation: Cubulation,
-    named: list[str | None],
-    per_level: bool,
-    ignore_uuid: bool,
-    levels: Span | None,
-) -> tuple[int, int | None, int | None]:
-    """Checks a field as `label_store` would, and finds the axes of its cells, levels and times."""
-    name = str(field.name or "field").replace("/", "_")
-    name += "_values" if name in field.dims else ""
-    start, stop = (None, None) if levels is None else bounds(levels)
-    chosen = (max(start or 0, 0), 2**64 - 1 if stop is None else max(stop, 0))
-    with lend("the DataArray", with_coordinates(field, name)) as location:
-        grid = cubulation.n_cells, cubulation._grid
-        return _engine.examine((location, name), grid, named, per_level, ignore_uuid, chosen)
-
-
-def _select_levels(field: Any, axis: int | None, levels: Span) -> Any:
-    if axis is None:
-        raise ValueError("the field has no level dimension; drop levels, or pass level_dim")
-    start, stop = bounds(levels)
-    start, stop = start or 0, field.shape[axis] if stop is None else stop
-    if not 0 <= start < stop <= field.shape[axis]:
-        raise ValueError(
-            f"levels {start}:{stop} is empty or out of range; the field has 0:{field.shape[axis]}"
-        )
-    return field[(slice(None),) * axis + (slice(start, stop),)]
-
-
-def _label_block(
-    values: Any,
-    cubulation: Cubulation,
-    core: list[int],
-    criteria: Criteria,
-    described: Described | None,
-    threads: int | None,
-) -> NDArray[np.uint32]:
-    last = list(range(-len(core), 0))
-    mask = np.ma.getmask(values)
-    masked = None if mask is np.ma.nomask else np.moveaxis(np.asarray(mask), core, last)
-    values = np.moveaxis(np.asarray(values), core, last)
-    if values.dtype == bool:
-        values = values.view(np.uint8)
-    elif not (values.dtype.isnative and values.flags.aligned):
-        values = values.astype(values.dtype.newbyteorder("="))
-    labels = np.empty(values.shape, np.uint32)
-    _engine.label_array((values, masked), labels, cubulation._grid, criteria, described, threads)
-    return np.moveaxis(labels, last, core)
-
-
-def _label_lazily(
-    values: Any,
-    cubulation: Cubulation,
-    core: list[int],
-    criteria: Criteria,
-    described: Described | None,
-    threads: int,
-) -> Any:
-    import dask
-    from dask.delayed import delayed
-
-    # Mistakes in the options show now, not when the graph is computed.
-    _label_block(
-        np.empty((0, 1, cubulation.n_cells), values.dtype), cubulation, [1, 2], criteria, None, threads
-    )
-    # A block must hold whole steps, so blocks that span many steps are cut to make up for that.
-    step_size = np.prod([values.shape[axis] for axis in core]) * max(4, values.dtype.itemsize)
-    steps_in_block = int(
-        max(1, dask.utils.parse_bytes(dask.config.get("array.chunk-size")) // max(1, step_size))
-    )
-    chunks = dict.fromkeys(core, -1)
-    for axis in reversed(range(values.ndim)):
-        if axis not in core:
-            if values.chunksize[axis] > steps_in_block:
-                chunks[axis] = steps_in_block
-            steps_in_block = max(1, steps_in_block // max(1, values.chunksize[axis]))
-    # As a node of the graph, the cubulation travels to each worker once.
-    shared = delayed(cubulation, name=f"cubulation-{cubulation._token}", traverse=False)
-    meta = np.empty((0,) * values.ndim, np.uint32)
-    return values.rechunk(chunks).map_blocks(
-        _label_block, shared, core, criteria, described, threads, meta=meta
-    )
+    return {name: value for name, value in attrs.items() if value is not None}

@@ -39,12 +39,20 @@ def examine(
     ignore_uuid: bool,
     levels: tuple[int, int] | None,
 ) -> tuple[int, int | None, int | None]: ...
-def label_array(
-    values: tuple[NDArray[Any], NDArray[np.bool_] | None],
+def line_up(
+    variable: tuple[str, str],
+    grid: Grid,
+    named: Sequence[str | None],
+    criteria: object,
+    ignore_uuid: bool,
+    levels: tuple[int, int] | None,
+) -> str: ...
+def label_arrays(
+    values: tuple[Sequence[tuple[NDArray[Any], bool, str, str]], NDArray[np.uint8] | None],
     out: NDArray[np.uint32],
     grid: Grid,
     criteria: object,
-    described: tuple[str, str, bool] | None,
+    is_whole: bool,
     threads: int | None,
 ) -> None: ...
 def plot(options: object, grid: Grid | str | None) -> bytes: ...

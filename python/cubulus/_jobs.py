@@ -36,12 +36,16 @@ class Report:
 
 @dataclass(frozen=True, kw_only=True)
 class Criteria:
-    threshold: float
+    threshold: float | None
     compare: Compare
     connectivity: Connectivity
     min_cells: int
     min_area: float | None
     per_level: bool
+    where: str | None
+    core: str | None
+    close: int
+    open: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +69,9 @@ class Job:
 @dataclass(frozen=True, kw_only=True)
 class LabelJob(Job):
     inputs: tuple[str, ...] = field(repr=False)
-    var: str
+    var: str | None
+    fields: tuple[tuple[str, ...], ...] = field(repr=False)
+    field_storage: Pairs = field(repr=False)
     criteria: Criteria
     levels: Bounds | None
     redo: Bounds | None
@@ -83,6 +89,7 @@ class LabelJob(Job):
 class MeasureJob(Job):
     labels: str = field(repr=False)
     fields: tuple[tuple[str, tuple[str, ...]], ...] = field(repr=False)
+    heights: tuple[str, tuple[str, ...]] | None = field(repr=False)
     field_storage: Pairs = field(repr=False)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any, Literal
@@ -28,6 +29,7 @@ def measure(
     *,
     grid: Cubulation | Location | xr.Dataset | None = None,
     fields: Mapping[str, Location | Sequence[Location] | xr.DataArray | ArrayLike] | None = None,
+    heights: str | xr.DataArray | None = None,
     client: Client | None = None,
     steps: Span | None = None,
     per_level: bool | None = None,
@@ -51,7 +53,10 @@ def measure(
         output: A folder of Parquet files to write or continue. By default nothing is kept.
         grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
         fields: The variables to summarise inside each component, each as a DataArray or with the
-            stores or files that hold it: `{"pr": ds.pr, "qc": "run.zarr"}`.
+            stores or files that hold it: `{"pr": ds.pr, "qc": "run.zarr"}`. For one on half levels the
+            key is "full(w)".
+        heights: The heights of the half levels, which add `volume`, `base` and `top`: a DataArray, a key
+            of `fields`, or the name of a variable in one of their stores.
         client: A `dask.distributed` client whose workers share the steps, as in `label_store`. With
             arrays they compute the blocks, which are measured here.
         per_level: As in `label`, for an array that does not say so itself.
@@ -66,16 +71,25 @@ def measure(
     given: dict[str, Any] = dict(fields or {})
     array = as_data_array(labels) if is_array(labels) else None
     source = as_source(grid, () if array is None else array.attrs.get("grid_mesh", "").split())
-    has_arrays = array is not None or any(map(is_array, given.values()))
+    has_arrays = array is not None or any(map(is_array, [heights, *given.values()]))
     with ExitStack() as stack:
 
-        def inputs(name: str) -> tuple[str, ...]:
-            if not is_array(given[name]):
-                return locations(given[name])
-            if array is None and not hasattr(given[name], "dims"):
-                raise TypeError(f"{name!r} must be a DataArray, so that it can be matched to the label store")
-            return (stack.enter_context(lend_field(as_data_array(given[name], array), name, client)),)
+        def inputs(key: str, value: Any) -> tuple[str, ...]:
+            if not is_array(value):
+                return locations(value)
+            half = re.fullmatch(r"\s*full\s*\(\s*`?(.*?)`?\s*\)\s*", key)
+            if not hasattr(value, "dims") and (array is None or half):
+                raise TypeError(f"{key!r} must be a DataArray, so that it can be matched to the labels")
+            return (
+                stack.enter_context(
+                    lend_field(as_data_array(value, array), half[1] if half else key, client)
+                ),
+            )
 
+        if heights is None or isinstance(heights, str):
+            layers = None if heights is None else (heights, inputs(heights, given.pop(heights, ())))
+        else:
+            layers = "heights", inputs("heights", heights)
         n_cells = source.n_cells if isinstance(source, Cubulation) else None
         scratch = stack.enter_context(closing(_engine.Memory("the table", None)))
         job = MeasureJob(
@@ -83,7 +97,8 @@ def measure(
             if array is None
             else stack.enter_context(lend_labels(array, n_cells, per_level, client)),
             output=scratch.location if output is None else absolute(output),
-            fields=tuple((name, inputs(name)) for name in given),
+            fields=tuple((key, inputs(key, value)) for key, value in given.items()),
+            heights=layers,
             steps=None if steps is None else bounds(steps),
             input_complete=input_complete,
             repeated_times=repeated_times,

@@ -37,6 +37,13 @@ def locations(value: Location | Sequence[Location]) -> tuple[str, ...]:
     return tuple(map(absolute, several))
 
 
+def groups(value: Location | Sequence[Location | Sequence[Location]] | None) -> tuple[tuple[str, ...], ...]:
+    """One dataset or several, each of which may be several files."""
+    if isinstance(value, Mapping):
+        raise TypeError("expected a list of datasets; their variables are found by name")
+    return tuple(map(locations, [value] if isinstance(value, str | os.PathLike) else value or ()))
+
+
 def bounds(span: Span) -> Bounds:
     if isinstance(span, slice | range):
         if span.step not in (None, 1):

@@ -15,6 +15,7 @@ from ._options import (
     StorageOptions,
     absolute,
     bounds,
+    groups,
     locations,
     pairs,
 )
@@ -28,8 +29,13 @@ def label_store(
     inputs: Location | Sequence[Location],
     output: Location,
     *,
-    var: str,
-    threshold: float,
+    var: str | None = None,
+    threshold: float | None = None,
+    where: str | None = None,
+    core: str | None = None,
+    close: int = 0,
+    open: int = 0,
+    fields: Location | Sequence[Location | Sequence[Location]] = (),
     grid: Cubulation | Location | xr.Dataset | None = None,
     client: Client | None = None,
     compare: Compare = "ge",
@@ -55,6 +61,7 @@ def label_store(
     threads: int | None = None,
     memory: int | str | None = None,
     input_storage: StorageOptions | None = None,
+    field_storage: StorageOptions | None = None,
     grid_storage: StorageOptions | None = None,
     output_storage: StorageOptions | None = None,
 ) -> Report:
@@ -67,24 +74,36 @@ def label_store(
         output: The label store to write or continue.
         var: The variable to label.
         threshold: The value that foreground must reach.
+        where: A condition in place of `var`, `threshold` and `compare`, such as "qc + qi > 1e-5".
+        fields: Further datasets with variables for `where` and `core`, each a location or a list.
         grid: A cubulation, or anything that `cubulate` takes. By default it is looked for in the input.
         client: A `dask.distributed` client whose workers share the steps. They must all reach the
             stores. `threads` and `memory` then apply to each task, and follow the workers by default.
         levels, steps, redo: A start and a stop, as a tuple, slice or range.
         memory: The budget in bytes, or as text such as "4G".
     """
+    if where is None and (var is None or threshold is None):
+        raise TypeError("pass var and threshold, or a condition as where")
+    if where is not None and (var, threshold, compare) != (None, None, "ge"):
+        raise ValueError("where stands in place of var, threshold and compare; pass one or the other")
     job = LabelJob(
         inputs=locations(inputs),
         output=absolute(output),
         var=var,
         criteria=Criteria(
-            threshold=float(threshold),
+            threshold=None if threshold is None else float(threshold),
             compare=compare,
             connectivity=connectivity,
             min_cells=min_cells,
             min_area=min_area,
             per_level=per_level,
+            where=where,
+            core=core,
+            close=close,
+            open=open,
         ),
+        fields=groups(fields),
+        field_storage=pairs(field_storage),
         levels=None if levels is None else bounds(levels),
         steps=None if steps is None else bounds(steps),
         redo=None if redo is None else bounds(redo),

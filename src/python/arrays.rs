@@ -5,20 +5,36 @@ use std::path::PathBuf;
 use numpy::{PyReadonlyArrayDyn, PyReadwriteArrayDyn};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
+use serde_json::json;
 
 use super::attend::attend;
 use super::grid::PyGrid;
 use super::options::{Options, number};
 use crate::control::WarningKind;
-use crate::error::invalid;
+use crate::formula::Mention;
 use crate::input::cf::{self, Decoding};
-use crate::input::field::{Extremes, Field, FieldFile, ValidRange, plausibility};
-use crate::jobs::label_into;
+use crate::input::field::{
+    Aligned, Conditions, Datasets, Extremes, Field, FieldFile, ValidRange, Variables, plausibility,
+};
+use crate::input::grid::Grid;
+use crate::jobs::InMemory;
 use crate::store::{Access, Attributes, DType, Header, parse_json};
-use crate::{Dimensions, Error, Result, StorageOptions};
+use crate::{Control, Dimensions, Error, Result, StorageOptions, Values};
 
 fn attributes(json: &str) -> Result<Attributes> {
     parse_json(json.as_bytes(), "an attribute").map(|value| Attributes::of(&value))
+}
+
+fn check(field: &Field, grid: &Grid, ignore_uuid: bool, control: &Control) -> Result<()> {
+    field.check_uuid(grid.uuid.as_deref().filter(|_| !ignore_uuid))?;
+    let axes = field.axes.level().into_iter().chain(field.axes.time);
+    let read = |axis: usize| field.coordinate(&field.axes.dims[axis]).transpose();
+    let coordinates = axes.filter_map(read).collect::<Result<Vec<_>>>()?;
+    // Labels in memory do not depend on their times.
+    if let Err(Error::Invalid(doubt)) = plausibility::check_times(field, &coordinates) {
+        control.warn(WarningKind::Coordinates, doubt);
+    }
+    plausibility::check_contacts(field, &coordinates, grid, control)
 }
 
 /// Whether a dimension is known to count steps, not levels.
@@ -51,64 +67,140 @@ pub(super) fn examine(
             if let Some((start, stop)) = levels.filter(|_| field.axes.vertical.is_some()) {
                 field.select_levels(&(start..stop))?;
             }
-            field.check_uuid(grid.uuid.as_deref().filter(|_| !ignore_uuid))?;
-            let axes = field.axes.level().into_iter().chain(field.axes.time);
-            let read = |axis: usize| field.coordinate(&field.axes.dims[axis]).transpose();
-            let coordinates = axes.filter_map(read).collect::<Result<Vec<_>>>()?;
-            // Labels in memory do not depend on their times.
-            if let Err(Error::Invalid(doubt)) = plausibility::check_times(&field, &coordinates) {
-                control.warn(WarningKind::Coordinates, doubt);
-            }
-            plausibility::check_contacts(&field, &coordinates, &grid, control)?;
+            check(&field, &grid, ignore_uuid, control)?;
         }
         Ok((field.axes.cell, field.axes.vertical, field.axes.time))
     })
 }
 
-/// Labels `values`, whose last axes are level and cell, into `out`. `described` has the name and
-/// the attributes of the field, and says whether these are all its values.
+/// Finds the variables of the criteria in a lent dataset, checks them as `label_store` would, and
+/// says as JSON how they line up. `variable` is the one with the threshold.
 #[pyfunction]
-pub(super) fn label_array(
+pub(super) fn line_up(
     py: Python,
-    values: (Bound<PyAny>, Option<PyReadonlyArrayDyn<bool>>),
+    variable: (PathBuf, String),
+    grid: PyRef<PyGrid>,
+    named: [Option<String>; 3],
+    criteria: Options,
+    ignore_uuid: bool,
+    levels: Option<(usize, usize)>,
+) -> PyResult<String> {
+    let (location, variable) = variable;
+    let ([cell, level, time], criteria, grid) = (named, criteria.criteria()?, &grid.0.0);
+    attend(py, Some(1), |control| {
+        let access = Access::new(&StorageOptions::default(), control);
+        let datasets = Datasets::open(&[(&access, &[location])], control)?;
+        let conditions =
+            Conditions::new(&variable, &criteria).map_err(|error| datasets.explain(error))?;
+        let (mut rest, named) =
+            (datasets.find(&conditions, control)?, Dimensions { cell, level, time });
+        let mut variables =
+            Variables::lead_among(&mut rest, (&named, grid.n_cells()), (&criteria, None), control)?;
+        levels
+            .iter()
+            .try_for_each(|&(start, stop)| variables.lead.select_levels(&(start..stop)))?;
+        check(&variables.lead, grid, ignore_uuid, control)?;
+        variables.align(rest, grid.uuid.as_deref().filter(|_| !ignore_uuid), None, control)?;
+        let (lead, axes) = (&variables.lead, &variables.lead.axes);
+        let described = |(mention, &place): (&Mention, &usize)| {
+            let other = place.checked_sub(1).map(|at| &variables.others[at]);
+            let own = other.map_or(axes, |other| &other.field.axes);
+            let half_axis = own.vertical.filter(|_| mention.is_half);
+            let picks = other.map(Aligned::picks);
+            json!({"name": mention.name, "cell": own.cell, "half_axis": half_axis, "picks": picks})
+        };
+        let described: Vec<_> =
+            conditions.variables.iter().zip(&variables.places).map(described).collect();
+        let between =
+            axes.vertical.filter(|_| lead.is_halved).map(|axis| lead.coordinate(&axes.dims[axis]));
+        Ok(json!({
+            "variables": described,
+            "axes": [Some(axes.cell), axes.vertical, axes.time],
+            "shape": axes.shape,
+            "first_level": lead.first_level,
+            "input_levels": lead.input_levels(),
+            "full_levels": between.transpose()?.flatten().map(|levels| levels.numbers()),
+            "texts": conditions.texts(),
+        })
+        .to_string())
+    })
+}
+
+macro_rules! any_array {
+    ($($variant:ident: $type:ty),*) => {
+        #[derive(FromPyObject)]
+        enum AnyArray<'py> {
+            $($variant(PyReadonlyArrayDyn<'py, $type>),)*
+        }
+
+        impl AnyArray<'_> {
+            fn values(&self) -> Values<'_> {
+                match self {
+                    $(Self::$variant(array) => array.as_array().into(),)*
+                }
+            }
+        }
+    };
+}
+any_array!(
+    F32: f32, F64: f64, F16: half::f16, U8: u8, U16: u16, U32: u32, U64: u64,
+    I8: i8, I16: i16, I32: i32, I64: i64
+);
+
+/// An array, whether its bytes stand for booleans, its name, and its attributes as JSON.
+type Operand<'py> = (Bound<'py, PyAny>, bool, String, String);
+
+/// Labels the variables of the criteria, whose last axes are level and cell, into `out`. `is_whole`
+/// says that these are all their values.
+#[pyfunction]
+pub(super) fn label_arrays(
+    py: Python,
+    values: (Vec<Operand>, Option<PyReadonlyArrayDyn<u8>>),
     mut out: PyReadwriteArrayDyn<u32>,
     grid: PyRef<PyGrid>,
     criteria: Options,
-    described: Option<(String, String, bool)>,
+    is_whole: bool,
     threads: Bound<PyAny>,
 ) -> PyResult<()> {
-    let (values, masked) = values;
     let (threads, criteria, grid) = (number("threads", &threads)?, criteria.criteria()?, &grid.0.0);
-    let (masked, out) = (masked.as_ref().map(PyReadonlyArrayDyn::as_array), out.as_slice_mut()?);
-    let (name, attrs, is_whole) = described.unwrap_or((String::new(), "{}".to_owned(), false));
-    let header = Header { name, dims: Vec::new(), shape: Vec::new(), attrs: attributes(&attrs)? };
-    let dtype = values.getattr("dtype")?.to_string();
-    macro_rules! try_types {
-        ($($T:ty),*) => {$(
-            if let Ok(values) = values.extract::<PyReadonlyArrayDyn<$T>>() {
-                let values = values.as_array();
-                return attend(py, threads, |control| {
-                    let dtype = DType::named(&dtype).ok_or_else(|| invalid!("no type {dtype}"))?;
-                    let decoding = Decoding::new(dtype, &Attributes::default())?;
-                    let valid = ValidRange::new(&header, &decoding);
-                    let extremes = is_whole.then(|| Extremes::new(criteria.threshold));
-                    let watch = |stored: &[u8]| {
-                        valid.watch(stored, control);
-                        if let Some(extremes) = &extremes {
-                            extremes.watch(&decoding, stored);
-                        }
-                    };
-                    label_into((&values, masked.as_ref()), grid, &criteria, &watch, control, out)?;
-                    if let Some(warning) = extremes.and_then(|extremes| extremes.warning()) {
-                        control.warn(WarningKind::Threshold, warning);
-                    }
-                    Ok(())
-                });
-            }
-        )*};
+    let ((operands, masked), mut arrays) = (values, Vec::new());
+    for (array, ..) in &operands {
+        let complaint = format!(
+            "cannot label values of type {}; use integers, floats or booleans",
+            array.getattr("dtype")?
+        );
+        arrays.push(array.extract::<AnyArray>().map_err(|_| PyTypeError::new_err(complaint))?);
     }
-    try_types!(f32, f64, half::f16, u8, u16, u32, u64, i8, i16, i32, i64);
-    Err(PyTypeError::new_err(format!(
-        "cannot label values of type {dtype}; use integers, floats or booleans"
-    )))
+    let (mut values, mut watchers) = (Vec::new(), Vec::new());
+    for (array, (_, is_bool, name, attrs)) in arrays.iter().zip(&operands) {
+        let mut own = array.values();
+        own.dtype = if *is_bool { DType::Bool } else { own.dtype };
+        let header = Header {
+            name: name.clone(),
+            dims: Vec::new(),
+            shape: Vec::new(),
+            attrs: attributes(attrs)?,
+        };
+        let decoding = Decoding::new(own.dtype, &Attributes::default())?;
+        watchers.push((ValidRange::new(&header, &decoding), decoding));
+        values.push(own);
+    }
+    let (values, masked): (Vec<_>, _) =
+        (values.iter().collect(), masked.as_ref().map(|masked| masked.as_array().into()));
+    let (out, variable) = (out.as_slice_mut()?, &operands[0].2);
+    attend(py, threads, |control| {
+        let extremes = is_whole.then(|| Extremes::new(criteria.threshold));
+        let watch = |number: usize, stored: &[u8]| {
+            let (valid, decoding) = &watchers[number];
+            valid.watch(stored, control);
+            extremes.iter().filter(|_| number == 0).for_each(|seen| seen.watch(decoding, stored));
+        };
+        let mut job = InMemory::new(&values, variable, grid, &criteria)?;
+        (job.masked, job.watch) = (masked.as_ref(), &watch);
+        job.label(control, out)?;
+        if let Some(warning) = extremes.as_ref().and_then(Extremes::warning) {
+            control.warn(WarningKind::Threshold, warning);
+        }
+        Ok(())
+    })
 }

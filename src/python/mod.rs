@@ -28,7 +28,8 @@ fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<memory::Memory>()?;
     module.add_function(wrap_pyfunction!(arrays::examine, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::is_independent, module)?)?;
-    module.add_function(wrap_pyfunction!(arrays::label_array, module)?)?;
+    module.add_function(wrap_pyfunction!(arrays::label_arrays, module)?)?;
+    module.add_function(wrap_pyfunction!(arrays::line_up, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::plot, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::save_picture, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::label, module)?)?;

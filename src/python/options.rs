@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use clap::ValueEnum;
-use pyo3::exceptions::PyValueError;
+use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
 use crate::resources::parse_size;
@@ -50,6 +50,12 @@ impl<'py> Options<'py> {
 
     fn text(&self, keyword: &str) -> PyResult<Option<String>> {
         Ok(self.given(keyword)?.map(|value| value.to_string()))
+    }
+
+    fn condition(&self, keyword: &str) -> PyResult<Option<String>> {
+        let complaint =
+            || PyTypeError::new_err(format!("{keyword} must be text, such as 'qc + qi > 1e-5'"));
+        self.given(keyword)?.map(|value| value.extract().map_err(|_| complaint())).transpose()
     }
 
     fn choice<T: ValueEnum>(&self, keyword: &str) -> PyResult<Option<T>> {
@@ -97,13 +103,18 @@ impl<'py> Options<'py> {
     }
 
     pub fn criteria(&self) -> PyResult<Criteria> {
-        let usual = Criteria::new(self.0.getattr("threshold")?.extract()?);
+        let usual =
+            Criteria::new(self.0.getattr("threshold")?.extract::<Option<_>>()?.unwrap_or(0.0));
         Ok(Criteria {
             compare: self.choice("compare")?.unwrap_or(usual.compare),
             connectivity: self.choice("connectivity")?.unwrap_or(usual.connectivity),
             min_cells: self.number("min_cells")?.unwrap_or(usual.min_cells),
             min_area: self.number("min_area")?,
             per_level: self.switch("per_level")?,
+            condition: self.condition("where")?,
+            core: self.condition("core")?,
+            close: self.number("close")?.unwrap_or(0),
+            open: self.number("open")?.unwrap_or(0),
             ..usual
         })
     }
@@ -119,6 +130,8 @@ impl<'py> Options<'py> {
                 level: self.text("level_dim")?,
                 time: self.text("time_dim")?,
             },
+            fields: self.0.getattr("fields")?.extract()?,
+            field_storage: self.storage("field_storage")?,
             levels: self.range("levels")?,
             redo: self.range("redo")?,
             recheck: self.switch("recheck")?,
@@ -162,6 +175,7 @@ impl<'py> Options<'py> {
         let variable = |(name, inputs): (String, Vec<PathBuf>)| Variable::new(inputs, name.trim());
         Ok(MeasureJob {
             variables: fields.into_iter().map(variable).collect(),
+            heights: self.0.getattr("heights")?.extract::<Option<_>>()?.map(variable),
             steps: self.range("steps")?,
             input_complete: self.switch("input_complete")?,
             repeated_times: self.choice("repeated_times")?,
