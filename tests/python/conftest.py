@@ -3,6 +3,7 @@ import os
 import make
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from servers import Server
 from support import FIXTURE
 
@@ -41,3 +42,10 @@ def server(monkeypatch, no_real_credentials):
         monkeypatch.setenv("AWS_ENDPOINT_URL", running.url)
         monkeypatch.setenv("STORAGE_EMULATOR_HOST", running.url)
         yield running
+
+
+@pytest.fixture
+def client(no_real_credentials):
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster) as connected:
+        yield connected

@@ -62,7 +62,7 @@ def search(mask, joint):
     node[level, cell] = np.arange(len(cell))
     stacked = planes[1:] & planes[:-1]
     via = len(cell) + level[:, None] * (joint.max() + 1) + joint[cell]
-    start = np.concatenate([np.repeat(np.arange(len(cell)), 3), node[1:][stacked]])
+    start = np.concatenate([np.repeat(np.arange(len(cell)), joint.shape[1]), node[1:][stacked]])
     end = np.concatenate([via.ravel(), node[:-1][stacked]])
     size = len(cell) + len(planes) * (joint.max() + 1)
     found = connected_components(
@@ -115,3 +115,18 @@ def measure(labels, table, *more):
 
 def assert_same_table(got, want):
     pd.testing.assert_frame_equal(pd.read_parquet(got), pd.read_parquet(want), check_exact=True)
+
+
+def where(inputs, output, condition, *more, status=0, grid=FIXTURE):
+    """The report, or after a failure what was said."""
+    inputs = inputs if isinstance(inputs, list) else [inputs]
+    done = run(
+        "label", *inputs, "-o", output, "--where", condition, "--grid", grid, "--json", *more, status=status
+    )
+    return done.stderr if status else json.loads(done.stdout)
+
+
+def renumbered(labels, keep):
+    """Only the components in `keep`, in their order."""
+    kept = np.isin(np.arange(labels.max() + 1), keep) & (np.arange(labels.max() + 1) > 0)
+    return (np.cumsum(kept) * kept)[labels]

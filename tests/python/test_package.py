@@ -20,7 +20,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
 from support import FIXTURE, ROOT, assert_labels, contents, expected, label, run, stamps
 
 import cubulus
@@ -207,18 +206,6 @@ def test_measure_gives_the_table_of_the_command_line(cub, out, tmp_path):
     table = cubulus.measure(out, grid=cub, fields={"rain": FIXTURE})
     pd.testing.assert_frame_equal(table, pd.read_parquet(tmp_path / "table"))
     assert table.attrs["units"]["perimeter"] == "m"
-
-
-@pytest.fixture
-def client(no_real_credentials):
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
-    with LocalCluster(**options) as cluster, Client(cluster) as connected:
-        yield connected
 
 
 def test_a_cluster_gives_what_one_run_gives(data, grid, cub, client, out):
