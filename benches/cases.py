@@ -200,11 +200,7 @@ def repeated(field: Path, times: int) -> Path:
         many = few.isel(time=sources).chunk(time=1).assign_coords(time=half_hours(times))
         many.to_zarr(path, compute=False)
         for step, source in enumerate(sources):
-            shutil.copytree(
-                field / f"clc/c/{source}",
-                path / f"clc/c/{step}",
-                copy_function=lambda old, new: Path(new).hardlink_to(old),
-            )
+            link_tree(field / f"clc/c/{source}", path / f"clc/c/{step}")
     return path
 
 
@@ -214,3 +210,23 @@ def as_netcdf(field: Path, form: str) -> Path:
         data = xr.open_zarr(field).load().drop_encoding()
         data.to_netcdf(path, engine="netcdf4", encoding={"clc": encoding}, **options)
     return path
+
+
+def three_variables(field: Path) -> Path:
+    """`clc` as `qc`, `qi` and `w`, each with its own order of the levels or times, as links to its chunks."""
+    path = field.with_name("three.zarr")
+    if not path.exists():
+        clc = xr.open_zarr(field).clc
+        xr.Dataset(dict.fromkeys(["qc", "qi", "w"], clc)).to_zarr(path, compute=False)
+        rows = sorted(
+            {chunk.parent for chunk in (field / "clc").glob("c/" + "*/" * (clc.ndim - 1) + "*")},
+            key=lambda row: int(row.name),
+        )
+        for shift, name in enumerate(["qc", "qi", "w"]):
+            for row, source in zip(rows, rows[shift:] + rows[:shift], strict=True):
+                link_tree(source, path / name / row.relative_to(field / "clc"))
+    return path
+
+
+def link_tree(source: Path, target: Path) -> None:
+    shutil.copytree(source, target, copy_function=lambda old, new: Path(new).hardlink_to(old))

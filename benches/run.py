@@ -115,6 +115,23 @@ def references() -> None:
     table_row("time on the series, zipped or behind references, against plain Zarr", times)
 
 
+def conditions() -> None:
+    names, times, peaks = ["R2B8", "series"], {}, {}
+    for name in names:
+        field = cases.three_variables(case(name) / "field.zarr")
+
+        def words(field: Path = field, name: str = name) -> Words:
+            rule = ["--where", "qc + qi > 150 and w > 60", "--grid", case(name) / "cubulation.zarr"]
+            return ["label", field, "-o", fresh("labels.zarr"), *rule]
+
+        times[name] = ratio(lambda: seconds(words()), lambda at=field: decoding(at, "qc", "qi", "w"), 5)
+        peaks[name] = seconds_and_mib([*words(), "--memory", "200MiB"])[1]
+    table_row("time of `--where` on three variables against only decoding them", times)
+    table_row("its peak MiB with `--memory 200MiB`", peaks)
+    smoothing = {name: ratio(label(name, "--close", 4, "--open", 4), label(name), 7) for name in names}
+    table_row("time with `--close 4 --open 4` against without", smoothing)
+
+
 def steps() -> None:
     small = cases.repeated(case("46k") / "field.zarr", 4000)
     cells = 4000 * 46_080 / (96 * 1_310_720)
@@ -282,6 +299,7 @@ SECTIONS = [
     netcdf,
     healpix,
     references,
+    conditions,
     steps,
     threads,
     kernel,
