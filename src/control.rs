@@ -21,7 +21,7 @@ pub struct Control {
 
 #[derive(Debug, Default)]
 struct State {
-    stop: AtomicBool,
+    stop: Arc<AtomicBool>,
     done: AtomicU64,
     total: AtomicU64,
     warnings: Mutex<Vec<Warning>>,
@@ -72,6 +72,11 @@ impl Control {
     #[must_use]
     pub fn warnings(&self) -> Vec<String> {
         self.state.warnings.lock().iter().map(|warning| warning.text.clone()).collect()
+    }
+
+    /// What [`Self::stop`] sets, for a signal handler.
+    pub(crate) fn stop_flag(&self) -> Arc<AtomicBool> {
+        self.state.stop.clone()
     }
 
     /// The same handle for one more run.

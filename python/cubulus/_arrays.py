@@ -13,7 +13,7 @@ from ._cubulation import Cubulation, as_cubulation
 from ._jobs import Criteria
 from ._lending import stated_attrs
 from ._options import Compare, Connectivity, Location, Span, is_instance
-from ._variables import Lineup, Reading, line_up, line_up_one, select_levels
+from ._variables import Lineup, Reading, along, line_up, line_up_one, select_levels
 
 if TYPE_CHECKING:
     from typing import TypedDict, Unpack
@@ -140,7 +140,7 @@ def label(
     order = [dim for axis, dim in enumerate(lead.dims) if axis not in last] + [
         lead.dims[axis] for axis in last
     ]
-    arrays = [one.set_dims(order).data for one in lineup.variables]
+    arrays = [along(one, order) for one in lineup.variables]
     labeller = Labeller(
         replace(criteria, per_level=per_level or level is None),
         lineup.operands,

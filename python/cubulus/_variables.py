@@ -62,6 +62,12 @@ def select_levels(values: Any, axis: int | None, levels: Span | None) -> Any:
     return values[(slice(None),) * axis + (slice(start, stop),)]
 
 
+def along(variable: xr.Variable, dims: Sequence[Hashable]) -> Any:
+    """Its values with an axis for each of these dimensions, of length 1 where it lacks one."""
+    ordered = variable.transpose(*dims, missing_dims="ignore")
+    return ordered.data[tuple(slice(None) if dim in variable.dims else None for dim in dims)]
+
+
 def _operand(name: Hashable, variable: xr.Variable, is_half: bool = False) -> Operand:
     limits = {key: limit for key, limit in stated_attrs(variable).items() if "valid_" in str(key)}
     return Operand(str(name), attrs_json(limits), is_half)

@@ -22,14 +22,15 @@ pub(super) struct Monitor {
 
 impl Monitor {
     pub fn new() -> Self {
-        let signal = Arc::default();
+        let (control, signal) = (Control::default(), Arc::default());
         // Without a handler a signal ends the process, which is safe too.
         for number in [SIGINT, SIGTERM] {
             let _ = signal_hook::flag::register_usize(number, Arc::clone(&signal), number as usize);
+            let _ = signal_hook::flag::register(number, control.stop_flag());
         }
         // Makes a file size limit an error that names the file.
         let _ = signal_hook::flag::register(SIGXFSZ, Arc::default());
-        Self { control: Control::default(), signal }
+        Self { control, signal }
     }
 
     /// The shell's exit status for the signal that arrived, if one did.
@@ -53,7 +54,6 @@ impl Monitor {
         let result = crate::control::supervise(job, || {
             show_warnings(&bar);
             if let Some(status) = self.signal_status() {
-                self.control.stop();
                 if stopping.get_or_insert_with(Instant::now).elapsed() > GRACE {
                     say(format_args!("error: {}", Error::Interrupted));
                     std::process::exit(status.into());

@@ -19,9 +19,22 @@ pub(super) fn attend<T: Send>(
 
 pub(super) fn warn(py: Python, warnings: &[Bound<PyAny>]) -> PyResult<()> {
     for warning in warnings {
-        py.import("warnings")?.call_method1("warn", (warning, py.None(), 3))?;
+        py.import("warnings")?.call_method1("warn", (warning, py.None(), users_level(py)?))?;
     }
     Ok(())
+}
+
+/// The stack level of the innermost call from outside the package.
+fn users_level(py: Python) -> PyResult<usize> {
+    let (mut frame, mut level) = (py.import("sys")?.call_method0("_getframe")?, 1);
+    while !frame.is_none() {
+        let module = frame.getattr("f_globals")?.call_method1("get", ("__name__",))?;
+        if !module.to_string().starts_with("cubulus.") {
+            break;
+        }
+        (frame, level) = (frame.getattr("f_back")?, level + 1);
+    }
+    Ok(level)
 }
 
 /// [`attend`] that returns the warnings instead.
