@@ -1,0 +1,199 @@
+//! Takes the steps in order, and gives each object its track.
+
+use std::collections::VecDeque;
+
+use super::book::{Book, End, Origin, Track};
+use super::rules::Rules;
+use super::runs::Overlap;
+
+const NO_PLACE: usize = usize::MAX;
+
+/// All that matching needs to know of one step.
+#[derive(Default)]
+pub(crate) struct Contacts {
+    /// The cells of each label, from 0. A label without any is no object.
+    pub sizes: Vec<u64>,
+    /// With each of the step's partners: the overlaps that are enough, strongest first.
+    pub overlaps: Vec<Vec<Overlap>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Link {
+    pub earlier_step: usize,
+    pub overlap: Overlap,
+}
+
+pub(crate) struct Tracker<'a> {
+    rules: &'a Rules,
+    pub next_step: usize,
+    pub book: Book,
+    /// For each step of the window and each label: if the object has no link to a later one yet,
+    /// its track's place in the book.
+    loose_ends: VecDeque<Vec<usize>>,
+}
+
+impl<'a> Tracker<'a> {
+    /// Goes on at a step. `loose_ends` has, for each step of its window and each label, the track
+    /// of an object without a later link, or 0. `None` if the book lacks one of those.
+    pub fn resume(
+        rules: &'a Rules,
+        next_step: usize,
+        book: Book,
+        loose_ends: &[Vec<u64>],
+    ) -> Option<Self> {
+        let place = |&number: &u64| match number {
+            0 => Some(NO_PLACE),
+            _ => book.tracks.binary_search_by_key(&number, |track| track.number).ok(),
+        };
+        let loose_ends = loose_ends
+            .iter()
+            .map(|step| step.iter().map(place).collect())
+            .collect::<Option<_>>()?;
+        Some(Self { rules, next_step, book, loose_ends })
+    }
+
+    /// Returns the track of each label of the next step, and its links.
+    pub fn add(&mut self, contacts: &Contacts) -> (Vec<u64>, Vec<Link>) {
+        let (step, n_labels) = (self.next_step, contacts.sizes.len());
+        let (mut places, mut parents) = (vec![NO_PLACE; n_labels], vec![NO_PLACE; n_labels]);
+        let links = self.link(contacts, &mut places, &mut parents);
+        for label in (1..n_labels).filter(|&label| contacts.sizes[label] > 0) {
+            if places[label] == NO_PLACE {
+                places[label] = self.begin_track(parents[label]);
+            }
+            let track = &mut self.book.tracks[places[label]];
+            (track.n_steps, track.fate) = (track.n_steps + 1, End::Unknown);
+            track.max_cells = track.max_cells.max(contacts.sizes[label]);
+        }
+        for &(link, earlier) in &links {
+            let later = places[link.overlap.later as usize];
+            let (successor, track) =
+                (self.book.tracks[later].number, &mut self.book.tracks[earlier]);
+            if track.last_step != step && track.successor == 0 {
+                (track.fate, track.successor) = (End::Merge, successor);
+            }
+            self.book.join([earlier, later]);
+        }
+        let number = |&at: &usize| self.book.tracks.get(at).map_or(0, |track| track.number);
+        let numbers = places.iter().map(number).collect();
+        self.next_step += 1;
+        self.loose_ends.push_back(places);
+        self.loose_ends.drain(..self.loose_ends.len() - self.rules.window(self.next_step).len());
+        (numbers, links.into_iter().map(|link| link.0).collect())
+    }
+
+    /// Returns the links, each with the place of its earlier track. Notes for each label the place
+    /// of the track that it continues, and of the one that it is most strongly linked to.
+    fn link(
+        &mut self,
+        contacts: &Contacts,
+        places: &mut [usize],
+        parents: &mut [usize],
+    ) -> Vec<(Link, usize)> {
+        let (step, tracks, mut links) = (self.next_step, &mut self.book.tracks, Vec::new());
+        for (earlier_step, overlaps) in self.rules.partners(step).zip(&contacts.overlaps) {
+            let (ends, first) =
+                (&mut self.loose_ends[earlier_step - self.rules.window(step).start], links.len());
+            for &at in ends.iter().filter(|&&at| at != NO_PLACE) {
+                tracks[at].fate = End::Death;
+            }
+            // Both ends are judged before any link of this reach is made.
+            for &overlap in overlaps {
+                let at = ends.get(overlap.earlier as usize).copied().unwrap_or(NO_PLACE);
+                if at != NO_PLACE && parents[overlap.later as usize] == NO_PLACE {
+                    links.push((Link { earlier_step, overlap }, at));
+                }
+            }
+            for &(Link { overlap, .. }, at) in &links[first..] {
+                let later = overlap.later as usize;
+                ends[overlap.earlier as usize] = NO_PLACE;
+                parents[later] = if parents[later] == NO_PLACE { at } else { parents[later] };
+                if tracks[at].last_step != step && places[later] == NO_PLACE {
+                    (tracks[at].last_step, places[later]) = (step, at);
+                }
+            }
+        }
+        links
+    }
+
+    /// Returns its place.
+    fn begin_track(&mut self, parent: usize) -> usize {
+        self.book.count += 1;
+        let (number, step, parent) =
+            (self.book.count, self.next_step, self.book.tracks.get(parent));
+        let track = Track {
+            number,
+            family: parent.map_or(number, |parent| parent.family),
+            first_step: step,
+            last_step: step,
+            n_steps: 0,
+            max_cells: 0,
+            origin: match parent {
+                Some(_) => Origin::Split,
+                None if self.rules.partners(step).len() > 0 => Origin::Birth,
+                None => Origin::Unknown,
+            },
+            parent: parent.map_or(0, |parent| parent.number),
+            fate: End::Unknown,
+            successor: 0,
+        };
+        self.book.tracks.push(track);
+        self.book.tracks.len() - 1
+    }
+
+    /// Once the book is stored: keeps only the tracks that may still change.
+    pub fn forget_closed(&mut self) {
+        let mut new_places = vec![NO_PLACE; self.book.tracks.len()];
+        for &at in self.loose_ends.iter().flatten().filter(|&&at| at != NO_PLACE) {
+            new_places[at] = 0;
+        }
+        let mut open = Vec::new();
+        for (track, place) in
+            self.book.tracks.iter().zip(&mut new_places).filter(|pair| *pair.1 == 0)
+        {
+            *place = open.len();
+            open.push(Track { family: self.book.family(track.family), ..*track });
+        }
+        for at in self.loose_ends.iter_mut().flatten().filter(|at| **at != NO_PLACE) {
+            *at = new_places[*at];
+        }
+        self.book.tracks.clear();
+        self.book.tracks.extend(open);
+        self.book.joined.clear();
+    }
+
+    pub fn bytes(&self) -> usize {
+        let ends: usize = self.loose_ends.iter().map(|ends| 24 + 8 * ends.len()).sum();
+        ends + size_of::<Track>() * self.book.tracks.capacity() + 20 * self.book.joined.capacity()
+    }
+}
+
+impl Contacts {
+    /// Appends them as words, to travel between processes.
+    pub fn write(&self, words: &mut Vec<u64>) {
+        words.extend([self.sizes.len() as u64, self.overlaps.len() as u64]);
+        words.extend(&self.sizes);
+        for overlaps in &self.overlaps {
+            words.push(overlaps.len() as u64);
+            let pair =
+                |one: &Overlap| [one.shared, u64::from(one.earlier) << 32 | u64::from(one.later)];
+            words.extend(overlaps.iter().flat_map(pair));
+        }
+    }
+
+    /// Takes them off the front of such words.
+    pub fn read(words: &mut &[u64]) -> Option<Self> {
+        let counts = words.split_off(..2)?;
+        let sizes = words.split_off(..counts[0] as usize)?.to_vec();
+        let with_partner = |_| {
+            let len = *words.split_off_first()? as usize;
+            let overlap = |&[shared, pair]: &[u64; 2]| Overlap {
+                shared,
+                earlier: (pair >> 32) as u32,
+                later: pair as u32,
+            };
+            Some(words.split_off(..2 * len)?.as_chunks().0.iter().map(overlap).collect())
+        };
+        Some(Self { sizes, overlaps: (0..counts[1]).map(with_partner).collect::<Option<_>>()? })
+    }
+}

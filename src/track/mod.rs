@@ -1,0 +1,19 @@
+//! Follows objects through time; no I/O.
+//!
+//! 1. `runs` keeps a step's labels as runs, and counts the cells that two steps' objects share.
+//! 2. `rules` says which steps may be linked, and which overlaps are enough.
+//! 3. `matching` takes the steps in order, and continues or starts a track for each object.
+//! 4. `book` holds the tracks that may still change, and joins their families.
+//!
+//! A number depends only on the steps up to its own, so later steps never change it.
+
+mod book;
+mod matching;
+mod rules;
+mod runs;
+
+pub(crate) use book::{Book, End, Origin, Track};
+pub(crate) use matching::{Contacts, Link, Tracker};
+pub use rules::OverlapOf;
+pub(crate) use rules::Rules;
+pub(crate) use runs::{Overlap, Runs, runs_of};
