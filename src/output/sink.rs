@@ -72,6 +72,11 @@ pub(crate) trait Sink: Sync {
     /// It may wait for storage.
     fn gather(&self, finished: Finished, outcome: Self::Outcome) -> Result<Gathered<Self::Unit>>;
 
+    /// A sink that takes steps in order may have more that were waiting for the one just gathered.
+    fn gather_more(&self) -> Result<Gathered<Self::Unit>> {
+        Ok(Gathered::Nothing)
+    }
+
     fn n_objects(&self) -> usize {
         1
     }

@@ -28,6 +28,37 @@ pub(crate) struct Engine<'a> {
     control: &'a Control,
 }
 
+pub(crate) struct Attempt<'a> {
+    engine: &'a Engine<'a>,
+    pub retry: u32,
+    /// Whether nothing that it had in flight could be done without.
+    is_least: bool,
+    /// By this attempt and those before it.
+    marked: FxHashSet<usize>,
+    totals: Totals,
+}
+
+impl Attempt<'_> {
+    /// Computes rising `steps`, and stores them in the sink.
+    pub fn run<C: Computation>(
+        &mut self,
+        steps: &[usize],
+        computation: &C,
+        sink: &impl Sink<Outcome = C::Outcome>,
+    ) -> Result<()> {
+        let (engine, plan) = (self.engine, self.engine.plan(self.retry)?);
+        self.is_least = plan.is_least();
+        if self.retry > 0 {
+            // Alone, it has all the memory.
+            sink.prepare(engine.workers, engine.control)?;
+        }
+        let (marked, result) = engine.attempt(&plan, steps, computation, sink);
+        self.totals.add(marked.totals);
+        self.marked.extend(marked.steps);
+        result
+    }
+}
+
 impl<'a> Engine<'a> {
     /// Refuses a job that cannot fit in its budget. The steps are the first source's.
     pub fn new(
@@ -69,27 +100,33 @@ impl<'a> Engine<'a> {
         computation: &C,
         sink_for: impl Fn(&[usize]) -> S,
     ) -> Result<Totals> {
-        let (mut left, mut totals, mut retry) = (steps.to_vec(), Totals::default(), 0);
+        let mut left = steps.to_vec();
+        self.persist(|attempt| {
+            left.retain(|step| !attempt.marked.contains(step));
+            attempt.run(&left, computation, &sink_for(&left))
+        })
+    }
+
+    /// Repeats `work` with less in flight, for as long as it runs out of memory and that can help.
+    pub fn persist(&self, mut work: impl FnMut(&mut Attempt) -> Result<()>) -> Result<Totals> {
+        let mut attempt = Attempt {
+            engine: self,
+            retry: 0,
+            is_least: true,
+            marked: FxHashSet::default(),
+            totals: Totals::default(),
+        };
         loop {
-            let (plan, sink) = (self.plan(retry)?, sink_for(&left));
-            if retry > 0 {
-                // Alone, it has all the memory.
-                sink.prepare(self.workers, self.control)?;
-            }
-            let (marked, result) = self.attempt(&plan, &left, computation, &sink);
-            totals.add(marked.totals);
-            match result {
-                Err(Error::Memory { .. }) if retry == 0 || !plan.is_least() => {
+            match work(&mut attempt) {
+                Err(Error::Memory { .. }) if attempt.retry == 0 || !attempt.is_least => {
                     self.control.resume();
                 }
                 Err(Error::Memory { needed, allowed, .. }) => {
                     return Err(Error::Memory { needed, allowed, is_midway: true });
                 }
-                other => return other.map(|()| totals),
+                other => return other.map(|()| attempt.totals),
             }
-            let marked: FxHashSet<usize> = marked.steps.into_iter().collect();
-            left.retain(|step| !marked.contains(step));
-            retry += 1;
+            (attempt.retry, attempt.is_least) = (attempt.retry + 1, true);
         }
     }
 

@@ -30,7 +30,7 @@ mod work;
 mod writing;
 
 pub(crate) use computation::Computation;
-pub(crate) use engine::Engine;
+pub(crate) use engine::{Attempt, Engine};
 pub(crate) use plan::Demands;
 pub(crate) use review::{InputNow, Newest};
 pub(crate) use source::Source;

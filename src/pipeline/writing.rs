@@ -135,17 +135,8 @@ impl<S: Sink> Writing<'_, S> {
         to_mark: &'pool Sender<ToMark>,
     ) -> Result<()> {
         let (objects, n_objects) = (Gate::new(self.plan.objects), self.sink.n_objects());
-        for (finished, outcome, permit) in results {
-            let (steps, unit) = match self.sink.gather(finished, outcome)? {
-                Gathered::Unit(steps, unit) => (steps, unit),
-                Gathered::Nothing => continue,
-                Gathered::Stored(step) => {
-                    pass(to_mark, ToMark::Stored(vec![step]))?;
-                    continue;
-                }
-            };
+        let spawn = |steps, held: Arc<(S::Unit, Arc<Permit>)>| -> Result<()> {
             let writing = Arc::new(UnitInWriting { steps, objects_left: n_objects.into() });
-            let held = Arc::new((unit, permit));
             for object in 0..n_objects {
                 let permit = objects.enter(self.control)?;
                 let (held, unit) = (held.clone(), writing.clone());
@@ -160,6 +151,18 @@ impl<S: Sink> Writing<'_, S> {
                     pass(to_write, Write { object, unit, _permit: permit })
                 };
                 pool.spawn(move |_| self.failure.watch(encode));
+            }
+            Ok(())
+        };
+        for (finished, outcome, permit) in results {
+            let (mut gathered, permit) = (self.sink.gather(finished, outcome)?, Arc::new(permit));
+            loop {
+                match gathered {
+                    Gathered::Nothing => break,
+                    Gathered::Stored(step) => pass(to_mark, ToMark::Stored(vec![step]))?,
+                    Gathered::Unit(steps, unit) => spawn(steps, Arc::new((unit, permit.clone())))?,
+                }
+                gathered = self.sink.gather_more()?;
             }
         }
         Ok(())

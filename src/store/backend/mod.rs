@@ -5,6 +5,7 @@ pub(super) mod archive;
 mod bucket;
 mod disk;
 mod file_system;
+mod folder;
 mod handle;
 mod interface;
 #[cfg(feature = "python")]

@@ -1,0 +1,88 @@
+//! A folder of a store, as a store of its own.
+
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::handle::Store;
+use super::interface::{Backend, ByteRange, Object};
+use super::stamp::Stamp;
+use crate::error::Result;
+
+struct Folder {
+    parent: Store,
+    name: &'static str,
+    path: Option<PathBuf>,
+}
+
+impl Store {
+    pub fn folder(&self, name: &'static str) -> Self {
+        Self::new(Folder {
+            parent: self.clone(),
+            name,
+            path: self.local_path().map(|path| path.join(name)),
+        })
+    }
+}
+
+impl Folder {
+    fn key(&self, key: &str) -> String {
+        if key.is_empty() { self.name.to_owned() } else { format!("{}/{key}", self.name) }
+    }
+}
+
+impl Backend for Folder {
+    fn describe(&self, key: &str) -> String {
+        self.parent.describe(&self.key(key))
+    }
+
+    fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
+        self.parent.read(&self.key(key), range)
+    }
+
+    fn stamp(&self, key: &str) -> Result<Option<Stamp>> {
+        self.parent.stamp(&self.key(key))
+    }
+
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
+        self.parent.list(&self.key(folder))
+    }
+
+    fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.parent.write(&self.key(key), bytes)
+    }
+
+    fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
+        self.parent.replace(&self.key(key), old, bytes)
+    }
+
+    fn remove(&self, key: &str) -> Result<()> {
+        self.parent.remove(&self.key(key))
+    }
+
+    fn gains_by_batches(&self) -> bool {
+        self.parent.gains_by_batches()
+    }
+
+    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
+        let objects: Vec<_> =
+            objects.iter().map(|(key, bytes)| (self.key(key), bytes.clone())).collect();
+        self.parent.write_together(&objects)
+    }
+
+    fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
+        self.parent.copy(&self.key(key), from, from_key)
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.parent.flush()
+    }
+
+    fn local_path(&self) -> Option<&Path> {
+        self.path.as_deref()
+    }
+
+    fn endpoint(&self) -> Option<&str> {
+        self.parent.endpoint()
+    }
+}
