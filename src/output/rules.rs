@@ -17,7 +17,7 @@ pub(crate) const LATEST_VERSION: u64 = 2;
 /// The format version in which a kind of store is written. Each kind has the lowest that it can, so
 /// that older releases read what they are able to.
 pub(crate) fn current_version(kind: &str) -> u64 {
-    if matches!(kind, "labels" | "table") { LATEST_VERSION } else { 1 }
+    if kind == "cubulation" || kind == REMOVED { 1 } else { LATEST_VERSION }
 }
 
 /// Rows in one chunk of any array that has a row for each cell.

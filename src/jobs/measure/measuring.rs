@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::control::Control;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::input::cf::Decoding;
 use crate::input::field::{Aligned, Reach, Taken};
 use crate::measure::{GridCells, Measured, STRIP, Shapes, StripSums};
@@ -180,23 +180,17 @@ impl Computation for Measuring<'_> {
             open.strips.into_iter().map(Mutex::into_inner).unzip();
         let strips: Vec<_> = strips.into_iter().flatten().collect();
         let highest = strips.iter().map(StripSums::highest_label).max().unwrap_or(0);
-        let damaged = || {
-            Error::damaged(
-                format_args!("step {step} of {}", self.labels.group()),
-                format!("its labels are not 1 to {count}, as in a store that was cut with xarray"),
-            )
-        };
         // A count that the strips do not bear out is damage, and no reason to ask for memory.
         let is_counted = self.labels.is_counted;
         if is_counted
             && (highest != count || strips.iter().map(StripSums::n_labels).sum::<usize>() < count)
         {
-            return Err(damaged());
+            return Err(self.labels.miscounted(step));
         }
         let mut charge = self.control.ledger.charge(highest * (16 + 32 * self.variables.len()))?;
         let measured = Measured::of(strips, highest);
         if is_counted && !measured.is_gapless() {
-            return Err(damaged());
+            return Err(self.labels.miscounted(step));
         }
         let is_provisional =
             open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);

@@ -136,11 +136,7 @@ impl MeasureJob {
         let mut found = Found::at(&output, control)?;
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
-        require!(
-            labels.is_counted || self.overwrite || found.is_none(),
-            "{output} exists, and labels in memory cannot show whether it was made from them; pass \
-             --overwrite, or choose another output"
-        );
+        labels.check_may_continue(&output, found.is_some() && !self.overwrite)?;
         let variables = workers.run(|| self.open_variables(&labels, control))?;
         let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);

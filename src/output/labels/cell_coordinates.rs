@@ -4,7 +4,7 @@ use super::writer::LabelWriter;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Coordinate;
-use crate::input::grid::{Triangles, map_coordinates};
+use crate::input::grid::{Grid, Triangles, map_coordinates};
 use crate::output::{self, CHUNK_ROWS};
 use crate::resources::Workers;
 use crate::store::zarr::{Codec, Documents, NewArray};
@@ -37,14 +37,19 @@ impl LabelWriter<'_> {
             let documents = self.encode(&Coordinate::read(mapping, &mapping.whole())?, control)?;
             written.push((mapping.name.clone(), documents));
         }
-        if self.schema.adds_map()? {
-            written.extend(self.write_map(workers, control)?);
+        if let Some(grid) = self.schema.map_from()? {
+            written.extend(self.write_map(grid, workers, control)?);
         }
         Ok(written)
     }
 
-    fn write_map(&self, workers: &Workers, control: &Control) -> Result<Vec<(String, Documents)>> {
-        let (grid, dim) = (self.schema.grid, &self.axes().dims[self.axes().cell]);
+    fn write_map(
+        &self,
+        grid: &Grid,
+        workers: &Workers,
+        control: &Control,
+    ) -> Result<Vec<(String, Documents)>> {
+        let dim = &self.axes().dims[self.axes().cell];
         // A stored cubulation has the centres encoded already.
         let copy = |name: &&str| {
             let found = grid.stored().map_or(Ok(None), |group| group.find(name))?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::placing::Leeway;
-use super::schema::{COUNTS, LABELS, Schema};
+use super::schema::{COUNTS, Schema};
 use crate::error::{Error, Result};
 use crate::input::cf::{Coordinate, Meaning};
 use crate::output;
@@ -70,7 +70,7 @@ impl Comparison<'_> {
 
         let is_dimension = axes.dims.contains(name) && *name != axes.dims[axes.cell];
         let is_comparable = is_dimension || len > stored_len || self.own(name).is_some();
-        if is_comparable && !matches!(name.as_str(), LABELS | COUNTS) {
+        if is_comparable && ![self.schema.contents.array, COUNTS].contains(&name.as_str()) {
             let array = ZarrArray::open(self.store, name, documents)?.into_array();
             let stored = Coordinate::read(&array, &array.whole())?;
             let input = self.own(name).filter(|input| input.header.dims == header.dims);

@@ -20,9 +20,37 @@ const LEAST_CELLS_IN_RUN: usize = 4;
 const LISTED_CELLS: usize = 1 << 15;
 
 /// Buffers to paint in. They go with their step, so that decoding the next can have the memory.
-pub(super) type Canvases = Mutex<Vec<(Vec<u32>, Charge)>>;
+pub(crate) type Canvases<T> = Mutex<Vec<(Vec<T>, Charge)>>;
 
-pub(super) struct Painter<'a> {
+/// A step with a number for each cell.
+pub(crate) trait Paintable: Sync {
+    type Value: bytemuck::Pod + Default + Into<u64> + Send;
+
+    /// Appends the runs of some cells of a level, the first of which is at the place `offset`.
+    fn runs(
+        &self,
+        level: usize,
+        cells: Range<usize>,
+        offset: usize,
+        out: &mut Vec<(u32, Self::Value)>,
+    );
+
+    fn paint(&self, level: usize, cells: Range<usize>, out: &mut [Self::Value]);
+}
+
+impl Paintable for Step {
+    type Value = u32;
+
+    fn runs(&self, level: usize, cells: Range<usize>, offset: usize, out: &mut Vec<Run>) {
+        self.runs(level, cells, offset, out);
+    }
+
+    fn paint(&self, level: usize, cells: Range<usize>, out: &mut [u32]) {
+        self.paint(level, cells, out);
+    }
+}
+
+pub(crate) struct Painter<'a> {
     axes: &'a Axes,
     array: &'a ZarrArray,
 }
@@ -55,10 +83,10 @@ impl<'a> Painter<'a> {
         self.object_ranges(&self.axes.shape).iter().map(ExactSizeIterator::len).product()
     }
 
-    pub fn encode(
+    pub fn encode<S: Paintable>(
         &self,
-        step: &Step,
-        canvases: &Canvases,
+        step: &S,
+        canvases: &Canvases<S::Value>,
         object: &[usize],
         control: &Control,
     ) -> Result<(Bytes, Charge)> {
@@ -69,7 +97,7 @@ impl<'a> Painter<'a> {
             object.iter().zip(counts).map(|(at, count)| at * count..(at + 1) * count).collect(),
         )
         .collect();
-        let chunk_bytes = 4 * chunks.iter().product::<usize>();
+        let chunk_bytes = size_of::<S::Value>() * chunks.iter().product::<usize>();
         let all = Mutex::new(control.ledger.nothing());
         let encode = |index: &Vec<usize>| {
             control.check()?;
@@ -120,9 +148,9 @@ impl<'a> Painter<'a> {
         self.chunk_shape().0 == 1 || self.axes.level() < Some(self.axes.cell)
     }
 
-    fn encode_runs(
+    fn encode_runs<S: Paintable>(
         &self,
-        step: &Step,
+        step: &S,
         levels: Range<usize>,
         cells: &Range<usize>,
     ) -> Option<Vec<u8>> {
@@ -130,7 +158,7 @@ impl<'a> Painter<'a> {
             return None;
         }
         let ((height, width), n_levels) = (self.chunk_shape(), levels.len());
-        let mut runs: Vec<Run> = Vec::with_capacity(n_levels * cells.len() / 8);
+        let mut runs = Vec::with_capacity(n_levels * cells.len() / 8);
         for (row, level) in levels.enumerate() {
             for first in cells.clone().step_by(LISTED_CELLS) {
                 let place = row * width + first - cells.start;
@@ -140,31 +168,31 @@ impl<'a> Painter<'a> {
                 }
             }
             if cells.len() < width || (row + 1 == n_levels && n_levels < height) {
-                runs.push(((row * width + cells.len()) as u32, 0));
+                runs.push(((row * width + cells.len()) as u32, S::Value::default()));
             }
         }
         self.array.encode_runs(&runs)
     }
 
-    fn paint(
+    fn paint<S: Paintable>(
         &self,
-        step: &Step,
+        step: &S,
         levels: Range<usize>,
         cells: &Range<usize>,
-        canvas: &mut Vec<u32>,
+        canvas: &mut Vec<S::Value>,
     ) {
         let (height, width) = self.chunk_shape();
         if levels.len() < height || cells.len() < width {
             canvas.clear();
         }
-        canvas.resize(height * width, 0);
+        canvas.resize(height * width, S::Value::default());
         if self.has_rows() {
             for (level, row) in levels.zip(canvas.chunks_mut(width)) {
                 step.paint(level, cells.clone(), &mut row[..cells.len()]);
             }
             return;
         }
-        let mut row = vec![0; cells.len()];
+        let mut row = vec![S::Value::default(); cells.len()];
         for (offset, level) in levels.enumerate() {
             step.paint(level, cells.clone(), &mut row);
             canvas[offset..]

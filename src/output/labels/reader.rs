@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::progress::Progress;
-use super::schema::{COUNTS, KIND, LABELS};
+use super::schema::{COUNTS, Contents, LABELS};
 use crate::control::Control;
-use crate::error::{Result, invalid, require};
+use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Field, FieldFile, Reference};
 use crate::input::grid::Grid;
@@ -21,15 +21,15 @@ pub(crate) struct LabelStore {
 
 impl LabelStore {
     pub fn open(store: &Store, control: &Control) -> Result<Self> {
-        Self::of(&Group::open(store)?, control)
+        Self::of(&Group::open(store)?, LABELS, control)
     }
 
-    pub fn of(group: &Group, control: &Control) -> Result<Self> {
-        output::check_kind(&group.attrs.map, KIND, group)?;
+    pub fn of(group: &Group, contents: Contents, control: &Control) -> Result<Self> {
+        output::check_kind(&group.attrs.map, contents.kind, group)?;
         let unfinished = || invalid!("{group} has no labels yet; run `cubulus label` on it again");
-        let labels = group.find(LABELS)?.ok_or_else(unfinished)?;
+        let labels = group.find(contents.array)?.ok_or_else(unfinished)?;
         let axis = |role| group.attrs.text(role).and_then(|dim| labels.axis(dim));
-        let cell = axis("cell_dim").filter(|_| labels.dtype == DType::U32);
+        let cell = axis("cell_dim").filter(|_| labels.dtype == contents.dtype);
         let cell = cell.ok_or_else(|| {
             invalid!(
                 "{} is not the uint32 array on cells that Cubulus wrote; label again",
@@ -74,6 +74,25 @@ impl LabelStore {
             }
             None => Ok(()),
         }
+    }
+
+    /// Fails if an output that `is_continued` may have been made from other labels in memory.
+    pub fn check_may_continue(&self, output: &Store, is_continued: bool) -> Result<()> {
+        require!(
+            self.is_counted || !is_continued,
+            "{output} exists, and labels in memory cannot show whether it was made from them; pass \
+             --overwrite, or choose another output"
+        );
+        Ok(())
+    }
+
+    /// The refusal of a step whose labels are not the numbers that its count says.
+    pub fn miscounted(&self, step: usize) -> Error {
+        let count = self.progress.counts[step];
+        Error::damaged(
+            format_args!("step {step} of {}", self.group()),
+            format!("its labels are not 1 to {count}, as in a store that was cut with xarray"),
+        )
     }
 
     /// Fails unless the labels were made on this grid.

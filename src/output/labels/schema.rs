@@ -15,8 +15,27 @@ use crate::output::OutputOptions;
 use crate::store::zarr::{NewArray, ZarrFormat};
 use crate::store::{Array, Attributes, DType, Header};
 
-pub(crate) const KIND: &str = "labels";
-pub(crate) const LABELS: &str = "labels";
+/// What a store has a number of for each cell.
+#[derive(Clone, Copy)]
+pub(crate) struct Contents {
+    pub kind: &'static str,
+    pub array: &'static str,
+    pub dtype: DType,
+    long_name: &'static str,
+}
+
+pub(crate) const LABELS: Contents = Contents {
+    kind: "labels",
+    array: "labels",
+    dtype: DType::U32,
+    long_name: "number of the connected component, largest first; 0 is background",
+};
+pub(crate) const IDS: Contents = Contents {
+    kind: "ids",
+    array: "track",
+    dtype: DType::U64,
+    long_name: "number of the track; 0 is background",
+};
 pub(crate) const COUNTS: &str = "n_components";
 
 /// Labels in a default chunk: 4 MiB before compression.
@@ -48,7 +67,9 @@ pub(crate) const SETTINGS: [&str; 18] = [
 
 pub(crate) struct Schema<'a> {
     pub field: &'a Field,
-    pub grid: &'a Grid,
+    pub contents: Contents,
+    /// Unless the field is labels, which bring all that a store takes from its grid.
+    pub grid: Option<&'a Grid>,
     pub options: &'a OutputOptions,
     pub(crate) attrs: Map<String, Value>,
     pub(crate) coordinates: Vec<Coordinate>,
@@ -117,12 +138,43 @@ impl<'a> Schema<'a> {
             ("label_chunks", Some(json!(chunks))),
             ("label_shards", shards.map(|shards| json!(shards))),
         ];
-        let mut attrs = output::mark(KIND);
+        let mut attrs = output::mark(LABELS.kind);
         attrs.extend(
             described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
         );
         let Coordinates { small: coordinates, on_cells: cell_coordinates, mapping } = coordinates;
-        Ok(Self { field, grid, options, attrs, coordinates, cell_coordinates, mapping })
+        let (contents, grid) = (LABELS, Some(grid));
+        Ok(Self { field, contents, grid, options, attrs, coordinates, cell_coordinates, mapping })
+    }
+
+    /// Of a store with the tracks of these labels, which were followed with these `settings`.
+    pub fn of_ids(
+        labels: &'a Field,
+        settings: Map<String, Value>,
+        options: &'a OutputOptions,
+        coordinates: Coordinates,
+    ) -> Result<Self> {
+        let mut attrs = labels.files[0].group.attrs.map.clone();
+        attrs.retain(|name, _| {
+            SETTINGS.contains(&name.as_str()) || name.starts_with("grid_") || name == "uuidOfHGrid"
+        });
+        attrs.extend(settings.into_iter().chain(output::mark(IDS.kind)));
+        attrs
+            .insert("label_codec".to_owned(), options.codec.unwrap_or_default().to_string().into());
+        attrs.insert("label_chunks".to_owned(), json!(chunking(&labels.axes, options)?.0));
+        let Coordinates { small: mut coordinates, on_cells: cell_coordinates, mapping } =
+            coordinates;
+        coordinates.retain(|coordinate| coordinate.header.name != IDS.array);
+        Ok(Self {
+            field: labels,
+            contents: IDS,
+            grid: None,
+            options,
+            attrs,
+            coordinates,
+            cell_coordinates,
+            mapping,
+        })
     }
 
     /// How the settings differ from those of an existing store.
@@ -133,15 +185,17 @@ impl<'a> Schema<'a> {
             ("label_chunks", !options.chunks.is_empty()),
             ("label_shards", !options.shards.is_empty()),
         ];
-        let uuid = ("uuidOfHGrid", self.grid.uuid.is_some() && !stored["uuidOfHGrid"].is_null());
+        let has_uuid = self.grid.is_some_and(|grid| grid.uuid.is_some());
+        let uuid = ("uuidOfHGrid", has_uuid && !stored["uuidOfHGrid"].is_null());
         let names = SETTINGS
             .into_iter()
             .chain(asked.into_iter().chain([uuid]).filter(|asked| asked.1).map(|asked| asked.0));
         output::differences(names, stored, &Value::from(self.attrs.clone()))
     }
 
-    /// Whether the grid's cell centres are added, because the input brings none.
-    pub(crate) fn adds_map(&self) -> Result<bool> {
+    /// The grid, if its cell centres are added because the input brings none.
+    pub(crate) fn map_from(&self) -> Result<Option<&'a Grid>> {
+        let Some(grid) = self.grid else { return Ok(None) };
         let names = self
             .coordinates
             .iter()
@@ -149,9 +203,9 @@ impl<'a> Schema<'a> {
             .chain(self.cell_coordinates.iter().map(|array| &array.name));
         let is_taken = names
             .chain(&self.field.axes.dims)
-            .any(|name| self.grid.surface.map_names().contains(&name.as_str()));
-        let details = &self.grid.details;
-        Ok(!is_taken && details.triangles().is_some() && details.known()?.centres)
+            .any(|name| grid.surface.map_names().contains(&name.as_str()));
+        let details = &grid.details;
+        Ok((!is_taken && details.triangles().is_some() && details.known()?.centres).then_some(grid))
     }
 
     /// The `labels` array, laid out as the store's attributes say.
@@ -166,11 +220,10 @@ impl<'a> Schema<'a> {
             .filter(|header| !axes.dims.contains(&header.name))
             .map(|header| header.name.as_str())
             .collect();
-        if self.adds_map()? {
-            names.extend(self.grid.surface.map_names());
+        if let Some(grid) = self.map_from()? {
+            names.extend(grid.surface.map_names());
         }
-        let long_name = "number of the connected component, largest first; 0 is background";
-        let mut attrs = json!({"long_name": long_name});
+        let mut attrs = json!({"long_name": self.contents.long_name});
         if stored["per_level"] == 1 {
             // The array may be passed on without its store.
             attrs["per_level"] = 1.into();
@@ -183,7 +236,7 @@ impl<'a> Schema<'a> {
             attrs["coordinates"] = names.join(" ").into();
         }
         let header = Header {
-            name: LABELS.to_owned(),
+            name: self.contents.array.to_owned(),
             dims: axes.dims.clone(),
             shape: axes.shape.clone(),
             attrs: Attributes::of(&attrs),
@@ -193,7 +246,12 @@ impl<'a> Schema<'a> {
         Ok(NewArray {
             shards: sizes("label_shards"),
             checksum: true,
-            ..NewArray::new(header, DType::U32, sizes("label_chunks").unwrap_or_default(), codec)
+            ..NewArray::new(
+                header,
+                self.contents.dtype,
+                sizes("label_chunks").unwrap_or_default(),
+                codec,
+            )
         })
     }
 

@@ -21,7 +21,7 @@ pub(crate) struct LabelSink<'a> {
 pub(crate) struct StepToPaint {
     step: usize,
     labels: Step,
-    canvases: Canvases,
+    canvases: Canvases<u32>,
     _charge: Charge,
 }
 

@@ -13,7 +13,7 @@ use super::Schema;
 use super::extension::{Comparison, Extension};
 use super::placing::Leeway;
 use super::progress::Progress;
-use super::schema::{COUNTS, KIND, LABELS};
+use super::schema::{COUNTS, Contents};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::input::cf::{Axes, Coordinate};
@@ -83,8 +83,9 @@ impl<'a> LabelWriter<'a> {
     fn plan(comparison: &Comparison<'a>, found: Catalog) -> Result<Self> {
         let Comparison { store, schema, may_go, .. } = *comparison;
         let attrs = found.attrs().as_object().cloned().unwrap_or_default();
-        output::check_kind(&attrs, KIND, store).map_err(|error| {
-            let is_labels = found.attrs()[output::KIND] == KIND;
+        let Contents { kind, array, dtype, .. } = schema.contents;
+        output::check_kind(&attrs, kind, store).map_err(|error| {
+            let is_labels = found.attrs()[output::KIND] == kind;
             let replace = if is_labels { "" } else { ", or pass --overwrite to replace it" };
             invalid!("{error}; choose another output{replace}")
         })?;
@@ -96,7 +97,7 @@ impl<'a> LabelWriter<'a> {
             return Err(output::mismatch(store, &differences, may_go));
         }
         let axes = &schema.field.axes;
-        let extension = if found.nodes.contains_key(LABELS) {
+        let extension = if found.nodes.contains_key(array) {
             comparison.extension(&found)?
         } else {
             first_arrays(schema, &found)?
@@ -109,14 +110,14 @@ impl<'a> LabelWriter<'a> {
                 .filter(|array| array.is_writable() && array.dtype == dtype)
                 .ok_or_else(|| rewritten(store, name))
         };
-        let (labels, counts) = (open(LABELS, DType::U32)?, open(COUNTS, DType::I64)?);
+        let (labels, counts) = (open(array, dtype)?, open(COUNTS, DType::I64)?);
         let fits =
             |axis| Some(axis) == axes.growth() || labels.header.shape[axis] == axes.shape[axis];
         if labels.header.dims != axes.dims
             || !(0..axes.dims.len()).all(fits)
             || axes.steps.iter().any(|&axis| labels.object_shape()[axis] != 1)
         {
-            return Err(rewritten(store, LABELS));
+            return Err(rewritten(store, array));
         }
         Ok(Self {
             store: store.clone(),
@@ -145,7 +146,7 @@ impl<'a> LabelWriter<'a> {
 
     /// Says that the store has records, which older releases would let go stale.
     pub fn raise_version(&self) -> Result<()> {
-        let version = output::current_version(KIND);
+        let version = output::current_version(self.schema.contents.kind);
         if self.found.attrs()[output::VERSION] == version {
             return Ok(());
         }
@@ -191,7 +192,7 @@ impl<'a> LabelWriter<'a> {
         let small = self.extension.arrays.iter().collect::<Vec<_>>();
         std::thread::scope(|scope| {
             let small = scope.spawn(|| concurrently(&small, write));
-            let large = if self.found.nodes.contains_key(LABELS) {
+            let large = if self.found.nodes.contains_key(self.schema.contents.array) {
                 Ok(Vec::new())
             } else {
                 self.write_cell_coordinates(workers, control)

@@ -1,9 +1,10 @@
 //! The table's columns: their names, units and contents.
 
-use super::parquet::{Cells, Column, NULL};
+use super::coordinates::StepCoordinate;
+use super::parquet::{Cells, Column};
 use crate::control::Control;
 use crate::error::{Result, invalid};
-use crate::input::cf::{Coordinate, Meaning, units};
+use crate::input::cf::units;
 use crate::input::field::{Aligned, Taken};
 use crate::measure::{Measured, Summary};
 use crate::measure::{Shape, Shapes};
@@ -37,8 +38,7 @@ const OF_SUMMARY: [(&str, Pick<Summary>); 4] = [
 /// Where a column's values come from.
 enum Source {
     Step,
-    /// With all the coordinate's values, in the column's type.
-    Coordinate(Box<Coordinate>, Cells),
+    Coordinate(usize),
     Label,
     Size,
     Shape(Pick<Shape>),
@@ -51,6 +51,7 @@ enum Source {
 pub(crate) struct TableColumns<'a> {
     labels: &'a LabelStore,
     columns: Vec<(Column, Source)>,
+    coordinates: Vec<StepCoordinate<'a>>,
     /// What the grid cannot give.
     pub unknown: Vec<&'static str>,
 }
@@ -83,12 +84,6 @@ impl<'a> TableColumns<'a> {
             (column("level_max", None, integers()), Source::Level(1)),
             (column("touches_boundary", None, Cells::Flag(Vec::new())), Source::Boundary),
         ]);
-        let unused = |columns: &[(Column, Source)], mut name: String, suffix: &str| {
-            while columns.iter().any(|(column, _)| column.name == name) {
-                name += suffix;
-            }
-            name
-        };
         for (at, variable) in variables.iter().enumerate() {
             if variable.taken == Taken::Heights {
                 let of_layers =
@@ -103,25 +98,21 @@ impl<'a> TableColumns<'a> {
                 } else {
                     units.map(str::to_owned)
                 };
-                let name = unused(&columns, format!("{}_{statistic}", variable.name), "_variable");
+                let mut name = format!("{}_{statistic}", variable.name);
+                while columns.iter().any(|(column, _)| column.name == name) {
+                    name += "_variable";
+                }
                 columns.push((
                     column(&name, units.as_deref(), floats()),
                     Source::Summary(at, pick, 1.0),
                 ));
             }
         }
-        for (at, coordinate) in labels.step_coordinates(control)?.into_iter().enumerate() {
-            let (values, units) = cells_of(&coordinate);
-            let name = unused(&columns, coordinate.header.name.clone(), "_coordinate");
-            columns.insert(
-                1 + at,
-                (
-                    column(&name, units, values.cleared()),
-                    Source::Coordinate(coordinate.clone().into(), values),
-                ),
-            );
-        }
-        Ok(Self { labels, columns, unknown: shapes.unknown() })
+        let taken: Vec<_> = columns.iter().map(|(column, _)| column.name.as_str()).collect();
+        let coordinates = StepCoordinate::all(labels, &taken, control)?;
+        let of_coordinate = |at: usize| (coordinates[at].at(0..0), Source::Coordinate(at));
+        columns.splice(1..1, (0..coordinates.len()).map(of_coordinate));
+        Ok(Self { labels, columns, coordinates, unknown: shapes.unknown() })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -143,10 +134,9 @@ impl<'a> TableColumns<'a> {
         for (column, (_, source)) in rows.iter_mut().zip(&self.columns) {
             let cells = match source {
                 Source::Step => Cells::Integer(vec![step as i64; volumes.len()]),
-                Source::Coordinate(coordinate, values) => values.pick(std::iter::repeat_n(
-                    self.labels.offset_in(coordinate, step),
-                    volumes.len(),
-                )),
+                Source::Coordinate(at) => {
+                    self.coordinates[*at].at(std::iter::repeat_n(step, volumes.len())).cells
+                }
                 Source::Label => Cells::Integer((1..=volumes.len() as i64).collect()),
                 Source::Size => {
                     Cells::Integer(volumes.iter().map(|volume| volume.cells as i64).collect())
@@ -176,13 +166,7 @@ impl<'a> TableColumns<'a> {
     /// `statistics` in the low. So it tells, with nothing read, whether the labels have changed.
     pub(super) fn outcome(&self, step: usize, statistics: u32) -> u64 {
         let is_stored = self.labels.progress.counts.get(step).is_some_and(|&count| count >= 0);
-        let coordinate = |(_, source): &(Column, Source)| match source {
-            Source::Coordinate(coordinate, values) if is_stored => {
-                Some(values.hash_at(self.labels.offset_in(coordinate, step)))
-            }
-            _ => None,
-        };
-        let words = self.columns.iter().filter_map(coordinate);
+        let words = self.coordinates.iter().filter(|_| is_stored).map(|one| one.hash_at(step));
         let words = words.chain(self.labels.progress.records.get(step).known_outcome());
         let labels = words.fold(self.signature(step), |hash, word| mix(hash ^ word));
         (labels >> 32).max(1) << 32 | u64::from(statistics)
@@ -195,14 +179,9 @@ impl<'a> TableColumns<'a> {
     /// All that format version 1 knows of a step: a hash of its number, its count and its times.
     pub(super) fn signature(&self, step: usize) -> u64 {
         let count = self.labels.progress.counts.get(step).copied().unwrap_or(-1);
-        let times =
-            self.columns.iter().filter(|_| count >= 0).filter_map(|(_, source)| match source {
-                Source::Coordinate(coordinate, Cells::Timestamp(times)) => {
-                    Some(times[self.labels.offset_in(coordinate, step)])
-                }
-                _ => None,
-            });
-        times.chain([count]).fold(mix(step as u64 + 1), |hash, value| mix(hash ^ value as u64))
+        let times = self.coordinates.iter().filter(|one| count >= 0 && one.is_timestamp());
+        let words = times.map(|times| times.hash_at(step)).chain([count as u64]);
+        words.fold(mix(step as u64 + 1), |hash, word| mix(hash ^ word))
     }
 }
 
@@ -226,42 +205,4 @@ fn of_heights(heights: &Aligned, at: usize) -> Result<[(&'static str, &'static s
         ("base", "m", source(ends[0])),
         ("top", "m", source(ends[1])),
     ])
-}
-
-/// A coordinate as a column, with its units.
-fn cells_of(coordinate: &Coordinate) -> (Cells, Option<&str>) {
-    let (meanings, units) = (coordinate.meanings(), coordinate.header.attrs.text("units"));
-    let instant = |meaning: &Meaning| {
-        if let Meaning::Time(instant) = meaning { Some(*instant) } else { None }
-    };
-    let integer = |meaning: &Meaning| {
-        if let Meaning::Integer(value) = meaning { i64::try_from(*value).ok() } else { None }
-    };
-    let float = |meaning: &Meaning| match *meaning {
-        Meaning::Integer(value) => value as f64,
-        Meaning::Float(value) => value,
-        Meaning::Time(nanoseconds) => nanoseconds as f64 / 1e9,
-        _ => f64::NAN,
-    };
-    match coordinate.clock() {
-        Some(clock) if clock.has_timestamps() => (
-            Cells::Timestamp(
-                meanings
-                    .iter()
-                    .map(|meaning| {
-                        instant(meaning).and_then(|at| clock.microseconds(at)).unwrap_or(NULL)
-                    })
-                    .collect(),
-            ),
-            None,
-        ),
-        Some(clock) if clock.is_duration() => {
-            (Cells::Float(meanings.iter().map(float).collect()), Some("s"))
-        }
-        None if coordinate.dtype.is_numeric() => match meanings.iter().map(integer).collect() {
-            Some(integers) => (Cells::Integer(integers), units),
-            None => (Cells::Float(meanings.iter().map(float).collect()), units),
-        },
-        _ => (Cells::Text(meanings.iter().map(|meaning| coordinate.show(meaning)).collect()), None),
-    }
 }

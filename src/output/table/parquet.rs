@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parquet::basic::{Compression, LogicalType, Repetition, TimeUnit, Type as Physical};
+use parquet::basic::{Compression, Encoding, LogicalType, Repetition, TimeUnit, Type as Physical};
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{BoolType, ByteArray, ByteArrayType, DataType, DoubleType, Int64Type};
 use parquet::errors::{ParquetError, Result};
@@ -12,7 +12,9 @@ use parquet::file::properties::WriterProperties;
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
 use parquet::schema::types::Type;
+use serde_json::Value;
 
+use crate::error::{Error, catching};
 use crate::mesh::mix;
 
 /// Stands for null among integers, as NaN does among floats.
@@ -28,6 +30,10 @@ pub(crate) enum Cells {
     Float(Vec<f64>),
     Flag(Vec<Option<bool>>),
     Text(Vec<String>),
+    /// Integers that are never null, and seldom repeat.
+    Count(Vec<i64>),
+    /// Each one of a few words.
+    Word(Vec<u8>, &'static [&'static str]),
 }
 
 #[derive(Clone)]
@@ -35,6 +41,12 @@ pub(crate) struct Column {
     pub name: String,
     pub units: Option<String>,
     pub cells: Cells,
+}
+
+impl Column {
+    pub fn plain(name: &str, cells: Cells) -> Self {
+        Self { name: name.to_owned(), units: None, cells }
+    }
 }
 
 impl Cells {
@@ -45,6 +57,8 @@ impl Cells {
             Self::Float(values) => Self::Float(rows.map(|row| values[row]).collect()),
             Self::Flag(values) => Self::Flag(rows.map(|row| values[row]).collect()),
             Self::Text(values) => Self::Text(rows.map(|row| values[row].clone()).collect()),
+            Self::Count(values) => Self::Count(rows.map(|row| values[row]).collect()),
+            Self::Word(values, words) => Self::Word(rows.map(|row| values[row]).collect(), words),
         }
     }
 
@@ -55,17 +69,22 @@ impl Cells {
     pub fn extend(&mut self, more: Self) {
         match (self, more) {
             (Self::Integer(all), Self::Integer(more))
+            | (Self::Count(all), Self::Count(more))
             | (Self::Timestamp(all), Self::Timestamp(more)) => all.extend(more),
             (Self::Float(all), Self::Float(more)) => all.extend(more),
             (Self::Flag(all), Self::Flag(more)) => all.extend(more),
             (Self::Text(all), Self::Text(more)) => all.extend(more),
+            (Self::Word(all, _), Self::Word(more, _)) => all.extend(more),
             _ => unreachable!("a column has one type"),
         }
     }
 
     pub fn hash_at(&self, row: usize) -> u64 {
         match self {
-            Self::Integer(values) | Self::Timestamp(values) => values[row] as u64,
+            Self::Integer(values) | Self::Timestamp(values) | Self::Count(values) => {
+                values[row] as u64
+            }
+            Self::Word(values, _) => values[row].into(),
             Self::Float(values) => values[row].to_bits(),
             Self::Flag(values) => values[row].map_or(2, u64::from),
             Self::Text(values) => {
@@ -75,12 +94,36 @@ impl Cells {
     }
 
     pub fn integers(&self) -> &[i64] {
-        if let Self::Integer(values) = self { values } else { &[] }
+        if let Self::Integer(values) | Self::Count(values) = self { values } else { &[] }
     }
 }
 
-/// The first column must hold integers.
-pub(crate) fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Bytes> {
+/// A file with the columns' units and these settings. The first column must hold integers.
+pub(crate) fn encode(rows: &[Column], settings: &Value) -> crate::Result<Bytes> {
+    let units = rows.iter().filter_map(|column| Some((column.name.clone(), column.units.clone()?)));
+    let metadata =
+        vec![("units", units.collect::<Value>().to_string()), ("cubulus", settings.to_string())];
+    write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
+}
+
+/// [`read`] for the file at a `place`, which is made again if it is removed.
+pub(crate) fn decode(
+    bytes: &Bytes,
+    model: &[Column],
+    is_whole: bool,
+    place: &str,
+) -> crate::Result<Vec<Column>> {
+    let blame = |cause: String| damaged(place, &cause);
+    catching(blame, || {
+        read(bytes.clone(), model, is_whole).map_err(|error| blame(error.to_string()))
+    })
+}
+
+pub(crate) fn damaged(place: &str, cause: &str) -> Error {
+    Error::damaged(place, format!("{cause}; if it is removed, the next run makes it again"))
+}
+
+fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Bytes> {
     let metadata =
         metadata.into_iter().map(|(key, value)| KeyValue::new(key.to_owned(), value)).collect();
     let mut properties = WriterProperties::builder()
@@ -89,21 +132,26 @@ pub(crate) fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result
     let mut fields = Vec::new();
     for column in columns {
         let (physical, logical) = match column.cells {
-            Cells::Integer(_) => (Physical::INT64, None),
+            Cells::Integer(_) | Cells::Count(_) => (Physical::INT64, None),
             Cells::Timestamp(_) => {
                 (Physical::INT64, Some(LogicalType::timestamp(false, TimeUnit::MICROS)))
             }
             Cells::Float(_) => (Physical::DOUBLE, None),
             Cells::Flag(_) => (Physical::BOOLEAN, None),
-            Cells::Text(_) => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
+            Cells::Text(_) | Cells::Word(..) => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
         };
         // Measurements seldom repeat, so a dictionary would only cost time.
-        if physical == Physical::DOUBLE || column.name == "label" {
+        let is_count = matches!(column.cells, Cells::Count(_));
+        if physical == Physical::DOUBLE || is_count || column.name == "label" {
             properties =
                 properties.set_column_dictionary_enabled(column.name.as_str().into(), false);
         }
+        if is_count {
+            properties = properties
+                .set_column_encoding(column.name.as_str().into(), Encoding::DELTA_BINARY_PACKED);
+        }
         let field = Type::primitive_type_builder(&column.name, physical)
-            .with_repetition(Repetition::OPTIONAL);
+            .with_repetition(if is_count { Repetition::REQUIRED } else { Repetition::OPTIONAL });
         fields.push(Arc::new(field.with_logical_type(logical).build()?));
     }
     let schema = Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?);
@@ -114,7 +162,7 @@ pub(crate) fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result
     {
         let mut group = file.next_row_group()?;
         for column in columns {
-            let Some(out) = group.next_column()? else { break };
+            let Some(mut out) = group.next_column()? else { break };
             let rows = rows.clone();
             match &column.cells {
                 Cells::Integer(values) | Cells::Timestamp(values) => put::<Int64Type>(
@@ -125,6 +173,14 @@ pub(crate) fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result
                     out,
                     values[rows].iter().map(|&value| (!value.is_nan()).then_some(value)),
                 ),
+                Cells::Count(values) => out
+                    .typed::<Int64Type>()
+                    .write_batch(&values[rows], None, None)
+                    .and_then(|_| out.close()),
+                Cells::Word(values, words) => {
+                    let word = |&at: &u8| Bytes::from_static(words[usize::from(at)].as_bytes());
+                    put::<ByteArrayType>(out, values[rows].iter().map(|at| Some(word(at).into())))
+                }
                 Cells::Flag(values) => put::<BoolType>(out, values[rows].iter().copied()),
                 Cells::Text(values) => put::<ByteArrayType>(
                     out,
@@ -155,59 +211,71 @@ pub(super) fn n_rows(bytes: &Bytes) -> usize {
     claimed.map_or(0, |rows| (rows.max(0) as usize).min(bytes.len()))
 }
 
-/// Reads a file that was written with the same columns as `model`.
-pub(crate) fn read(bytes: Bytes, model: &[Column]) -> Result<Vec<Column>> {
+/// The columns of a file that are named in `model`. With `is_whole`, it must have no others.
+fn read(bytes: Bytes, model: &[Column], is_whole: bool) -> Result<Vec<Column>> {
     let file = SerializedFileReader::new(bytes)?;
     let stored = file.metadata().file_metadata().schema_descr().columns();
-    if !stored
-        .iter()
-        .map(|column| column.name())
-        .eq(model.iter().map(|column| column.name.as_str()))
-    {
-        return Err(ParquetError::General("it has other columns".to_owned()));
-    }
-    let mut columns: Vec<_> = model
-        .iter()
-        .map(|column| Column {
-            name: column.name.clone(),
-            units: column.units.clone(),
-            cells: column.cells.cleared(),
-        })
-        .collect();
-    for group in 0..file.num_row_groups() {
-        let group = file.get_row_group(group)?;
-        for (at, column) in columns.iter_mut().enumerate() {
-            match &mut column.cells {
-                Cells::Integer(all) | Cells::Timestamp(all) => {
-                    all.extend(get::<Int64Type>(&*group, at)?.map(|value| value.unwrap_or(NULL)));
-                }
-                Cells::Float(all) => all
-                    .extend(get::<DoubleType>(&*group, at)?.map(|value| value.unwrap_or(f64::NAN))),
-                Cells::Flag(all) => all.extend(get::<BoolType>(&*group, at)?),
-                Cells::Text(all) => {
-                    let text =
-                        |value: ByteArray| String::from_utf8_lossy(value.data()).into_owned();
-                    all.extend(
-                        get::<ByteArrayType>(&*group, at)?
-                            .map(|value| value.map(text).unwrap_or_default()),
-                    );
-                }
+    let other = || ParquetError::General("it has other columns".to_owned());
+    let of_model = |column: &Column| {
+        let at = stored.iter().position(|own| own.name() == column.name);
+        let at = at.filter(|_| !is_whole || stored.len() == model.len()).ok_or_else(other)?;
+        let mut cells = column.cells.cleared();
+        for group in 0..file.num_row_groups() {
+            read_group(&*file.get_row_group(group)?, at, &mut cells)?;
+        }
+        Ok(Column { name: column.name.clone(), units: column.units.clone(), cells })
+    };
+    model.iter().map(of_model).collect()
+}
+
+fn read_group(group: &dyn RowGroupReader, at: usize, cells: &mut Cells) -> Result<()> {
+    match cells {
+        Cells::Integer(all) | Cells::Timestamp(all) => {
+            all.extend(get::<Int64Type>(group, at)?.map(|value| value.unwrap_or(NULL)));
+        }
+        Cells::Float(all) => {
+            all.extend(get::<DoubleType>(group, at)?.map(|value| value.unwrap_or(f64::NAN)));
+        }
+        Cells::Flag(all) => all.extend(get::<BoolType>(group, at)?),
+        Cells::Text(all) => {
+            let text = |value: ByteArray| String::from_utf8_lossy(value.data()).into_owned();
+            all.extend(
+                get::<ByteArrayType>(group, at)?.map(|value| value.map(text).unwrap_or_default()),
+            );
+        }
+        Cells::Count(all) => {
+            _ = reader::<Int64Type>(group, at)?.read_records(ROWS_IN_GROUP, None, None, all)?;
+        }
+        Cells::Word(all, words) => {
+            for value in get::<ByteArrayType>(group, at)? {
+                let known = value
+                    .and_then(|own| words.iter().position(|word| word.as_bytes() == own.data()));
+                all.push(
+                    known.ok_or_else(|| ParquetError::General("a word is unknown".to_owned()))?
+                        as u8,
+                );
             }
         }
     }
-    Ok(columns)
+    Ok(())
+}
+
+fn reader<T: DataType>(group: &dyn RowGroupReader, column: usize) -> Result<ColumnReaderImpl<T>> {
+    let reader = T::get_column_reader(group.get_column_reader(column)?);
+    reader.ok_or_else(|| ParquetError::General("a column has another type".to_owned()))
 }
 
 fn get<T: DataType>(
     group: &dyn RowGroupReader,
     column: usize,
 ) -> Result<impl Iterator<Item = Option<T::T>> + use<T>> {
-    let reader: Option<ColumnReaderImpl<T>> =
-        T::get_column_reader(group.get_column_reader(column)?);
-    let mut reader =
-        reader.ok_or_else(|| ParquetError::General("a column has another type".to_owned()))?;
     let (mut is_present, mut values) = (Vec::new(), Vec::new());
-    reader.read_records(ROWS_IN_GROUP, Some(&mut is_present), None, &mut values)?;
+    reader::<T>(group, column)?.read_records(
+        ROWS_IN_GROUP,
+        Some(&mut is_present),
+        None,
+        &mut values,
+    )?;
     let mut values = values.into_iter();
     Ok(is_present
         .into_iter()

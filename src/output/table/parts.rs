@@ -6,12 +6,12 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use serde_json::{Map, Value};
+use serde_json::Value;
 
 use super::columns::TableColumns;
 use super::parquet::{self, Column};
 use crate::control::Control;
-use crate::error::{Error, Result, catching};
+use crate::error::{Error, Result};
 use crate::store::{ByteRange, Store};
 
 pub(super) struct Parts<'a> {
@@ -32,13 +32,7 @@ impl Parts<'_> {
     }
 
     pub fn encode(&self, rows: &[Column]) -> Result<Bytes> {
-        let units: Map<_, _> = rows
-            .iter()
-            .filter_map(|column| Some((column.name.clone(), column.units.clone()?.into())))
-            .collect();
-        let metadata =
-            vec![("units", Value::from(units).to_string()), ("cubulus", self.settings.to_string())];
-        parquet::write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
+        parquet::encode(rows, &self.settings)
     }
 
     /// The memory that so many rows take as columns, while they grow, and as Parquet.
@@ -55,14 +49,8 @@ impl Parts<'_> {
         control: &Control,
     ) -> Result<usize> {
         let name = Self::name(self.of_step(steps[0]));
-        let damaged = |cause: String| {
-            let remedy = "if it is removed, its steps are measured again";
-            Error::damaged(self.store.describe(&name), format!("{cause}; {remedy}"))
-        };
-        let decode = |bytes: &Bytes| {
-            let read = || parquet::read(bytes.clone(), &self.columns.empty());
-            catching(damaged, || read().map_err(|error| damaged(error.to_string())))
-        };
+        let place = self.store.describe(&name);
+        let decode = |bytes: &Bytes| parquet::decode(bytes, &self.columns.empty(), true, &place);
         let mut size = 0;
         self.store.update(&name, |old| {
             // Rows of both are held as stored, and twice as columns while they are put in order.
@@ -120,7 +108,7 @@ impl Parts<'_> {
     }
 }
 
-fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
+pub(in crate::output) fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
     let pick = |column: &Column| Column {
         name: column.name.clone(),
         units: column.units.clone(),

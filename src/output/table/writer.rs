@@ -14,7 +14,7 @@ use crate::output::{self, Fate, Finished, Flag, Record, Records};
 use crate::store::{Store, json_bytes};
 
 const KIND: &str = "table";
-const RECORDS: &str = "_records";
+pub(in crate::output) const RECORDS: &str = "_records";
 
 /// A part holds about this many labels' worth of steps.
 const PART_VALUES: usize = 1 << 28;
@@ -26,8 +26,8 @@ const NO_ROWS: u64 = 0;
 
 /// What is at a table's location.
 pub(crate) struct Found {
-    summary: Value,
-    records: Records,
+    pub(in crate::output) summary: Value,
+    pub(in crate::output) records: Records,
 }
 
 impl Found {
