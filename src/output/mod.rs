@@ -7,6 +7,7 @@ mod records;
 mod rules;
 mod sink;
 pub(crate) mod table;
+pub(crate) mod tracks;
 
 pub use options::OutputOptions;
 pub(crate) use records::{Flag, Record, Records};

@@ -1,0 +1,168 @@
+//! The tables `objects` and `links`, whose parts are named after their first steps.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use super::folder::Folder;
+use super::state::State;
+use crate::error::{Error, Result};
+use crate::output::table::parquet::{self, Cells, Column};
+use crate::output::table::picked;
+use crate::track::{Link, Overlap};
+
+pub(super) const OBJECTS: &str = "objects";
+pub(super) const LINKS: &str = "links";
+pub(super) const OF_OBJECTS: [&str; 4] = ["step", "label", "track", "n_cells"];
+const OF_LINKS: [&str; 5] = ["step", "label", "earlier_step", "earlier_label", "shared_cells"];
+
+/// A key and its bytes.
+pub(super) type File = (String, Bytes);
+
+/// Of both tables.
+pub(super) fn keys(first_step: usize) -> [String; 2] {
+    [OBJECTS, LINKS].map(|table| format!("{table}/part-{first_step:08}.parquet"))
+}
+
+pub(super) fn counts<const N: usize>(names: [&str; N], values: [Vec<i64>; N]) -> Vec<Column> {
+    names
+        .into_iter()
+        .zip(values)
+        .map(|(name, values)| Column::plain(name, Cells::Count(values)))
+        .collect()
+}
+
+/// The rows of the steps that are to be the next part.
+#[derive(Default)]
+pub(super) struct StepRows {
+    objects: [Vec<i64>; 4],
+    links: [Vec<i64>; 5],
+}
+
+impl StepRows {
+    /// `tracks` and `sizes` are by label.
+    pub fn add(&mut self, step: usize, tracks: &[u64], sizes: &[u64], links: &[Link]) {
+        fn push<const N: usize>(columns: &mut [Vec<i64>; N], row: [u64; N]) {
+            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value as i64));
+        }
+        for label in (1..tracks.len()).filter(|&label| tracks[label] > 0) {
+            push(&mut self.objects, [step as u64, label as u64, tracks[label], sizes[label]]);
+        }
+        for &Link { earlier_step, overlap: Overlap { shared, earlier, later } } in links {
+            push(
+                &mut self.links,
+                [step as u64, later.into(), earlier_step as u64, earlier.into(), shared],
+            );
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.objects[0].len().max(self.links[0].len())
+    }
+
+    pub fn encode(self, folder: &Folder, first_step: usize) -> Result<[File; 2]> {
+        let [objects, links] = keys(first_step);
+        let encode = |rows: Vec<Column>| parquet::encode(&rows, &folder.settings);
+        let both = rayon::join(
+            || encode(object_columns(folder, self.objects)),
+            || encode(counts(OF_LINKS, self.links)),
+        );
+        Ok([(objects, both.0?), (links, both.1?)])
+    }
+}
+
+fn object_columns(folder: &Folder, values: [Vec<i64>; 4]) -> Vec<Column> {
+    let steps = || values[0].iter().map(|&step| step as usize);
+    let coordinates: Vec<_> = folder.coordinates.iter().map(|one| one.at(steps())).collect();
+    let mut columns = counts(OF_OBJECTS, values);
+    columns.splice(1..1, coordinates);
+    columns
+}
+
+/// The columns of a file that are in `model`.
+pub(super) fn load(folder: &Folder, key: &str, model: &[Column]) -> Result<Vec<Column>> {
+    let bytes = folder.store.get(key)?.ok_or_else(|| damaged(folder, key, "it is missing"))?;
+    parquet::decode(&bytes, model, false, &folder.store.describe(key))
+}
+
+pub(super) fn damaged(folder: &Folder, key: &str, cause: &str) -> Error {
+    parquet::damaged(&folder.store.describe(key), cause)
+}
+
+/// The part that begins with these steps, without any later ones.
+pub(super) fn cut(folder: &Folder, kept: &Range<usize>) -> Result<Vec<File>> {
+    let models = [object_columns(folder, Default::default()), counts(OF_LINKS, Default::default())];
+    let cut = |(key, model): (String, Vec<Column>)| {
+        let columns = load(folder, &key, &model)?;
+        let n_rows = columns[0].cells.integers().partition_point(|&step| step < kept.end as i64);
+        Ok((
+            key,
+            parquet::encode(&picked(&columns, &(0..n_rows).collect::<Vec<_>>()), &folder.settings)?,
+        ))
+    };
+    keys(kept.start).into_iter().zip(models).map(cut).collect()
+}
+
+/// The rows of one step.
+#[derive(Default)]
+pub(super) struct StoredStep {
+    /// By label, from 0.
+    pub tracks: Vec<u64>,
+    pub sizes: Vec<u64>,
+    pub links: Vec<Link>,
+}
+
+/// The rows of one step, in a table that is in the order of its steps.
+fn rows_of<const N: usize>(columns: &[Column], step: usize) -> impl Iterator<Item = [u64; N]> {
+    let values: [&[i64]; N] =
+        std::array::from_fn(|at| columns.get(at).map_or(&[][..], |one| one.cells.integers()));
+    let [first, end] =
+        [step, step + 1].map(|step| values[0].partition_point(|&own| own < step as i64));
+    (first..end)
+        .map(move |row| values.map(|column| column.get(row).map_or(0, |&value| value as u64)))
+}
+
+/// Shows each of the `wanted` steps to `visit`, and holds one part at a time.
+pub(super) fn read(
+    folder: &Folder,
+    state: &State,
+    wanted: Range<usize>,
+    with_links: bool,
+    mut visit: impl FnMut(usize, StoredStep) -> Result<()>,
+) -> Result<()> {
+    for span in state.spans().filter(|span| span.start < wanted.end && wanted.start < span.end) {
+        let keys = keys(span.start);
+        let objects = load(folder, &keys[0], &counts(OF_OBJECTS, Default::default()))?;
+        let links = with_links
+            .then(|| load(folder, &keys[1], &counts(OF_LINKS, Default::default())))
+            .transpose()?
+            .unwrap_or_default();
+        for step in crate::store::overlap(&span, &wanted) {
+            let misfit = |at: usize| {
+                damaged(folder, &keys[at], &format!("step {step} does not fit its labels"))
+            };
+            let rows: Vec<[u64; 4]> = rows_of(&objects, step).collect();
+            let highest = rows.iter().map(|row| row[1]).max().unwrap_or(0);
+            let count = folder.is_counted().then(|| folder.labels.progress.counts[step] as u64);
+            if count.map_or(highest > u32::MAX.into(), |count| {
+                [highest, rows.len() as u64] != [count; 2]
+            }) {
+                return Err(misfit(0));
+            }
+            let blank = vec![0; highest as usize + 1];
+            let mut stored = StoredStep { tracks: blank.clone(), sizes: blank, links: Vec::new() };
+            for [_, label, track, size] in rows {
+                (stored.tracks[label as usize], stored.sizes[label as usize]) = (track, size);
+            }
+            for [_, later, earlier_step, earlier, shared] in rows_of(&links, step) {
+                if stored.sizes.get(later as usize).is_none_or(|&size| size == 0) {
+                    return Err(misfit(1));
+                }
+                let overlap = Overlap { shared, earlier: earlier as u32, later: later as u32 };
+                stored.links.push(Link { earlier_step: earlier_step as usize, overlap });
+            }
+            visit(step, stored)?;
+        }
+    }
+    Ok(())
+}
