@@ -4,6 +4,7 @@
 //! - [`label`] labels an `ndarray` in memory, and [`label_where`] several by a condition.
 //! - [`LabelJob`] labels a dataset of any size from store to store, and resumes where it left off.
 //! - [`MeasureJob`] and [`PlotJob`] turn a label store into a table or a picture.
+//! - [`TrackJob`] follows its objects through time.
 //!
 //! Options are structs that may gain fields: start from their `new` or `default`, then set fields.
 
@@ -32,6 +33,7 @@ mod python;
 mod resources;
 mod simd;
 mod store;
+mod track;
 
 pub use control::Control;
 pub use cubulation::Connectivity;
@@ -40,10 +42,11 @@ pub use input::cf::Dimensions;
 pub use input::field::RepeatedTimes;
 pub use input::grid::CubulateOptions;
 pub use jobs::{
-    Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, Values,
-    Variable, label, label_where,
+    Cubulation, Element, GridSource, LabelJob, Labels, MeasureJob, PlotJob, Report, TrackJob,
+    Values, Variable, label, label_where,
 };
 pub use label::{Compare, Criteria};
 pub use output::OutputOptions;
 pub use store::StorageOptions;
 pub use store::zarr::{Codec, ZarrFormat};
+pub use track::OverlapOf;

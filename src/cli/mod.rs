@@ -143,14 +143,18 @@ fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outc
         Command::Measure(args) => {
             Outcome::Steps("measured", crate::MeasureJob { control, ..args.job(matches)? }.run()?)
         }
+        Command::Track(args) => {
+            Outcome::Steps("tracked", crate::TrackJob { control, ..args.job()? }.run()?)
+        }
         Command::Plot(args) => {
             let job = crate::PlotJob { control, ..args.job()? };
             job.run()?;
-            Outcome::Summary(format!(
-                "drew step {} in {:.2} s",
-                job.step,
-                started.elapsed().as_secs_f64()
-            ))
+            let what = match (job.track, &job.steps) {
+                (Some(track), _) => format!("track {track}"),
+                (_, Some(steps)) => format!("the steps from {} on", steps.start),
+                _ => format!("step {}", job.step),
+            };
+            Outcome::Summary(format!("drew {what} in {:.2} s", started.elapsed().as_secs_f64()))
         }
         Command::Info(args) => {
             let store =

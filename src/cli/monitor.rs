@@ -53,11 +53,11 @@ impl Monitor {
         };
         let result = crate::control::supervise(job, || {
             show_warnings(&bar);
-            if let Some(status) = self.signal_status() {
-                if stopping.get_or_insert_with(Instant::now).elapsed() > GRACE {
-                    say(format_args!("error: {}", Error::Interrupted));
-                    std::process::exit(status.into());
-                }
+            if let Some(status) = self.signal_status()
+                && stopping.get_or_insert_with(Instant::now).elapsed() > GRACE
+            {
+                say(format_args!("error: {}", Error::Interrupted));
+                std::process::exit(status.into());
             }
             let Some(share) = self.control.progress() else { return };
             if std::io::stderr().is_terminal() {

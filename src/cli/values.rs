@@ -33,6 +33,11 @@ pub(super) fn size(text: &str) -> Result<u64, String> {
     parse_size(text).ok_or_else(|| "give a size such as 512MiB, 1.5G or 2GB".to_owned())
 }
 
+pub(super) fn duration(text: &str) -> Result<std::time::Duration, String> {
+    crate::jobs::parse_duration(text)
+        .ok_or_else(|| "give a time with its unit, such as 90min, 3h or 1.5d".to_owned())
+}
+
 /// `DIM=LENGTH`, where -1 means the whole dimension, as in xarray.
 pub(super) fn length(text: &str) -> Result<(String, usize), String> {
     let length = |text: &str| {

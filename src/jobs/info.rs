@@ -11,7 +11,7 @@ use crate::mesh::Healpix;
 use crate::output;
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
-use crate::output::labels::{LabelStore, Progress};
+use crate::output::labels::{Contents, IDS, LABELS, LabelStore, Progress};
 use crate::store::{Group, Header, Store};
 
 pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<String>> {
@@ -19,15 +19,22 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
         Ok(group) => group,
         Err(error) => {
             let summary = output::table::describe(store).ok().flatten().ok_or(error)?;
+            let kind =
+                if summary[output::KIND] == "tracks" { "tracks" } else { "table of objects" };
+            let count = summary["cubulus_tracks"]["count"]
+                .as_u64()
+                .map(|count| format!("  tracks: {count}"));
             return Ok([
-                vec![format!("{store}: table of objects (Parquet)")],
+                vec![format!("{store}: {kind} (Parquet)")],
                 listed(summary.as_object().unwrap_or(&Map::new())),
+                Vec::from_iter(count),
             ]
             .concat());
         }
     };
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
-        Some("labels") => ("label store", labels(&group, &options.control)?),
+        Some("labels") => ("label store", labels(&group, LABELS, &options.control)?),
+        Some("ids") => ("ids of tracks", labels(&group, IDS, &options.control)?),
         Some("cubulation") => ("cubulation", grid(&group, options)?),
         _ if has_grid(&group, &[]).unwrap_or(false) => (
             "grid",
@@ -105,13 +112,14 @@ fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
     Ok(lines)
 }
 
-fn labels(group: &Group, control: &Control) -> Result<Vec<String>> {
+fn labels(group: &Group, contents: Contents, control: &Control) -> Result<Vec<String>> {
     let mut lines = listed(&group.attrs.map);
-    if group.header("labels")?.is_none() {
+    if group.header(contents.array)?.is_none() {
         lines.push("  steps done: none; the store is still being created".to_owned());
         return Ok(lines);
     }
-    let Progress { counts, provisional, records, .. } = LabelStore::of(group, control)?.progress;
+    let Progress { counts, provisional, records, .. } =
+        LabelStore::of(group, contents, control)?.progress;
     let (done, pending): (Vec<usize>, Vec<usize>) =
         (0..counts.len()).partition(|&step| counts[step] >= 0);
     lines.push(format!("  steps done: {} of {}{}", done.len(), counts.len(), ranges(&done)));

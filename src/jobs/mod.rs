@@ -8,6 +8,7 @@ mod measure;
 mod plot;
 mod report;
 mod run;
+mod track;
 
 pub(crate) use cubulate::cubulate_into;
 #[cfg(feature = "python")]
@@ -23,3 +24,7 @@ pub(crate) use plot::save_picture;
 pub use report::Report;
 #[cfg(feature = "python")]
 pub(crate) use run::{Goal, Ran};
+#[cfg(feature = "python")]
+pub(crate) use track::Share;
+pub use track::TrackJob;
+pub(crate) use track::parse_duration;

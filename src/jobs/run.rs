@@ -23,10 +23,10 @@ pub(crate) enum Goal {
 pub(crate) struct Ran {
     pub report: Report,
     /// After [`Goal::SetUp`], the steps to do, in ranges that are cheap to do apart.
-    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "it is for Dask"))]
+    #[cfg_attr(not(feature = "python"), allow(dead_code, reason = "it is for Dask"))]
     pub left: Vec<Range<usize>>,
-    /// How many of those steps are not done.
-    #[cfg_attr(not(feature = "python"), expect(dead_code, reason = "it is for Dask"))]
+    /// How many of those steps are not done; in tracking, how many were done before.
+    #[cfg_attr(not(feature = "python"), allow(dead_code, reason = "it is for Dask"))]
     pub n_open: usize,
 }
 

@@ -172,7 +172,7 @@ impl LabelArgs {
             input_storage: self.common.input_storage()?,
             grid_storage: values::storage(&self.grid.grid_storage)?,
             threads: self.common.threads,
-            memory: self.run.memory,
+            memory: self.run.stream.memory,
             ..LabelJob::new(self.inputs, self.output, variable.trim(), criteria)
         })
     }

@@ -80,7 +80,7 @@ impl MeasureArgs {
             grid_storage: values::storage(&self.grid.grid_storage)?,
             output_storage: self.common.output_storage()?,
             threads: self.common.threads,
-            memory: self.run.memory,
+            memory: self.run.stream.memory,
             ..MeasureJob::new(&self.labels, &self.output)
         })
     }

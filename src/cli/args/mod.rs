@@ -5,6 +5,7 @@
 mod label;
 mod measure;
 mod plot;
+mod track;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use clap::{Args, Parser, Subcommand};
 use self::label::LabelArgs;
 use self::measure::MeasureArgs;
 use self::plot::PlotArgs;
+use self::track::TrackArgs;
 use super::values;
 use crate::{GridSource, RepeatedTimes, Result, StorageOptions, ZarrFormat};
 
@@ -31,6 +33,7 @@ Examples:
   cubulus cubulate grid.nc -o grid.zarr
   cubulus label run.zarr -o labels.zarr --var clc --threshold 85 --grid grid.zarr
   cubulus measure labels.zarr -o objects
+  cubulus track labels.zarr -o tracks
   cubulus plot labels.zarr -o map.png
 
 Exit status: 0 for success, 2 for wrong use or input, 1 for a failed run."
@@ -65,13 +68,20 @@ Examples:
   cubulus measure labels.zarr -o objects --field run.zarr --var clc --var qc \\
       --field surface_*.nc --var pr")]
     Measure(Box<MeasureArgs>),
-    /// Draw one step's objects on a map
+    /// Follow objects through time; run again, it goes on with the new steps
+    #[command(after_help = "\
+Examples:
+  cubulus track labels.zarr -o tracks
+  cubulus track labels.zarr -o tracks --overlap 0.25 --bridge 2 --max-gap 3h")]
+    Track(Box<TrackArgs>),
+    /// Draw objects on a map, as a picture or an animation
     #[command(after_help = "\
 Examples:
   cubulus plot labels.zarr -o map.png --step 12
-  cubulus plot labels.zarr -o largest.png --component 1")]
+  cubulus plot labels.zarr -o largest.png --component 1
+  cubulus plot labels.zarr -o film.png --tracks tracks --steps 0:48")]
     Plot(Box<PlotArgs>),
-    /// Show what a grid, dataset, cubulation, label store or table holds
+    /// Show what a grid, dataset, cubulation, label store, table or folder of tracks holds
     #[command(after_help = "Example:\n  cubulus info labels.zarr")]
     Info(InfoArgs),
 }
@@ -133,9 +143,6 @@ struct RunArgs {
     /// Work only on these steps of the output, as one of several jobs
     #[arg(long, value_name = "START:STOP", value_parser = values::range)]
     steps: Option<Range<usize>>,
-    /// The memory budget, such as 4G [default: 3/4 of what the machine, SLURM or ulimit allow]
-    #[arg(long, value_name = "SIZE", value_parser = values::size)]
-    memory: Option<u64>,
     /// Absent chunks are fill values, not steps that are still to be written
     #[arg(long)]
     input_complete: bool,
@@ -145,6 +152,15 @@ struct RunArgs {
     /// Accept a field whose uuidOfHGrid is not the grid's
     #[arg(long)]
     ignore_uuid: bool,
+    #[command(flatten)]
+    stream: StreamArgs,
+}
+
+#[derive(Args)]
+struct StreamArgs {
+    /// The memory budget, such as 4G [default: 3/4 of what the machine, SLURM or ulimit allow]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    memory: Option<u64>,
     /// Print one report as JSON on standard output
     #[arg(long)]
     json: bool,

@@ -1,5 +1,6 @@
 //! The flags of `plot`.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -17,9 +18,18 @@ pub(crate) struct PlotArgs {
     output: PathBuf,
     #[command(flatten)]
     grid: GridArgs,
-    /// The step to draw
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    step: usize,
+    /// The step to draw [default: 0]
+    #[arg(long, value_name = "N")]
+    step: Option<usize>,
+    /// Draw these steps as an animated PNG
+    #[arg(long, value_name = "START:STOP", value_parser = values::range, conflicts_with = "step")]
+    steps: Option<Range<usize>>,
+    /// Colour objects by their tracks in this folder
+    #[arg(long, value_name = "TRACKS")]
+    tracks: Option<PathBuf>,
+    /// Follow only this track, close up; through all its life unless steps are chosen
+    #[arg(long, value_name = "N", requires = "tracks")]
+    track: Option<u64>,
     /// Draw this level [default: all, seen from above]
     #[arg(long, value_name = "N")]
     level: Option<usize>,
@@ -34,7 +44,10 @@ impl PlotArgs {
     pub fn job(self) -> Result<PlotJob> {
         Ok(PlotJob {
             grid: self.grid.source(),
-            step: self.step,
+            step: self.step.unwrap_or(0),
+            steps: self.steps.or((self.step == Some(0) && self.track.is_some()).then_some(0..1)),
+            tracks: self.tracks,
+            track: self.track,
             level: self.level,
             component: self.component,
             overwrite: self.common.overwrite,

@@ -1,0 +1,141 @@
+//! Which steps can be tracked, and where their times have gaps.
+
+use std::time::Duration;
+
+use crate::control::{Control, WarningKind};
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Coordinate, Meaning};
+use crate::output::labels::LabelStore;
+
+/// Long intervals are named up to this many.
+const MOST_NAMED: usize = 10;
+const UNITS: [(&str, f64); 7] = [
+    ("ns", 1e-9),
+    ("ms", 1e-3),
+    ("s sec secs second seconds", 1.0),
+    ("m min mins minute minutes", 60.0),
+    ("h hr hrs hour hours", 3600.0),
+    ("d day days", 86_400.0),
+    ("w week weeks", 604_800.0),
+];
+
+/// Such as `3h`, `1.5 days` or `1h30min`.
+pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
+    let (mut rest, mut seconds) = (text.trim(), 0.0);
+    while !rest.is_empty() {
+        let (number, after) =
+            rest.split_at(rest.find(|letter: char| !letter.is_ascii_digit() && letter != '.')?);
+        let after = after.trim_start();
+        let (unit, after) = after
+            .split_at(after.find(|letter: char| !letter.is_alphabetic()).unwrap_or(after.len()));
+        // To pandas, these are months.
+        let is_it = |name: &str| name.eq_ignore_ascii_case(unit) && !matches!(unit, "M" | "MS");
+        seconds += number.parse::<f64>().ok()?
+            * UNITS.iter().find(|known| known.0.split(' ').any(is_it))?.1;
+        rest = after.trim_start();
+    }
+    Duration::try_from_secs_f64(seconds).ok().filter(|span| !span.is_zero())
+}
+
+pub(super) struct Timeline {
+    /// The steps before the first that is not final.
+    pub n_final: usize,
+    per_time: usize,
+    times: Option<Coordinate>,
+    /// From each time of those steps to the next, in nanoseconds if they are dates or durations.
+    intervals: Vec<f64>,
+}
+
+impl Timeline {
+    pub fn of(labels: &LabelStore) -> Result<Self> {
+        let (axes, progress) = (&labels.field.axes, &labels.progress);
+        let dim = axes.time.map(|axis| &axes.dims[axis]).ok_or_else(|| {
+            invalid!(
+                "the labels ({axes}) have no time to follow objects through; label several times, \
+                 with --time-dim if it has another name"
+            )
+        })?;
+        let (times, per_time) = (labels.field.coordinate(dim)?, axes.steps_per_time());
+        let n_dated = times.as_ref().map_or(axes.n_steps(), |times| times.written_len() * per_time);
+        let is_final =
+            |step: &usize| progress.is_done(*step) && !progress.provisional.contains(step);
+        let n_final = (0..n_dated.min(axes.n_steps())).take_while(is_final).count();
+        let mut intervals = Vec::new();
+        if let Some(times) = times.as_ref().filter(|times| times.dtype.is_numeric()) {
+            let (meanings, numbers) = (times.meanings(), times.numbers());
+            for at in 1..n_final.div_ceil(per_time) {
+                intervals.push(match meanings[at - 1..=at] {
+                    [Meaning::Time(before), Meaning::Time(after)] => (after - before) as f64,
+                    _ => numbers[at] - numbers[at - 1],
+                });
+                require!(
+                    intervals[at - 1] > 0.0,
+                    "the labels' `{dim}` does not rise: {} is followed by {}; sort the input by \
+                     time, and label it again",
+                    times.show(&meanings[at - 1]),
+                    times.show(&meanings[at])
+                );
+            }
+        }
+        Ok(Self { n_final, per_time, times, intervals })
+    }
+
+    /// For each time, whether it comes after another with no more than `max_gap` between them.
+    pub fn follows(&self, max_gap: Option<Duration>) -> Result<Vec<bool>> {
+        require!(
+            max_gap.is_none() || self.times.as_ref().is_some_and(|times| times.clock().is_some()),
+            "--max-gap needs dates or durations, but the labels' times have no such units; drop it"
+        );
+        let is_near = |time: usize| {
+            max_gap.is_none_or(|gap| self.intervals[time - 1] <= gap.as_nanos() as f64)
+        };
+        Ok((0..self.n_final.div_ceil(self.per_time))
+            .map(|time| time > 0 && is_near(time))
+            .collect())
+    }
+
+    /// Warns of the long intervals that lead to the steps from `first` on.
+    pub fn warn_of_gaps(&self, first: usize, control: &Control) {
+        let Some(times) = &self.times else { return };
+        let is_long = |&time: &usize| self.intervals[time - 1] > 1.5 * self.intervals[time - 2];
+        let long: Vec<usize> =
+            (first.div_ceil(self.per_time).max(2)..=self.intervals.len()).filter(is_long).collect();
+        if long.is_empty() {
+            return;
+        }
+        let meanings = times.meanings();
+        let name = |&time: &usize| {
+            format!(
+                "from {} to {} (step {})",
+                times.show(&meanings[time - 1]),
+                times.show(&meanings[time]),
+                time * self.per_time
+            )
+        };
+        let mut named: Vec<_> = long.iter().take(MOST_NAMED).map(name).collect();
+        named.extend(
+            (long.len() > MOST_NAMED).then(|| format!("and {} more", long.len() - MOST_NAMED)),
+        );
+        let warning = format!(
+            "objects are linked across an interval over 1.5 times the one before it: {}; to end \
+             tracks at such a gap, pass --max-gap",
+            named.join(", ")
+        );
+        control.warn(WarningKind::Coordinates, warning);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_as_people_type_them() {
+        for text in ["1.5h", "90min", " 90 Minutes ", "1h30m", "1 H 30 min", "5400s", "0.0625D"] {
+            assert_eq!(parse_duration(text), Some(Duration::from_secs(5400)), "{text}");
+        }
+        for text in ["", "3", "h", "-3h", "0h", "1M", "1,5h", "3h2", "1 month", "1e400s", "é"] {
+            assert_eq!(parse_duration(text), None, "{text}");
+        }
+    }
+}
