@@ -12,10 +12,11 @@ pub(super) const PAPER: Colour = [255; 3];
 /// Stands in every picture's metadata, and marks those that may be replaced.
 pub(crate) const SOFTWARE: &str = "Cubulus";
 
+const FRAMES_A_SECOND: u16 = 4;
 pub(super) const LINE: usize = RasterHeight::Size20.val();
 pub(super) const LETTER: usize = get_raster_width(FontWeight::Regular, RasterHeight::Size20);
 
-pub(super) struct Canvas {
+pub(crate) struct Canvas {
     width: usize,
     height: usize,
     pixels: Vec<Colour>,
@@ -37,7 +38,7 @@ pub(super) struct Scale {
 }
 
 impl Canvas {
-    pub fn new(width: usize, height: usize) -> Self {
+    pub(super) fn new(width: usize, height: usize) -> Self {
         Self { width, height, pixels: vec![PAPER; width * height] }
     }
 
@@ -50,14 +51,14 @@ impl Canvas {
         }
     }
 
-    pub fn fill(&mut self, panel: Panel, colour_at: impl Fn(usize, usize) -> Colour) {
+    pub(super) fn fill(&mut self, panel: Panel, colour_at: impl Fn(usize, usize) -> Colour) {
         for (x, y) in (0..panel.height).flat_map(|y| (0..panel.width).map(move |x| (x, y))) {
             self.blend(panel.left + x, panel.top + y, colour_at(x, y), 255);
         }
     }
 
     /// Text centred on a point, reading rightwards or upwards.
-    pub fn text(&mut self, text: &str, [x, y]: [usize; 2], upwards: bool) {
+    pub(super) fn text(&mut self, text: &str, [x, y]: [usize; 2], upwards: bool) {
         let half = text.chars().count() * LETTER / 2;
         let glyph = |letter| get_raster(letter, FontWeight::Regular, RasterHeight::Size20);
         for (at, letter) in
@@ -77,7 +78,7 @@ impl Canvas {
     }
 
     /// Draws a frame just outside a panel, with marks and titles on the left and below.
-    pub fn frame(&mut self, panel: Panel, across: &Scale, up: &Scale) {
+    pub(super) fn frame(&mut self, panel: Panel, across: &Scale, up: &Scale) {
         let Panel { left, top, width, height } = panel;
         let (right, bottom) = (left + width, top + height);
         let mut lines = vec![
@@ -111,19 +112,26 @@ impl Canvas {
             true,
         );
     }
+}
 
-    pub fn to_png(&self) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        let mut encoder = png::Encoder::new(&mut bytes, self.width as u32, self.height as u32);
-        encoder.set_color(png::ColorType::Rgb);
-        let written =
-            encoder.add_text_chunk("Software".to_owned(), SOFTWARE.to_owned()).and_then(|()| {
-                let mut writer = encoder.write_header()?;
-                writer.write_image_data(self.pixels.as_flattened())?;
-                writer.finish()
-            });
-        written.map(|()| bytes).map_err(|error| Error::Internal(error.to_string()))
+/// Saves a picture, or the frames of an animation, which must all have one size.
+pub(crate) fn to_png(mut frames: impl ExactSizeIterator<Item = Result<Canvas>>) -> Result<Vec<u8>> {
+    let failed = |error: png::EncodingError| Error::Internal(error.to_string());
+    let (count, mut bytes) = (frames.len() as u32, Vec::new());
+    let Some(first) = frames.next().transpose()? else { return Ok(bytes) };
+    let mut encoder = png::Encoder::new(&mut bytes, first.width as u32, first.height as u32);
+    encoder.set_color(png::ColorType::Rgb);
+    encoder.add_text_chunk("Software".to_owned(), SOFTWARE.to_owned()).map_err(failed)?;
+    if count > 1 {
+        encoder.set_animated(count, 0).map_err(failed)?;
+        encoder.set_frame_delay(1, FRAMES_A_SECOND).map_err(failed)?;
     }
+    let mut writer = encoder.write_header().map_err(failed)?;
+    for frame in std::iter::once(Ok(first)).chain(frames) {
+        writer.write_image_data(frame?.pixels.as_flattened()).map_err(failed)?;
+    }
+    writer.finish().map_err(failed)?;
+    Ok(bytes)
 }
 
 /// Round numbers from `low` to `high`, at most `most` of them. `steps` are the allowed spacings in
@@ -138,8 +146,8 @@ pub(super) fn round_numbers([low, high]: [f64; 2], most: usize, steps: &[f64]) -
 }
 
 /// A strong colour for each label, far from those of the labels just before it.
-pub(super) fn colour_of(label: u32) -> Colour {
-    let turn = |ratio: f64| (f64::from(label - 1) * ratio).fract();
+pub(super) fn colour_of(label: u64) -> Colour {
+    let turn = |ratio: f64| ((label - 1) as f64 * ratio).fract();
     let (hue, saturation, brightness) = (
         (0.58 + turn(0.618_033_988_75)) * 6.0,
         0.85 - 0.35 * turn(0.414_213_562),

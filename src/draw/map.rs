@@ -113,17 +113,17 @@ impl<'a> Map<'a> {
         ]
     }
 
-    /// For each pixel, 1 more than the value of the cell at its centre, or 0 where there is none.
-    pub fn render(&self, panel: Panel, values: &[u32]) -> Vec<u32> {
+    /// For each pixel, 1 more than the cell at its centre, or 0 where there is none.
+    pub fn render(&self, panel: Panel) -> Vec<u32> {
         let pixels: Vec<AtomicU32> =
             (0..panel.width * panel.height).map(|_| AtomicU32::new(0)).collect();
-        values.par_iter().enumerate().with_min_len(1024).for_each(|(cell, value)| {
+        (0..self.figures.n_cells()).into_par_iter().with_min_len(1024).for_each(|cell| {
             self.each_part(cell, |outline, offset| {
                 let draw = |corners: [Point; 3]| {
                     let corners =
                         corners.map(|[x, y]| self.to_pixels(panel, [x + offset[0], y + offset[1]]));
                     fill_triangle(corners, panel, |pixel| {
-                        _ = pixels[pixel].fetch_max(value.saturating_add(1), Relaxed);
+                        _ = pixels[pixel].fetch_max(cell as u32 + 1, Relaxed);
                     });
                 };
                 let Some(pole) = outline.pole else { return draw(outline.corners) };

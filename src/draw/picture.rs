@@ -5,8 +5,7 @@ use roaring::RoaringBitmap;
 
 use super::canvas::{Canvas, Colour, LETTER, LINE, PAPER, Panel, Scale, colour_of, round_numbers};
 use super::map::Map;
-use super::view::{Sight, View};
-use crate::error::Result;
+use super::view::View;
 use crate::mesh::{Figures, Surface};
 
 const CLEAR_SKY: Colour = [228, 231, 235];
@@ -14,47 +13,82 @@ const MAP_WIDTH: usize = 1440;
 const MARGIN: usize = 120;
 const SIDE_HEIGHT: usize = 320;
 
-pub(crate) struct Picture<'a> {
+/// What all frames of an animation have in common.
+pub(crate) struct Stage<'a> {
     pub surface: Surface,
     pub figures: &'a Figures<'a>,
-    pub sight: Sight,
-    /// Whether the chosen component is also drawn from the side.
-    pub has_side: bool,
-    pub titles: [String; 2],
+    /// The cells to close in on.
+    pub footprint: Option<RoaringBitmap>,
+    /// If they are also drawn from the side: whether the first level is the highest.
+    pub side: Option<bool>,
+    /// The letters of the longest title.
+    pub letters: usize,
 }
 
-impl Picture<'_> {
-    pub fn to_png(&self, view: &View) -> Result<Vec<u8>> {
-        let Self { surface, figures, sight, has_side, ref titles } = *self;
-        let map = if sight.component.is_some() {
-            let footprint = roaring::MultiOps::union(&view.by_level);
-            Map::new(surface, figures, |cell| footprint.contains(cell as u32), 0.15)
-        } else {
-            Map::new(surface, figures, |_| true, 0.0)
+pub(crate) struct Picture<'a> {
+    map: Map<'a>,
+    width: usize,
+    above: Panel,
+    side: Option<(Panel, bool)>,
+    /// For each pixel of the map, 1 more than its cell.
+    cells: Vec<u32>,
+}
+
+impl<'a> Picture<'a> {
+    pub fn new(stage: &Stage<'a>) -> Self {
+        let map = match &stage.footprint {
+            Some(cells) => {
+                Map::new(stage.surface, stage.figures, |cell| cells.contains(cell as u32), 0.15)
+            }
+            None => Map::new(stage.surface, stage.figures, |_| true, 0.0),
         };
-        let (width, height) = map.size(MAP_WIDTH, if has_side { 640 } else { 960 });
-        let longest = titles.iter().map(|title| title.chars().count() * LETTER).max().unwrap_or(0);
-        let full_width = (width + MARGIN + 50).max(longest + 2 * LINE).min(4 * MAP_WIDTH);
+        let (width, height) = map.size(MAP_WIDTH, if stage.side.is_some() { 640 } else { 960 });
+        let full_width =
+            (width + MARGIN + 50).max(stage.letters * LETTER + 2 * LINE).min(4 * MAP_WIDTH);
         let above =
             Panel { left: (full_width - width + MARGIN - 50) / 2, top: 4 * LINE, width, height };
         let side = Panel { top: above.top + height + 4 * LINE, height: SIDE_HEIGHT, ..above };
-        let last = if has_side { side } else { above };
-        let mut canvas = Canvas::new(full_width, last.top + last.height + 7 * LINE / 2);
+        Self {
+            cells: map.render(above),
+            map,
+            width: full_width,
+            above,
+            side: stage.side.map(|top_is_first| (side, top_is_first)),
+        }
+    }
+
+    /// `number` gives the number that a label is coloured by. `chosen` is the label that is seen
+    /// from the side.
+    pub fn frame(
+        &self,
+        view: &View,
+        titles: &[String; 2],
+        number: impl Fn(u32) -> u64,
+        chosen: Option<u32>,
+    ) -> Canvas {
+        let (Self { map, above, .. }, last) = (self, self.side.map_or(self.above, |side| side.0));
+        let mut canvas = Canvas::new(self.width, last.top + last.height + 7 * LINE / 2);
         for (line, title) in titles.iter().enumerate() {
-            canvas.text(title, [full_width / 2, LINE + line * 3 * LINE / 2], false);
+            canvas.text(title, [self.width / 2, LINE + line * 3 * LINE / 2], false);
         }
-        let pixels = map.render(above, &view.from_above);
-        canvas.fill(above, |x, y| match pixels[y * width + x] {
-            0 => PAPER,
-            1 => CLEAR_SKY,
-            above_label => colour_of(above_label - 1),
+        let colour =
+            |label: u32| if number(label) == 0 { CLEAR_SKY } else { colour_of(number(label)) };
+        canvas.fill(*above, |x, y| match self.cells[y * above.width + x].checked_sub(1) {
+            Some(cell) => colour(view.from_above[cell as usize]),
+            None => PAPER,
         });
-        canvas.frame(above, &map.scale(0, width), &map.scale(1, height));
-        if let Some(component) = sight.component.filter(|_| has_side) {
-            let colour = colour_of(component);
-            draw_side(&mut canvas, side, &map, &view.by_level, sight.top_is_first, colour);
+        canvas.frame(*above, &map.scale(0, above.width), &map.scale(1, above.height));
+        if let Some((side, top_is_first)) = self.side {
+            draw_side(
+                &mut canvas,
+                side,
+                map,
+                &view.by_level,
+                top_is_first,
+                colour(chosen.unwrap_or(0)),
+            );
         }
-        canvas.to_png()
+        canvas
     }
 }
 

@@ -10,6 +10,7 @@ pub(crate) const STRIP: usize = 1 << 16;
 pub(crate) struct Sight {
     /// One level, instead of all from above.
     pub level: Option<usize>,
+    /// The only label to show. With 0, none is.
     pub component: Option<u32>,
     pub top_is_first: bool,
 }
@@ -44,8 +45,9 @@ impl View {
         }
     }
 
-    pub fn has_component(&self) -> bool {
-        self.by_level.iter().any(|cells| !cells.is_empty())
+    /// The cells that the chosen component stands over.
+    pub fn footprint(&self) -> RoaringBitmap {
+        roaring::MultiOps::union(&self.by_level)
     }
 
     /// Joins the views of all strips, in order.

@@ -1,12 +1,17 @@
 //! The job that turns one step of a label store into a picture.
 
+mod frames;
+mod titles;
 mod viewing;
 
+use std::ops::Range;
 use std::path::PathBuf;
 
+use self::frames::Frame;
+use self::titles::Titles;
 use super::cubulate::GridSource;
 use crate::control::Control;
-use crate::draw::{Picture, SOFTWARE, Sight};
+use crate::draw::{Picture, SOFTWARE, Sight, Stage, View, to_png};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::units;
 use crate::input::field::{Order, plausibility};
@@ -15,9 +20,6 @@ use crate::output;
 use crate::output::labels::LabelStore;
 use crate::resources::Workers;
 use crate::store::{Access, StorageOptions, Store};
-
-/// The letters of it that fit in a title.
-const LONGEST_RULE: usize = 70;
 
 /// Draws the components of one step on a map, each in its own colour, as a PNG file.
 ///
@@ -42,6 +44,12 @@ pub struct PlotJob {
     pub grid: GridSource,
     /// The step to draw.
     pub step: usize,
+    /// Steps to draw as an animated PNG instead. It takes those in the series of the first.
+    pub steps: Option<Range<usize>>,
+    /// A folder of tracks, by which objects are then coloured. It is reached as the labels are.
+    pub tracks: Option<PathBuf>,
+    /// One of those tracks to follow. Unless `step` or `steps` are set, all its life is drawn.
+    pub track: Option<u64>,
     /// One level to draw, instead of the view from above.
     pub level: Option<usize>,
     /// The label of one component to draw, from above and from the side.
@@ -90,7 +98,7 @@ impl PlotJob {
     fn execute(&self, workers: &Workers, control: &Control) -> Result<Vec<u8>> {
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         let labels = workers.run(|| LabelStore::open(&source, control))?;
-        let step = self.choose_step(&labels)?;
+        let frames = workers.run(|| frames::choose(self, &labels, control))?;
         let storage = self.grid_storage.as_ref().unwrap_or(&self.input_storage);
         let options = CubulateOptions::reaching(storage, control);
         let grid = workers
@@ -106,102 +114,51 @@ impl PlotJob {
             )
         })?;
 
-        let has_levels = labels.field.axes.level().is_some();
-        let sight = Sight {
-            level: self.level.filter(|_| has_levels),
-            component: self.component,
-            top_is_first: workers.run(|| top_is_first(&labels))?,
+        let (has_levels, top_is_first) =
+            (labels.field.axes.level().is_some(), workers.run(|| top_is_first(&labels))?);
+        let view_of = |frame: &Frame| {
+            let sight = Sight {
+                level: self.level.filter(|_| has_levels),
+                component: frame.chosen,
+                top_is_first,
+            };
+            viewing::view_of(&labels, frame.step, sight, workers, control)
         };
-        let view = viewing::view_of(&labels, step, sight, workers, control)?;
-        let count =
-            if labels.is_counted { labels.progress.counts[step] } else { view.highest.into() };
-        if let Some(component) = self.component {
-            require!(
-                view.has_component(),
-                "--component {component} is out of range: step {step} has {count} components, \
-                 labelled from 1"
-            );
-        }
-        let has_side = self.component.is_some() && has_levels;
-        let png = workers.run(|| {
-            let (surface, titles) = (grid.surface, self.titles(&labels, (step, count), has_side)?);
-            Picture { surface, figures: &figures, sight, has_side, titles }.to_png(&view)
-        })?;
-        control.check().map(|()| png)
-    }
-
-    fn choose_step(&self, labels: &LabelStore) -> Result<usize> {
-        let axes = &labels.field.axes;
-        let mut steps: Vec<usize> = (0..axes.n_steps()).collect();
-        if let Some(level) = self.level {
-            let n_levels = axes.vertical.map_or(1, |axis| axes.shape[axis]);
-            require!(
-                level < n_levels,
-                "--level {level} is out of range: the labels have levels 0 to {}",
-                n_levels - 1
-            );
-            // Where each level is a step, --step counts those on the chosen level.
-            if let Some(axis) = axes.vertical.filter(|_| axes.level().is_none()) {
-                steps.retain(|&step| axes.position(step)[axis] == level);
+        let mut first = Some(view_of(&frames[0])?);
+        let mut footprint =
+            first.as_ref().filter(|_| frames[0].chosen.is_some()).map(View::footprint);
+        if let Some(cells) = &mut footprint {
+            for frame in &frames[1..] {
+                *cells |= view_of(frame)?.footprint();
             }
         }
-        let step = *steps.get(self.step).ok_or_else(|| {
-            invalid!(
-                "--step {} is out of range: the labels have {} steps, counted from 0",
-                self.step,
-                steps.len()
-            )
-        })?;
-        let count = labels.progress.counts[step];
-        require!(
-            count >= 0,
-            "step {step} is not labelled yet; run `cubulus label` again, or choose another --step"
-        );
-        Ok(step)
-    }
-
-    fn titles(
-        &self,
-        labels: &LabelStore,
-        (step, count): (usize, i64),
-        has_side: bool,
-    ) -> Result<[String; 2]> {
-        let attrs = &labels.group().attrs;
-        let text = |name| attrs.text(name).unwrap_or_default();
-        let sign = [("gt", ">"), ("le", "<="), ("lt", "<")]
-            .into_iter()
-            .find(|sign| sign.0 == text("compare"))
-            .map_or(">=", |sign| sign.1);
-        let what = match (self.component, count) {
-            (Some(component), count) => format!("component {component} of {count}"),
-            (None, 1) => "1 component".to_owned(),
-            (None, count) => format!("{count} components"),
+        let count = |frame: &Frame, view: &View| {
+            if labels.is_counted { labels.progress.counts[frame.step] } else { view.highest.into() }
         };
-        let plain = attrs
-            .number("threshold")?
-            .map(|threshold| format!("{} {sign} {threshold}", text("variable")));
-        let mut rule = Vec::from_iter(attrs.text("where").map(str::to_owned).or(plain));
-        rule.extend(attrs.text("core").map(|core| format!("core {core}")));
-        for name in ["close", "open"] {
-            rule.extend(attrs.number(name)?.map(|steps| format!("{name} {steps}")));
-        }
-        let mut rule = rule.join(", ");
-        if let Some((end, _)) = rule.char_indices().nth(LONGEST_RULE) {
-            rule.replace_range(end.., "...");
-        }
-        if !rule.is_empty() {
-            rule = format!("{rule}, {} connectivity: ", text("connectivity"));
-        }
-        let mut details = vec![format!("step {step}")];
-        for coordinate in labels.step_coordinates(&self.control)?.iter().take(3) {
-            let value = coordinate.show(&coordinate.meanings()[labels.offset_in(coordinate, step)]);
-            details.push(format!("{} {value}", coordinate.header.name));
-        }
-        if labels.field.axes.level().is_some() {
-            let view = self.level.map_or("from above".to_owned(), |level| format!("level {level}"));
-            details.push(if has_side { view + " and from the side" } else { view });
-        }
-        Ok([rule + &what, details.join(", ")])
+        let first_count = first.as_ref().map_or(0, |view| count(&frames[0], view));
+        require!(
+            footprint.as_ref().is_none_or(|cells| !cells.is_empty()),
+            "--component {} is out of range: step {} has {first_count} components, labelled from 1",
+            self.component.unwrap_or(0),
+            frames[0].step
+        );
+        let side = (footprint.is_some() && has_levels).then_some(top_is_first);
+        let titles = workers.run(|| Titles::new(self, &labels, side.is_some(), control))?;
+        let longest =
+            titles.of(frames[0].step, first_count).iter().map(|title| title.chars().count()).max();
+        // Later frames have other numbers in their titles.
+        let letters = longest.unwrap_or(0) + if frames.len() > 1 { 8 } else { 0 };
+        let stage = Stage { surface: grid.surface, figures: &figures, footprint, side, letters };
+        let picture = workers.run(|| Ok(Picture::new(&stage)))?;
+        let png = to_png(frames.iter().map(|frame| {
+            let view = first.take().map_or_else(|| view_of(frame), Ok)?;
+            frame.check_fits(view.highest)?;
+            let titles = titles.of(frame.step, count(frame, &view));
+            workers.run(|| {
+                Ok(picture.frame(&view, &titles, |label| frame.number(label), frame.chosen))
+            })
+        }))?;
+        control.check().map(|()| png)
     }
 }
 
