@@ -12,12 +12,14 @@ from ._labels import components
 from ._measure import measure
 from ._plot import Picture, plot
 from ._stores import label_store
+from ._track import Tracks, track
 
 __all__ = [
     "Cubulation",
     "CubulusWarning",
     "Picture",
     "Report",
+    "Tracks",
     "__version__",
     "components",
     "cubulate",
@@ -26,4 +28,5 @@ __all__ = [
     "measure",
     "open_cubulation",
     "plot",
+    "track",
 ]

@@ -9,22 +9,25 @@ from __future__ import annotations
 import time
 import uuid
 import warnings
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 from distributed import Client, get_worker
 
 from . import _engine
 from ._cubulation import Cubulation, once_per_process
-from ._jobs import Job, LabelJob, Outcome, Report, run
+from ._jobs import Job, LabelJob, Outcome, Report, Share, TrackJob, run, run_track
 from ._options import names_healpix
 
 # More tasks balance the load better, and each costs one opening of the stores.
 TASKS_PER_THREAD = 4
+# The overlaps of one task come back at once.
+TIMES_PER_TASK = 256
 
 # With the Parquet files of a task that returns its rows.
 TaskResult = tuple[Outcome, list[bytes]]
@@ -78,6 +81,44 @@ def spread(
         **sums,
     )
     return report, [part for _, parts in results for part in parts]
+
+
+def spread_tracks(client: Client, job: TrackJob, can_reach_output: bool) -> Report:
+    """The workers find overlaps and write ids. The matching is done here, in order."""
+    started, (set_up, _) = time.perf_counter(), run_track(job, "set_up")
+    job, n_tasks = replace(job, overwrite=False), TASKS_PER_THREAD * max(1, sum(client.nthreads().values()))
+    reports = []
+
+    def in_order(share: Share, ranges: list[tuple[int, int]]) -> Iterator[bytes]:
+        """Keeps few results waiting, however long the record is."""
+        tasks = _gather_ranges(ranges, max(n_tasks, len(ranges) // TIMES_PER_TASK))
+        submitted = (client.submit(_run_share, job, share, steps, pure=False) for steps in tasks)
+        waiting = deque(islice(submitted, n_tasks))
+        try:
+            while waiting:
+                outcome, found = waiting.popleft().result()
+                waiting.extend(islice(submitted, 1))
+                reports.append(outcome.report)
+                yield found
+        finally:
+            client.cancel(list(waiting))
+
+    unpainted: list[tuple[int, int]] = []
+    for found in in_order("find", set_up.left) if set_up.left else [b""]:
+        matched, _ = run_track(job, "match", found=found, quiet=True)
+        reports.append(matched.report)
+        unpainted = matched.left
+    deque(in_order("paint", unpainted if can_reach_output else []), maxlen=0)
+    # This does what is left, such as steps that were labelled again meanwhile.
+    last = run_track(job, quiet=True)[0].report
+    sums: dict[str, Any] = {
+        name: sum(getattr(report, name) for report in [*reports, last])
+        for name in ["steps_done", "components", "bytes_read", "bytes_written"]
+    }
+    redone = min(set_up.n_open, sums["steps_done"])
+    return replace(
+        set_up.report, steps_reread=redone, steps_redone=redone, seconds=time.perf_counter() - started, **sums
+    )
 
 
 def _run_tasks(
@@ -134,17 +175,29 @@ def _grid_of_worker(job: Job, token: str, location: str) -> Cubulation | str | N
     return loaded if loaded._grid.facts()[4] is None else location
 
 
-def _run_steps(
-    job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, steps: tuple[int, int]
-) -> TaskResult:
-    if isinstance(grid, str):
-        grid = _grid_of_worker(job, token, grid)
+def _resources(job: Job | TrackJob) -> dict[str, Any]:
+    """The threads and the memory of one task."""
     worker, memory = get_worker(), job.memory
     if memory is None and worker.memory_manager.memory_limit:
         # Dask pauses a worker at 80% of its limit.
         memory = int(0.7 * worker.memory_manager.memory_limit / worker.state.nthreads)
     # A worker runs one task for each of its threads, so one thread a task fills it exactly.
-    job = replace(job, steps=steps, threads=1 if job.threads is None else job.threads, memory=memory)
+    return {"threads": 1 if job.threads is None else job.threads, "memory": memory}
+
+
+def _run_share(job: TrackJob, share: Share, steps: tuple[int, int]) -> tuple[Outcome, bytes]:
+    # Finding overlaps needs no output, which may be one that only the client can reach.
+    with closing(_engine.Memory("the tracks", None)) as scratch:
+        output = scratch.location if share == "find" else job.output
+        return run_track(replace(job, output=output, **_resources(job)), share, steps, quiet=True)
+
+
+def _run_steps(
+    job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, steps: tuple[int, int]
+) -> TaskResult:
+    if isinstance(grid, str):
+        grid = _grid_of_worker(job, token, grid)
+    job = replace(job, steps=steps, **_resources(job))
     if not returns_rows:
         return run(job, grid, "share", quiet=True), []
     with closing(_engine.Memory("the table", None)) as scratch:

@@ -12,6 +12,8 @@ from ._options import Bounds, Compare, Connectivity, Pairs
 
 # A whole job, the set-up of one that others are to share, or one such share.
 Goal = Literal["all", "set_up", "share"]
+# The same for tracking, which is shared stage by stage.
+Share = Literal["all", "set_up", "find", "match", "paint"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +96,30 @@ class MeasureJob(Job):
 
 
 @dataclass(frozen=True, kw_only=True)
+class TrackJob:
+    labels: str = field(repr=False)
+    output: str
+    overlap: float
+    overlap_of: str
+    bridge: int
+    max_gap: str | None
+    no_ids: bool
+    overwrite: bool
+    threads: int | None
+    memory: int | str | None
+    input_storage: Pairs = field(repr=False)
+    output_storage: Pairs = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
 class PlotJob:
     labels: str = field(repr=False)
     step: int
     level: int | None
     component: int | None
+    steps: Bounds | None
+    tracks: str | None = field(repr=False)
+    track: int | None
     threads: int | None
     input_storage: Pairs = field(repr=False)
     grid_storage: Pairs = field(repr=False)
@@ -118,7 +139,24 @@ def run(job: Job, grid: Cubulation | str | None, goal: Goal = "all", quiet: bool
     """Runs a job here. With `quiet`, its warnings are only returned."""
     start = _engine.label if isinstance(job, LabelJob) else _engine.measure
     given = grid._grid if isinstance(grid, Cubulation) else grid
-    text, warnings, left, n_open = start(job, given, goal, quiet)
+    return _outcome(*start(job, given, goal, quiet))
+
+
+def run_track(
+    job: TrackJob,
+    share: Share = "all",
+    steps: tuple[int, int] = (0, 0),
+    found: bytes = b"",
+    quiet: bool = False,
+) -> tuple[Outcome, bytes]:
+    """Also returns the overlaps that "find" has found, for "match"."""
+    outcome, overlaps = _engine.track(job, share, steps, found, quiet)
+    return _outcome(*outcome), overlaps
+
+
+def _outcome(
+    text: str, warnings: list[_engine.CubulusWarning], left: list[tuple[int, int]], n_open: int
+) -> Outcome:
     report = Report(**json.loads(text) | {"warnings": list(map(str, warnings))})
     return Outcome(report, warnings, left, n_open)
 

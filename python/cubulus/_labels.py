@@ -115,6 +115,19 @@ def as_data_array(values: Any, like: xr.DataArray | None = None) -> xr.DataArray
     return xr.DataArray(values, dims=like.dims[-values.ndim :])
 
 
+def with_time(values: Any) -> xr.DataArray:
+    """Names the axes of a plain array whose first is time."""
+    import xarray as xr
+
+    if isinstance(values, xr.DataArray):
+        return values
+    if values.ndim < 2:
+        raise ValueError(f"labels of the shape {values.shape} have no time; pass them as (time, cell)")
+    dims = ["time", *as_data_array(values).dims[1:]]
+    roles = {f"{role}_dim": role for role in ["time", "level", "cell"] if role in dims}
+    return xr.DataArray(values, dims=dims, attrs=roles)
+
+
 def _roles(labels: xr.DataArray, n_cells: int | None, per_level: bool) -> dict[str, Hashable]:
     """The dimensions of the cells, levels and times."""
     stated = {role: labels.attrs.get(role) for role in ["cell_dim", "level_dim", "time_dim"]}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-import json
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -16,6 +14,7 @@ from ._cubulation import Cubulation, as_source
 from ._jobs import MeasureJob, run
 from ._labels import as_data_array, is_array, lend_field, lend_labels
 from ._options import Location, Span, StorageOptions, absolute, bounds, locations, pairs
+from ._results import as_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,9 +64,6 @@ def measure(
     Returns:
         The whole table, with the columns' units in `attrs["units"]`.
     """
-    import pandas as pd
-    import pyarrow.parquet as pq  # type: ignore[import-untyped]
-
     given: dict[str, Any] = dict(fields or {})
     array = as_data_array(labels) if is_array(labels) else None
     source = as_source(grid, () if array is None else array.attrs.get("grid_mesh", "").split())
@@ -119,8 +115,4 @@ def measure(
 
             returned = spread(client, job, source, returns_rows=output is None)[1]
         stored = _engine.table_parts(job.output, job.output_storage)
-    parts = [pq.read_table(io.BytesIO(part)) for part in stored + returned]
-    frames = [part.to_pandas() for part in parts if part.num_rows] or [parts[0].to_pandas()]
-    frame = pd.concat(frames, ignore_index=True)
-    frame.attrs["units"] = json.loads(parts[0].schema.metadata[b"units"])
-    return frame
+    return as_frame(stored + returned)

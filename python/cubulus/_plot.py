@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from . import _engine
 from ._cubulation import Cubulation, as_source
 from ._jobs import PlotJob, draw
-from ._labels import as_data_array, is_array, lend_labels
-from ._options import Location, StorageOptions, absolute, pairs
+from ._labels import as_data_array, is_array, lend_labels, with_time
+from ._options import Location, Span, StorageOptions, absolute, bounds, pairs
+from ._track import Tracks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,7 +39,10 @@ def plot(
     labels: Location | xr.DataArray | ArrayLike,
     grid: Cubulation | Location | xr.Dataset | None = None,
     *,
-    step: int = 0,
+    step: int | None = None,
+    steps: Span | None = None,
+    tracks: Tracks | Location | None = None,
+    track: int | None = None,
     level: int | None = None,
     component: int | None = None,
     per_level: bool | None = None,
@@ -53,11 +57,16 @@ def plot(
     Args:
         labels: A label store, or what `label` returned. Of lazy labels only the step's block is computed.
         grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
+        steps: A start and a stop, for an animated PNG.
+        tracks: What `track` returned, or its folder. Objects are then coloured by track.
+        track: One to follow, through all its life unless steps are chosen.
         per_level: As in `label`, for an array that does not say so itself.
     """
+    if step and steps is not None:
+        raise ValueError("pass step or steps, not both")
     place: AbstractContextManager[str]
     if is_array(labels):
-        array = as_data_array(labels)
+        array = as_data_array(labels) if tracks is None else with_time(labels)
         source = as_source(grid, array.attrs.get("grid_mesh", "").split())
         place = lend_labels(array, source.n_cells if isinstance(source, Cubulation) else None, per_level)
     else:
@@ -65,7 +74,14 @@ def plot(
     with place as location:
         job = PlotJob(
             labels=location,
-            step=step,
+            step=step or 0,
+            steps=(0, 1) if step == 0 and track is not None else None if steps is None else bounds(steps),
+            tracks=tracks._location
+            if isinstance(tracks, Tracks)
+            else None
+            if tracks is None
+            else absolute(tracks),
+            track=track,
             level=level,
             component=component,
             threads=threads,

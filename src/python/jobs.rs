@@ -7,9 +7,9 @@ use pyo3::prelude::*;
 use super::attend::{attend, attend_quietly, warn};
 use super::grid::PyGrid;
 use super::options::{Options, storage};
-use crate::jobs::{Goal, Ran};
+use crate::jobs::{Goal, Ran, Share};
 use crate::store::Access;
-use crate::{Control, GridSource, LabelJob, MeasureJob, PlotJob, Result};
+use crate::{Control, GridSource, LabelJob, MeasureJob, PlotJob, Result, TrackJob};
 
 /// The report as JSON, the warnings, the ranges of steps that are left to other jobs, and how many
 /// of those steps are not done.
@@ -75,6 +75,33 @@ pub(super) fn measure<'py>(
     run(py, goal, quiet, |control, goal| MeasureJob { control, ..job }.run_to(goal))
 }
 
+/// `share` is `all`, `set_up`, `find`, `match` or `paint`. Also returns what `find` found, for
+/// `match`.
+#[pyfunction]
+pub(super) fn track<'py>(
+    py: Python<'py>,
+    options: Options,
+    share: &str,
+    steps: (usize, usize),
+    found: &[u8],
+    quiet: bool,
+) -> PyResult<(Outcome<'py>, Vec<u8>)> {
+    let (job, mut words) = (options.track_job()?, Vec::new());
+    let share = match share {
+        "set_up" => Share::SetUp,
+        "find" => Share::Find(steps.0..steps.1),
+        "match" => Share::Match(bytemuck::pod_collect_to_vec(found)),
+        "paint" => Share::Paint(steps.0..steps.1),
+        _ => Share::All,
+    };
+    let outcome = run(py, "", quiet, |control, _| {
+        let ran;
+        (ran, words) = TrackJob { control, ..job }.run_share(&share)?;
+        Ok(ran)
+    })?;
+    Ok((outcome, bytemuck::cast_slice(&words).to_vec()))
+}
+
 /// The picture as PNG.
 #[pyfunction]
 pub(super) fn plot(py: Python, options: Options, grid: Option<GivenGrid>) -> PyResult<Vec<u8>> {
@@ -96,18 +123,21 @@ pub(super) fn save_picture(
     })
 }
 
-/// The Parquet files of a table.
+/// The Parquet files of a table, which may lie in a folder of the location.
 #[pyfunction]
+#[pyo3(signature = (location, options, folder=""))]
 pub(super) fn table_parts(
     py: Python,
     location: PathBuf,
     options: Vec<(String, String)>,
+    folder: &str,
 ) -> PyResult<Vec<Vec<u8>>> {
     attend(py, Some(1), |control| {
         let store = Access::new(&storage(options)?, control).open(&location)?;
-        let mut names = store.list("")?.unwrap_or_default();
+        let mut names = store.list(folder)?.unwrap_or_default();
         names.retain(|name| name.ends_with(".parquet"));
         names.sort();
-        store.map(&names, |name| Ok(store.get(name)?.unwrap_or_default().into()))
+        let read = |name: &String| store.get(format!("{folder}/{name}").trim_start_matches('/'));
+        store.map(&names, |name| Ok(read(name)?.unwrap_or_default().into()))
     })
 }

@@ -1,11 +1,14 @@
-//! Stores in memory, which jobs open by their location like any other.
+//! Stores in memory, which jobs open by their location like any other, and the way back.
+
+use std::path::PathBuf;
 
 use bytes::Bytes;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 
-use crate::Error;
-use crate::store::{Loan, Supply};
+use super::options::storage;
+use crate::store::{Access, Loan, Store, Supply};
+use crate::{Control, Error};
 
 #[pyclass(module = "cubulus._engine")]
 pub(super) struct Memory(Option<Loan>);
@@ -39,5 +42,26 @@ impl Memory {
     /// The collector cannot see a circle that leads through `supply`.
     fn close(&mut self) {
         self.0 = None;
+    }
+}
+
+/// Lets Python read any store as the jobs do.
+#[pyclass(frozen, module = "cubulus._engine")]
+pub(super) struct Objects(Store);
+
+#[pymethods]
+impl Objects {
+    #[new]
+    fn new(location: PathBuf, options: Vec<(String, String)>) -> PyResult<Self> {
+        Ok(Self(Access::new(&storage(options)?, &Control::default()).open(&location)?))
+    }
+
+    fn get(&self, py: Python, key: &str) -> PyResult<Option<Vec<u8>>> {
+        Ok(py.detach(|| self.0.get(key))?.map(Vec::from))
+    }
+
+    /// The names directly in a folder.
+    fn list(&self, py: Python, folder: &str) -> PyResult<Vec<String>> {
+        Ok(py.detach(|| self.0.list(folder))?.unwrap_or_default())
     }
 }

@@ -17,7 +17,8 @@ pyo3::create_exception!(
 );
 
 /// The flags that take no value.
-const SWITCHES: [&str; 5] = ["ignore_uuid", "input_complete", "overwrite", "per_level", "recheck"];
+const SWITCHES: [&str; 6] =
+    ["ignore_uuid", "input_complete", "no_ids", "overwrite", "per_level", "recheck"];
 
 /// The value that follows a flag as Python writes it, if the word is one.
 fn literal(word: &str) -> Option<String> {

@@ -26,6 +26,8 @@ fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("CubulusWarning", module.py().get_type::<messages::CubulusWarning>())?;
     module.add_class::<grid::PyGrid>()?;
     module.add_class::<memory::Memory>()?;
+    module.add_class::<memory::Objects>()?;
+    module.add_function(wrap_pyfunction!(jobs::track, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::examine, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::is_independent, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::label_arrays, module)?)?;

@@ -8,10 +8,11 @@ use clap::ValueEnum;
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 
+use crate::jobs::parse_duration;
 use crate::resources::parse_size;
 use crate::{
     Codec, Criteria, Dimensions, LabelJob, MeasureJob, OutputOptions, PlotJob, Result,
-    StorageOptions, Variable,
+    StorageOptions, TrackJob, Variable,
 };
 
 /// An instance of a class in `_jobs.py`. In all of them `None` stands for the default.
@@ -161,10 +162,37 @@ impl<'py> Options<'py> {
             step: self.number("step")?.unwrap_or(0),
             level: self.number("level")?,
             component: self.number("component")?,
+            steps: self.range("steps")?,
+            tracks: self.0.getattr("tracks")?.extract()?,
+            track: self.number("track")?,
             input_storage: self.storage("input_storage")?.unwrap_or_default(),
             grid_storage: self.storage("grid_storage")?,
             threads: self.number("threads")?,
             ..PlotJob::default()
+        })
+    }
+
+    pub fn track_job(&self) -> PyResult<TrackJob> {
+        let (labels, output): (PathBuf, PathBuf) =
+            (self.0.getattr("labels")?.extract()?, self.0.getattr("output")?.extract()?);
+        let usual = TrackJob::new(labels, output);
+        let span = |value: Bound<PyAny>| {
+            parse_duration(&value.to_string()).ok_or_else(|| {
+                wrong("max_gap", "a timedelta, or a time with its unit such as '3h'", &value)
+            })
+        };
+        Ok(TrackJob {
+            overlap: self.number("overlap")?.unwrap_or(usual.overlap),
+            overlap_of: self.choice("overlap_of")?.unwrap_or_default(),
+            bridge: self.number("bridge")?.unwrap_or(0),
+            max_gap: self.given("max_gap")?.map(span).transpose()?,
+            ids: !self.switch("no_ids")?,
+            overwrite: self.switch("overwrite")?,
+            input_storage: self.storage("input_storage")?.unwrap_or_default(),
+            output_storage: self.storage("output_storage")?.unwrap_or_default(),
+            threads: self.number("threads")?,
+            memory: self.memory()?,
+            ..usual
         })
     }
 
