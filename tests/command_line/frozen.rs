@@ -101,3 +101,20 @@ fn a_cubulation_of_healpix_opens_with_the_same_cells() {
     let found = cubulus::label(mask.view(), &grid, &cubulus::Criteria::new(1.0)).unwrap();
     assert_eq!(found.labels, ndarray::array![2, 1, 1, 1, 1]);
 }
+
+#[test]
+fn tracks_of_version_2_open_and_continue() {
+    let scratch = tempfile::tempdir().unwrap();
+    let scratch = scratch.path();
+    copy("fixtures/format-2", scratch);
+    succeed(scratch, &format!("label {FIXTURE} --var clc --threshold 85 -o @/labels.zarr"));
+    let track =
+        |output| succeed(scratch, &format!("track @/labels.zarr --bridge 1 -o @/{output}")).stderr;
+    assert!(
+        track("tracks").contains("1 of 3 steps (2 done before")
+            && track("fresh").contains("3 of 3")
+    );
+    let ids = |folder: &str| read::<u64>(&scratch.join(folder).join("ids.zarr"), "track");
+    assert_eq!(ids("tracks"), ids("fresh"));
+    assert_eq!(files(&scratch.join("tracks/tracks")), files(&scratch.join("fresh/tracks")));
+}

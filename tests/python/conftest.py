@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import make
 import pytest
@@ -49,3 +52,14 @@ def client(no_real_credentials):
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster, Client(cluster) as connected:
         yield connected
+
+
+@pytest.fixture(scope="session")
+def faults(tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("faults are injected with LD_PRELOAD")
+    library = tmp_path_factory.mktemp("faults") / "faults.so"
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("faults.c"), "-ldl"], check=True
+    )
+    return {"LD_PRELOAD": str(library)}

@@ -6,9 +6,7 @@ import random
 import shutil
 import signal
 import subprocess
-import sys
 import time
-from pathlib import Path
 
 import make
 import numpy as np
@@ -171,17 +169,6 @@ def test_a_slow_job_with_older_input_does_not_spoil_a_newer_one(data, grid, fiel
     server.fault = lambda method, key: None
     assert slow.wait() == 0
     assert_labels(server.download("out/l.zarr", tmp_path / "copy"), data.clc >= 85, grid)
-
-
-@pytest.fixture(scope="session")
-def faults(tmp_path_factory):
-    if sys.platform != "linux":
-        pytest.skip("faults are injected with LD_PRELOAD")
-    library = tmp_path_factory.mktemp("faults") / "faults.so"
-    subprocess.run(
-        ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("faults.c"), "-ldl"], check=True
-    )
-    return {"LD_PRELOAD": str(library)}
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
