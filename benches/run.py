@@ -206,6 +206,28 @@ def measure() -> None:
     table_row("the same with a variable", times)
 
 
+def tracking() -> None:
+    def words(labels: str, output: object = None) -> Words:
+        return ["track", labels, "-o", output or fresh("tracks")]
+
+    run(labelling("series"))
+    what = "time of `track` against the `label` before it"
+    table_row(what, {"series": ratio(lambda: seconds(words("labels.zarr")), label("series"), 7)})
+    costs = []
+    for times in [960, 96]:
+        field, labels = cases.repeated(case("series") / "field.zarr", times + 5 * 24), f"long-{times}.zarr"
+        run(labelling("series", "--steps", f":{times}", field=field, output=fresh(labels)))
+        whole, nights = seconds_and_mib(words(labels)), []
+        for night in range(1, 6):
+            run(labelling("series", "--steps", f":{times + 24 * night}", field=field, output=labels))
+            nights.append(seconds_and_mib(words(labels, "tracks")))
+        costs.append([whole[1], *np.median(nights, axis=0)])
+    names = ["peak memory", "time to add 24 steps", "its peak memory"]
+    table_row(
+        "`track` on 960 steps of the series against 96", dict(zip(names, np.divide(*costs), strict=True))
+    )
+
+
 def large() -> None:
     jobs: dict[str, Callable[[], Words]] = {
         "cubulate": lambda: ["cubulate", case("R2B9") / "grid.nc", "-o", fresh("cubulation.zarr")],
@@ -305,6 +327,7 @@ SECTIONS = [
     kernel,
     peers,
     measure,
+    tracking,
     large,
     layouts,
     latency,
