@@ -179,6 +179,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     let options = CubulateOptions {
         start_cell: args.start_cell,
         radius: args.radius,
+        nests: args.nest.clone(),
         storage: common.input_storage()?,
         control,
         ..CubulateOptions::default()

@@ -23,7 +23,7 @@ const WAITING: i32 = -2;
 
 pub(crate) struct Charts {
     pub coordinates: Vec<[i32; 3]>,
-    /// -1 for cells beyond the radius.
+    /// -1 for cells beyond the radius, or under a nest.
     pub chart: Vec<i32>,
     pub count: usize,
 }
@@ -47,6 +47,29 @@ impl Charts {
         let n_cells = mesh.n_cells();
         Self::check_start(mesh, start)?;
         let chart = radius.map_or_else(|| vec![WAITING; n_cells], |r| within(mesh, start, r));
+        Self::cover(mesh, start, chart, control)
+    }
+
+    /// The same for the cells that no nest covers.
+    pub fn grow_uncovered(
+        mesh: &Mesh,
+        start: usize,
+        is_covered: &[bool],
+        control: &Control,
+    ) -> Result<Self> {
+        Self::cover(
+            mesh,
+            start,
+            is_covered
+                .iter()
+                .map(|&is_covered| if is_covered { LEFT_OUT } else { WAITING })
+                .collect(),
+            control,
+        )
+    }
+
+    fn cover(mesh: &Mesh, start: usize, chart: Vec<i32>, control: &Control) -> Result<Self> {
+        let n_cells = mesh.n_cells();
         let mut growth = Growth {
             mesh,
             charts: Self { coordinates: vec![[0; 3]; n_cells], chart, count: 0 },

@@ -3,6 +3,7 @@
 mod blocks;
 mod charts;
 mod healpix;
+mod nests;
 mod seams;
 mod strips;
 #[cfg(test)]
@@ -14,6 +15,7 @@ use rayon::prelude::*;
 
 pub(crate) use blocks::{BLOCK_KEYS, ROW_KEYS};
 pub(crate) use charts::Charts;
+pub(crate) use nests::Nesting;
 pub(crate) use seams::Seams;
 pub(crate) use strips::{Links, STRIP_CELLS, STRIP_WORDS, Strip};
 
@@ -63,12 +65,15 @@ pub(crate) struct SeamEntry {
 }
 
 impl Layout {
-    pub fn build(mesh: &Mesh, charts: &Charts) -> Result<Self> {
+    /// `joins` are further seams for each connectivity, between cells that the mesh keeps apart.
+    pub fn build(mesh: &Mesh, charts: &Charts, joins: &[Seams]) -> Result<Self> {
         let (keys, tiles) = blocks::place(charts)?;
+        let mut seams = seams::find(mesh, &tiles);
+        seams.iter_mut().zip(joins).for_each(|(all, more)| all.append(more));
         Self::new(
             keys.par_chunks(STRIP_CELLS).map(Strip::new).collect(),
             (keys.len(), charts.count),
-            seams::find(mesh, &tiles),
+            seams,
         )
     }
 

@@ -23,8 +23,16 @@ impl Seams {
     }
 
     fn add(&mut self, cells: impl Iterator<Item = u32>, tiles: &[u32]) {
-        self.cells.extend(cells.filter(|&cell| tiles[cell as usize] != NONE));
+        self.push(cells.filter(|&cell| tiles[cell as usize] != NONE));
+    }
+
+    pub(super) fn push(&mut self, group: impl Iterator<Item = u32>) {
+        self.cells.extend(group);
         self.ends.push(self.cells.len() as u32);
+    }
+
+    pub(super) fn append(&mut self, more: &Self) {
+        (0..more.ends.len()).for_each(|group| self.push(more.group(group).iter().copied()));
     }
 }
 

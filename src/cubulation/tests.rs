@@ -63,7 +63,7 @@ fn tiny_charts_share_a_block() {
     let mesh =
         Mesh::new((0..5000).map(|cell| [3 * cell, 3 * cell + 1, 3 * cell + 2]).collect()).unwrap();
     let charts = charts_of(&mesh, 0, None);
-    assert_eq!((charts.count, Layout::build(&mesh, &charts).unwrap().n_blocks), (5000, 1));
+    assert_eq!((charts.count, Layout::build(&mesh, &charts, &[]).unwrap().n_blocks), (5000, 1));
 }
 
 #[test]

@@ -26,6 +26,7 @@ fn scheme_at(location: &Path) -> Result<Option<Scheme>> {
 /// The grid at a location, or the one that it names.
 pub(crate) fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
     if let Some(scheme) = scheme_at(location)? {
+        require!(options.nests.is_empty(), "HEALPix has no nests; drop --nest");
         return Grid::of_healpix(Healpix::new(scheme, None)?, Surface::EARTH_RADIUS, options);
     }
     let store = Access::new(&options.storage, &options.control).open(location)?;
@@ -39,7 +40,10 @@ pub(crate) fn cubulate_into(
     (store, output): (&Store, &OutputOptions),
 ) -> Result<(usize, usize)> {
     // Before the work, so that a mistake costs no time.
-    store.keep_apart_from(&Access::new(&options.storage, &options.control).open(location)?)?;
+    let access = Access::new(&options.storage, &options.control);
+    for grid in options.nests.iter().map(PathBuf::as_path).chain([location]) {
+        store.keep_apart_from(&access.open(grid)?)?;
+    }
     check_output(store, output.overwrite)?;
     let grid = open_grid(location, options)?;
     save(&grid, store, output, &options.control)?;
@@ -83,6 +87,7 @@ impl Cubulation {
             "the table must be (cell, 3), not {:?}; transpose it",
             vertex_of_cell.dim()
         );
+        require!(options.nests.is_empty(), "nests need their parent's grid file; use `open`");
         let highest = vertex_of_cell.iter().max().map_or(0, |&vertex| vertex as usize);
         require!(
             highest <= vertex_of_cell.len().max(1 << 24),
@@ -108,7 +113,7 @@ impl Cubulation {
         )
     }
 
-    /// The number of cells in the grid, including any beyond the radius.
+    /// The number of cells in the grid, including any beyond the radius or under a nest.
     #[must_use]
     pub fn n_cells(&self) -> usize {
         self.0.n_cells()
@@ -118,6 +123,12 @@ impl Cubulation {
     #[must_use]
     pub fn n_charts(&self) -> usize {
         self.0.layout.get().map_or(0, |layout| layout.n_charts)
+    }
+
+    /// The number of cells in each domain: the grid's own, and then each nest's.
+    #[must_use]
+    pub fn domain_cells(&self) -> Vec<usize> {
+        self.0.domains().0.iter().map(|domain| domain.cells).collect()
     }
 
     /// The grid's `uuidOfHGrid`, if it has one.
@@ -134,7 +145,7 @@ impl Cubulation {
         Ok(self.0.details.cube_coordinates()?.into_owned().into())
     }
 
-    /// Each cell's chart, or -1 beyond the radius.
+    /// Each cell's chart, or -1 beyond the radius or under a nest.
     ///
     /// # Errors
     /// If the cubulation is stored and the array cannot be read.

@@ -107,6 +107,16 @@ fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
         };
         format!("  HEALPix: zoom {}, {order} order, {extent}", scheme.zoom)
     }));
+    for (domain, number) in grid.nests.iter().flat_map(|all| all.0.iter().zip(1..)) {
+        let place = if domain.parent > 0 {
+            format!(", nested in domain {}", domain.parent)
+        } else {
+            String::new()
+        };
+        let uuid =
+            domain.uuid.as_ref().map_or(String::new(), |uuid| format!(", uuidOfHGrid {uuid}"));
+        lines.push(format!("  domain {number}: {} cells{place}{uuid}", domain.cells));
+    }
     lines.extend(grid.mesh.as_ref().map(|mesh| format!("  mesh: {mesh}")));
     lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));
     Ok(lines)

@@ -1,5 +1,6 @@
 //! Cells, how they touch, and where they lie.
 
+mod domains;
 mod extent;
 mod footprints;
 mod from_neighbours;
@@ -15,6 +16,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
+pub(crate) use domains::{Domain, Domains, SplitSide};
 pub(crate) use extent::{Cover, Outline, Span, is_plain};
 pub(crate) use footprints::{Footprints, Group};
 pub(crate) use from_neighbours::corners_from_neighbours;

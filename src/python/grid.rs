@@ -55,10 +55,11 @@ impl PyGrid {
         radius: Option<usize>,
         options: Vec<(String, String)>,
         wanted: Vec<String>,
+        nests: Vec<PathBuf>,
     ) -> PyResult<Self> {
         attend(py, None, |control| {
             let reaching = CubulateOptions::reaching(&storage(options)?, control);
-            let options = CubulateOptions { start_cell, radius, wanted, ..reaching };
+            let options = CubulateOptions { start_cell, radius, nests, wanted, ..reaching };
             Self::of(open_grid(&location, &options)?, &options)
         })
     }
@@ -104,6 +105,11 @@ impl PyGrid {
     fn facts(&self) -> (usize, usize, Option<&str>, &str, Option<&str>) {
         let grid = &self.0.0;
         (grid.n_cells(), self.0.n_charts(), self.0.uuid(), &grid.fingerprint, grid.mesh.as_deref())
+    }
+
+    /// As JSON, if it has nests.
+    fn domains(&self) -> Option<String> {
+        self.0.0.nests_as_text()
     }
 
     fn scheme(&self) -> Option<String> {

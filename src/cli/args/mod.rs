@@ -10,7 +10,7 @@ mod track;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgMatches, Args, Parser, Subcommand};
 
 use self::label::LabelArgs;
 use self::measure::MeasureArgs;
@@ -49,6 +49,7 @@ pub(super) enum Command {
     #[command(after_help = "\
 Examples:
   cubulus cubulate grid.nc -o grid.zarr
+  cubulus cubulate DOM01.nc -o grid.zarr --nest DOM02.nc --nest DOM03.nc
   cubulus cubulate grid.nc -o patch.zarr --start-cell 5738 --radius 100")]
     Cubulate(Box<CubulateArgs>),
     /// Label the connected objects in a field; run again, it does only what is missing
@@ -173,6 +174,9 @@ pub(super) struct CubulateArgs {
     /// The cubulation store to write
     #[arg(short, long, value_name = "CUBULATION.zarr")]
     pub output: PathBuf,
+    /// The grid of a nest, in this grid or in another nest; repeat it for each
+    #[arg(long, value_name = "GRID")]
+    pub nest: Vec<PathBuf>,
     /// The cell at (0, 0, 0)
     #[arg(long, value_name = "N", default_value_t = 0)]
     pub start_cell: usize,
@@ -184,4 +188,14 @@ pub(super) struct CubulateArgs {
     pub zarr_format: Option<ZarrFormat>,
     #[command(flatten)]
     pub common: CommonArgs,
+}
+
+/// The paths after each use of a flag.
+fn occurrences(matches: &ArgMatches, flag: &str) -> Vec<Vec<PathBuf>> {
+    matches
+        .get_occurrences(flag)
+        .into_iter()
+        .flatten()
+        .map(|paths| paths.cloned().collect())
+        .collect()
 }

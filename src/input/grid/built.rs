@@ -2,15 +2,16 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use super::file::{has_mesh, read_mesh};
 use super::uuid::uuid_of;
 use super::{Declared, Details, Grid, Triangles};
 use crate::control::Control;
-use crate::cubulation::{Charts, Layout};
+use crate::cubulation::{Charts, Layout, Nesting};
 use crate::error::Result;
-use crate::mesh::{Areas, Geometry, Known, Mesh, Patch, Point};
+use crate::mesh::{Areas, Geometry, Known, Mesh, Patch, Point, SplitSide};
 use crate::store::{Group, StorageOptions};
 
 /// How to read and cubulate a grid. The defaults cover every cell.
@@ -21,6 +22,8 @@ pub struct CubulateOptions {
     pub start_cell: usize,
     /// Keeps only the cells within this many edge steps of the start cell.
     pub radius: Option<usize>,
+    /// The grid files of its nests, as paths or URLs. Their cells follow the grid's in this order.
+    pub nests: Vec<PathBuf>,
     /// How to reach the grid, if it is in a bucket.
     pub storage: StorageOptions,
     /// Receives warnings, and can stop the work.
@@ -39,6 +42,7 @@ impl CubulateOptions {
 struct Built {
     mesh: Mesh,
     geometry: Geometry,
+    nesting: Option<Nesting>,
     start_cell: usize,
     radius: Option<usize>,
     charts: OnceLock<Charts>,
@@ -47,6 +51,9 @@ struct Built {
 impl Grid {
     /// The grid in a grid file, or the one that a dataset declares.
     pub fn of_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
+        if !options.nests.is_empty() {
+            return Self::of_nested(group, options);
+        }
         if let Some(field) = Declared::any_field(group)
             .filter(|_| !has_mesh(group, &options.wanted).unwrap_or(false))
         {
@@ -62,6 +69,15 @@ impl Grid {
     }
 
     pub fn of_mesh(mesh: Mesh, geometry: Geometry, options: &CubulateOptions) -> Result<Self> {
+        Self::of_joined(mesh, geometry, None, options)
+    }
+
+    pub(super) fn of_joined(
+        mesh: Mesh,
+        geometry: Geometry,
+        nesting: Option<Nesting>,
+        options: &CubulateOptions,
+    ) -> Result<Self> {
         let CubulateOptions { start_cell, radius, .. } = *options;
         Charts::check_start(&mesh, start_cell)?;
         Ok(Self {
@@ -73,10 +89,12 @@ impl Grid {
             mesh: None,
             fingerprint: format!("{:016x}", mesh.fingerprint()),
             surface: geometry.surface,
+            nests: None,
             source: None,
             details: Box::new(Built {
                 mesh,
                 geometry,
+                nesting,
                 start_cell,
                 radius,
                 charts: OnceLock::new(),
@@ -86,18 +104,28 @@ impl Grid {
 }
 
 impl Built {
+    fn all_neighbours(&self) -> &[[u32; 3]] {
+        self.nesting.as_ref().map_or(&self.mesh.neighbours, |nesting| &nesting.neighbours)
+    }
+
     fn charts(&self, control: &Control) -> Result<&Charts> {
         if let Some(charts) = self.charts.get() {
             return Ok(charts);
         }
-        let charts = Charts::grow(&self.mesh, self.start_cell, self.radius, control)?;
+        let charts = match &self.nesting {
+            Some(nesting) => {
+                Charts::grow_uncovered(&self.mesh, self.start_cell, &nesting.is_covered, control)?
+            }
+            None => Charts::grow(&self.mesh, self.start_cell, self.radius, control)?,
+        };
         Ok(self.charts.get_or_init(|| charts))
     }
 }
 
 impl Details for Built {
     fn lay_out(&self, control: &Control) -> Result<Layout> {
-        Layout::build(&self.mesh, self.charts(control)?)
+        let joins = self.nesting.as_ref().map_or(&[][..], |nesting| &nesting.seams);
+        Layout::build(&self.mesh, self.charts(control)?, joins)
     }
 
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>> {
@@ -114,7 +142,8 @@ impl Details for Built {
     }
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
-        let Self { mesh: Mesh { corners, neighbours, .. }, geometry, .. } = self;
+        let (corners, neighbours, geometry) =
+            (&self.mesh.corners, self.all_neighbours(), &self.geometry);
         let (centres, areas) = (geometry.centres.as_deref(), geometry.areas.as_deref());
         visit(Patch { centres, areas, ..Patch::of_triangles(corners, neighbours) }.slice(&cells));
         Ok(())
@@ -148,7 +177,11 @@ impl Triangles for Built {
     }
 
     fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        Ok(Cow::from(&self.mesh.neighbours))
+        Ok(self.all_neighbours().into())
+    }
+
+    fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>> {
+        Ok(self.nesting.as_ref().map(|nesting| Cow::from(&nesting.split_sides)).unwrap_or_default())
     }
 
     fn vertices(&self, _corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {

@@ -6,6 +6,7 @@ mod doubts;
 mod file;
 mod form;
 mod healpix;
+mod nests;
 mod positions;
 mod scale;
 mod topology;
@@ -22,12 +23,13 @@ pub(crate) use self::centres::map_coordinates;
 pub(crate) use self::file::{has_grid, no_grid};
 pub(crate) use self::form::named_by;
 pub(crate) use self::healpix::{Declared, SCHEME, parse_scheme};
+pub(crate) use self::nests::{DOMAIN_COORDINATES, DOMAINS, domain_coordinates, domains_of};
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
 use crate::label::{Criteria, Minimum};
-use crate::mesh::{Areas, Figures, Healpix, Known, Patch, Point, Surface};
+use crate::mesh::{Areas, Domains, Figures, Healpix, Known, Patch, Point, SplitSide, Surface};
 use crate::store::{Group, Store};
 
 /// A grid in cube space, wherever it came from.
@@ -43,6 +45,8 @@ pub(crate) struct Grid {
     /// Of the topology: the same for a grid in any file format.
     pub fingerprint: String,
     pub surface: Surface,
+    /// All its domains, if it has more than one.
+    pub nests: Option<Domains>,
     /// Where it was read from.
     pub source: Option<Store>,
     pub details: Box<dyn Details>,
@@ -79,6 +83,9 @@ pub(crate) trait Triangles {
     fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>>;
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>>;
 
+    /// Where a cell has itself for a neighbour, the stretches of that side, by rising cells.
+    fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>>;
+
     /// The cubulation store that holds all this, if one does.
     fn stored(&self) -> Option<&Group> {
         None
@@ -104,6 +111,15 @@ impl Grid {
             Some(healpix) => Ok(healpix.n_faces()),
             None => self.layout(control).map(|layout| layout.n_charts),
         }
+    }
+
+    pub fn domains(&self) -> Domains {
+        self.nests.clone().unwrap_or_else(|| Domains::one(self.n_cells, self.uuid.clone()))
+    }
+
+    /// What a store says of them under [`DOMAINS`].
+    pub fn nests_as_text(&self) -> Option<String> {
+        self.nests.as_ref().map(|domains| serde_json::json!(domains).to_string())
     }
 
     pub fn resident_bytes(&self) -> usize {

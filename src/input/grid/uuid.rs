@@ -5,7 +5,16 @@ use crate::store::Attributes;
 
 /// A `uuidOfHGrid` in lower case and with dashes, unless it is blank.
 pub(crate) fn uuid_of(attrs: &Attributes) -> Option<String> {
-    let text = attrs.text("uuidOfHGrid").or(attrs.text("GRIB_uuidOfHGrid"))?.to_lowercase();
+    tidy(attrs.text("uuidOfHGrid").or(attrs.text("GRIB_uuidOfHGrid"))?)
+}
+
+/// The same for the grid that a nest refines.
+pub(super) fn parent_uuid_of(attrs: &Attributes) -> Option<String> {
+    tidy(attrs.text("uuidOfParHGrid")?)
+}
+
+fn tidy(text: &str) -> Option<String> {
+    let text = text.to_lowercase();
     let digits = text.replace('-', "");
     if digits.chars().all(|digit| digit == '0')
         || !digits.chars().all(|digit| digit.is_ascii_graphic())

@@ -8,14 +8,14 @@ use bytemuck::Pod;
 use rayon::prelude::*;
 use serde_json::Value;
 
-use super::{KIND, PIXELS, SEAMS};
+use super::{KIND, PIXELS, SEAMS, SPLIT_SIDES};
 use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::grid::{
-    CubulateOptions, Details, Grid, SCHEME, Triangles, parse_scheme, uuid_of,
+    CubulateOptions, Details, Grid, SCHEME, Triangles, domains_of, parse_scheme, uuid_of,
 };
-use crate::mesh::{Areas, Healpix, Known, MAX_CELLS, Patch, Point, Surface};
+use crate::mesh::{Areas, Healpix, Known, MAX_CELLS, Patch, Point, SplitSide, Surface};
 use crate::output;
 use crate::store::{Array, DType, Group, Values, concurrently};
 
@@ -29,8 +29,8 @@ pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid
         return Grid::of_file(group, options);
     }
     require!(
-        options.start_cell == 0 && options.radius.is_none(),
-        "{group} is a cubulation already; choose the start cell and radius on the grid file"
+        options.start_cell == 0 && options.radius.is_none() && options.nests.is_empty(),
+        "{group} is a cubulation already; choose the start cell, radius and nests on the grid file"
     );
     load(group, options)
 }
@@ -69,6 +69,7 @@ fn load(group: &Group, options: &CubulateOptions) -> Result<Grid> {
         mesh: group.attrs.text("grid_mesh").map(str::to_owned),
         fingerprint: group.attrs.text("grid_fingerprint").ok_or_else(incomplete)?.to_owned(),
         surface,
+        nests: Some(domains_of(group, keys.shape[0])?).filter(|domains| domains.n_nests() > 0),
         source: Some(group.store.clone()),
         details: Box::new(Stored {
             group: group.clone(),
@@ -115,7 +116,7 @@ impl Stored {
         let Some(array) = self.group.find(name)? else { return Ok(None) };
         let rows = array.read_own::<T>(dtype)?;
         require!(
-            name == "vertex_position" || rows.len() == self.n_cells,
+            ["vertex_position", SPLIT_SIDES].contains(&name) || rows.len() == self.n_cells,
             "{} does not fit the cells; run `cubulus cubulate` again",
             array.place
         );
@@ -263,6 +264,15 @@ impl Triangles for Stored {
 
     fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
         Ok(self.optional("cell_position", DType::F64)?.map(Cow::Owned))
+    }
+
+    fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>> {
+        let sides: Vec<SplitSide> = self.optional(SPLIT_SIDES, DType::U32)?.unwrap_or_default();
+        if let Some(vertices) = self.group.header("vertex_position")? {
+            let ends: Vec<_> = sides.iter().map(|&[_, _, a, b]| [a, b, b]).collect();
+            check_corners(&ends, vertices.shape.iter().product::<usize>() / 2)?;
+        }
+        Ok(sides.into())
     }
 
     fn stored(&self) -> Option<&Group> {

@@ -7,12 +7,12 @@ use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::{KIND, PIXELS, SEAMS};
+use super::{KIND, PIXELS, SEAMS, SPLIT_SIDES};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, require};
-use crate::input::grid::{Grid, SCHEME, Triangles, map_coordinates};
-use crate::mesh::{Healpix, Point, Surface};
+use crate::input::grid::{DOMAINS, Grid, SCHEME, Triangles, domain_coordinates, map_coordinates};
+use crate::mesh::{Healpix, Point, SplitSide, Surface};
 use crate::output::{self, CHUNK_ROWS, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
 use crate::store::{Attributes, DType, Header, Store};
@@ -51,6 +51,7 @@ pub(crate) fn save(
 struct MeshArrays<'a> {
     corners: Cow<'a, [[u32; 3]]>,
     neighbours: Cow<'a, [[u32; 3]]>,
+    split_sides: Cow<'a, [SplitSide]>,
     surface: Surface,
     vertices: Option<Cow<'a, [Point]>>,
     centres: Option<Cow<'a, [Point]>>,
@@ -62,6 +63,7 @@ impl<'a> MeshArrays<'a> {
         let corners = mesh.corners()?;
         Ok(Self {
             neighbours: mesh.neighbours()?,
+            split_sides: mesh.split_sides()?,
             surface: grid.surface,
             vertices: mesh.vertices(&corners)?,
             centres: mesh.centres()?,
@@ -145,6 +147,16 @@ impl<'a> Writer<'a> {
             cast_slice(&mesh.neighbours),
             &meaning,
         )?;
+        if !mesh.split_sides.is_empty() {
+            let meaning = about("coarse cell, fine cell across its side, and their two vertices");
+            self.write(
+                SPLIT_SIDES,
+                &[("stretch", 0), ("entry", 4)],
+                DType::U32,
+                cast_slice(&mesh.split_sides),
+                &meaning,
+            )?;
+        }
         let is_sphere = matches!(mesh.surface, Surface::Sphere { .. });
         let units = json!({"units": if is_sphere { "radian" } else { "m" }});
         if let Some(vertices) = &mesh.vertices {
@@ -221,6 +233,10 @@ impl<'a> Writer<'a> {
                 &about("where each group ends"),
             )?;
         }
+        for coordinate in grid.nests.iter().flat_map(|all| domain_coordinates(all, CELL.0)) {
+            let Header { name, attrs, .. } = coordinate.header;
+            self.write(&name, &[CELL], DType::I32, coordinate.values.bytes(), &attrs.map.into())?;
+        }
         self.commit(grid, layout.n_charts)
     }
 
@@ -237,10 +253,11 @@ impl<'a> Writer<'a> {
     fn commit(self, grid: &Grid, n_charts: usize) -> Result<()> {
         self.store.flush()?;
         Catalog::update(self.store, self.format, |catalog| {
-            if let Some(scheme) = grid.scheme() {
+            if grid.scheme().is_some() || grid.nests.is_some() {
                 catalog.set_attr(output::VERSION, Some(output::LATEST_VERSION.into()));
-                catalog.set_attr(SCHEME, Some(scheme.into()));
             }
+            catalog.set_attr(SCHEME, grid.scheme().map(Value::from));
+            catalog.set_attr(DOMAINS, grid.nests_as_text().map(Value::from));
             catalog.set_attr("n_charts", Some(n_charts.into()));
             catalog.set_attr("start_cell", Some(grid.start_cell.into()));
             catalog.set_attr("radius", grid.radius.map(Value::from));

@@ -40,6 +40,7 @@ impl Grid {
             mesh: None,
             fingerprint: format!("{:016x}", healpix.fingerprint()),
             surface: Surface::Sphere { radius },
+            nests: None,
             source: None,
             details: Box::new(Pixels { healpix, areas: vec![area; STRIP_CELLS] }),
         })
