@@ -132,7 +132,7 @@ mod tests {
     #[test]
     fn durations_as_people_type_them() {
         for text in ["1.5h", "90min", " 90 Minutes ", "1h30m", "1 H 30 min", "5400s", "0.0625D"] {
-            assert_eq!(parse_duration(text), Some(Duration::from_secs(5400)), "{text}");
+            assert_eq!(parse_duration(text), Some(Duration::from_mins(90)), "{text}");
         }
         for text in ["", "3", "h", "-3h", "0h", "1M", "1,5h", "3h2", "1 month", "1e400s", "é"] {
             assert_eq!(parse_duration(text), None, "{text}");
