@@ -8,7 +8,7 @@ from ._arrays import label
 from ._cubulation import Cubulation, cubulate, open_cubulation
 from ._engine import CubulusWarning, __version__
 from ._jobs import Report
-from ._labels import components
+from ._labels import by_domain, components
 from ._measure import measure
 from ._plot import Picture, plot
 from ._stores import label_store
@@ -21,6 +21,7 @@ __all__ = [
     "Report",
     "Tracks",
     "__version__",
+    "by_domain",
     "components",
     "cubulate",
     "label",

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from . import _engine
 from ._blocks import Labeller, Operand, label_blocks
 from ._cubulation import Cubulation, as_cubulation
 from ._jobs import Criteria
 from ._lending import stated_attrs
-from ._options import Compare, Connectivity, Location, Span, is_instance
-from ._variables import Lineup, Reading, along, line_up, line_up_one, select_levels
+from ._options import Compare, Connectivity, Location, Span, as_list, is_instance
+from ._variables import Lineup, Reading, along, line_up, line_up_one, nested_coords, select_levels
 
 if TYPE_CHECKING:
     from typing import TypedDict, Unpack
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     class _Options(TypedDict, total=False):
+        nests: Sequence[Any] | None
         where: str | None
         core: str | None
         close: int
@@ -57,6 +61,7 @@ def label(
     grid: Cubulation | Location | xr.Dataset,
     threshold: float | None = None,
     *,
+    nests: Sequence[Any] | None = None,
     where: str | None = None,
     core: str | None = None,
     close: int = 0,
@@ -81,6 +86,8 @@ def label(
             With `where`, a Dataset.
         grid: A cubulation, or anything that `cubulate` takes.
         threshold: The value that foreground must reach. A boolean mask needs none.
+        nests: The same field on each nest of the grid, in its order. The labels then have the cells of all
+            domains, and `by_domain` takes them apart.
         where: A condition on the Dataset's variables in its place, such as "qc + qi > 1e-5".
         core: Keeps only the components in which this condition holds somewhere.
         close, open: The steps by which gaps are filled, and then what is thin is removed.
@@ -127,11 +134,16 @@ def label(
         open=open,
     )
     reading = Reading(cubulation, [cell_dim, level_dim, time_dim], levels, ignore_uuid)
+    domains = [field, *as_list(nests)]
     if not is_labelled:
-        return _label_plain(field, criteria, reading, threads)
-    if has_conditions:
-        dataset, name = (field, "") if is_dataset else (field.to_dataset(), str(field.name))
-        lineup = line_up(dataset, name, criteria, reading)
+        return _label_plain(domains, criteria, reading, threads)
+    if not all(isinstance(nest, type(field)) for nest in domains):
+        raise TypeError(f"each nest must be a {type(field).__name__}, as the parent is")
+    if is_dataset:
+        lineup = line_up(domains, "", criteria, reading)
+    elif has_conditions or len(domains) > 1:
+        name = str(field.name or "field")
+        lineup = line_up([domain.to_dataset(name=name) for domain in domains], name, criteria, reading)
     else:
         lineup = line_up_one(field, criteria, reading)
 
@@ -146,12 +158,15 @@ def label(
         lineup.operands,
         threads,
         threshold is not None,
+        len(domains),
     )
     labels = label_blocks(arrays, cubulation, labeller).transpose([order.index(dim) for dim in lead.dims])
     attrs = _attrs(
         lineup, criteria if threshold is not None else replace(criteria, threshold=None), cubulation
     )
-    return type(lead)(labels, coords=lead.coords, dims=lead.dims, name="labels", attrs=attrs)
+    sizes = cubulation.domain_cells
+    coords = nested_coords(lead, order[-1], domains, sizes) if len(sizes) > 1 else lead.coords
+    return type(lead)(labels, coords=coords, dims=lead.dims, name="labels", attrs=attrs)
 
 
 def _check_plain(field: Any, is_dataset: bool, threshold: float | None, compare: Compare) -> None:
@@ -163,18 +178,36 @@ def _check_plain(field: Any, is_dataset: bool, threshold: float | None, compare:
         raise ValueError("pass a threshold; only a boolean mask needs none")
 
 
-def _label_plain(values: Any, criteria: Criteria, reading: Reading, threads: int | None) -> Any:
-    n_cells = reading.cubulation.n_cells
+def _label_plain(domains: list[Any], criteria: Criteria, reading: Reading, threads: int | None) -> Any:
     if any(reading.named):
         raise ValueError("only a DataArray has named dimensions; order the axes as (..., level, cell)")
-    if values.shape[-1:] != (n_cells,):
+    arrays = [one if is_instance(one, "dask.array", "Array") else np.asanyarray(one) for one in domains]
+    shape, cubulation = arrays[0].shape, reading.cubulation
+    if len(arrays) == 1 and shape[-1:] != (cubulation.n_cells,):
+        remedy = "which must be the last axis" + "; or pass nests" * (len(cubulation.domain_cells) > 1)
         raise ValueError(
-            f"the field has the shape {values.shape}, but the grid has {n_cells} cells, "
-            "which must be the last axis"
+            f"the field has the shape {shape}, but the grid has {cubulation.n_cells} cells, {remedy}"
         )
-    values = select_levels(values, values.ndim - 2 if values.ndim > 1 else None, reading.levels)
-    criteria = replace(criteria, per_level=criteria.per_level or values.ndim == 1)
-    return label_blocks([values], reading.cubulation, Labeller(criteria, [Operand()], threads))
+    n_kept = -1 if criteria.per_level else -2
+    if any(one.ndim != len(shape) or one.shape[:n_kept] != shape[:n_kept] for one in arrays):
+        raise ValueError(
+            f"the domains have the shapes {[one.shape for one in arrays]}; select the steps that all have"
+        )
+    level = len(shape) - 2 if len(shape) > 1 else None
+    if level is not None and len(counts := {one.shape[level] for one in arrays}) > 1:
+        if reading.levels is not None:
+            raise ValueError("the domains have other numbers of levels; select them in each array instead")
+        warning = _engine.CubulusWarning(
+            f"the domains differ in their levels, so only the lowest {min(counts)} are used"
+        )
+        warning.kind = "input"
+        warnings.warn(warning, stacklevel=3)
+        arrays = [one[..., -min(counts) :, :] for one in arrays]
+    arrays = [select_levels(one, level, reading.levels) for one in arrays]
+    criteria = replace(criteria, per_level=criteria.per_level or level is None)
+    return label_blocks(
+        arrays, cubulation, Labeller(criteria, [Operand()] * len(arrays), threads, False, len(arrays))
+    )
 
 
 def _attrs(lineup: Lineup, criteria: Criteria, cubulation: Cubulation) -> dict[str, Any]:
@@ -196,6 +229,7 @@ def _attrs(lineup: Lineup, criteria: Criteria, cubulation: Cubulation) -> dict[s
         "grid_fingerprint": grid.facts()[3],
         "grid_mesh": grid.facts()[4],
         "grid_healpix": grid.scheme(),
+        "grid_domains": grid.domains(),
         "grid_mapping": stated_attrs(lead.variable).get("grid_mapping") if grid.scheme() else None,
     }
     return {name: value for name, value in attrs.items() if value is not None}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,19 +33,26 @@ class Labeller:
     threads: int | None
     # Whether a threshold that lies outside all values is warned of.
     checks_threshold: bool = False
+    # The operands are those of so many domains, one after the other.
+    n_domains: int = 1
 
     def shape(self, arrays: Sequence[Any]) -> tuple[int, ...]:
         """Of the labels."""
-        return np.broadcast_shapes(
-            *[
-                (*array.shape[:-2], array.shape[-2] - 1, array.shape[-1]) if operand.is_half else array.shape
-                for array, operand in zip(arrays, self.operands, strict=True)
-            ]
-        )
+        leading = [
+            (*array.shape[:-2], array.shape[-2] - 1) if operand.is_half else array.shape[:-1]
+            for array, operand in zip(arrays, self.operands, strict=True)
+        ]
+        return (*np.broadcast_shapes(*leading), sum(one.shape[-1] for one in self.firsts(arrays)))
+
+    def firsts(self, arrays: Sequence[Any]) -> Sequence[Any]:
+        """The first of each domain."""
+        return arrays[:: len(arrays) // self.n_domains]
 
     def __call__(self, cubulation: Cubulation, *arrays: Any) -> NDArray[np.uint32]:
-        mask = np.ma.getmask(arrays[0])
-        masked = None if mask is np.ma.nomask else np.asarray(mask).view(np.uint8)
+        masked = None
+        if any(np.ma.getmask(one) is not np.ma.nomask for one in self.firsts(arrays)):
+            masks = [np.asarray(np.ma.getmaskarray(one)).view(np.uint8) for one in self.firsts(arrays)]
+            masked = np.concatenate(masks, axis=-1) if len(masks) > 1 else masks[0]
         operands = [
             (_plain(array), array.dtype == bool, operand.name, operand.limits)
             for array, operand in zip(arrays, self.operands, strict=True)
@@ -75,14 +82,11 @@ def label_blocks(arrays: Sequence[Any], cubulation: Cubulation, labeller: Labell
     import dask.array
     from dask.delayed import delayed
 
-    labeller = Labeller(
-        labeller.criteria, labeller.operands, 1 if labeller.threads is None else labeller.threads
-    )
+    threads = 1 if labeller.threads is None else labeller.threads
+    labeller = replace(labeller, threads=threads, checks_threshold=False)
     # Mistakes in the options show now, not when the graph is computed.
     empty = zip(arrays, labeller.operands, strict=True)
-    labeller(
-        cubulation, *[np.empty((0, 1 + own.is_half, cubulation.n_cells), one.dtype) for one, own in empty]
-    )
+    labeller(cubulation, *[np.empty((0, 1 + own.is_half, one.shape[-1]), one.dtype) for one, own in empty])
     chunks = _whole_steps(max(lazy, key=lambda array: array.size), arrays, labeller)
 
     def cut(array: Any) -> Any:

@@ -168,7 +168,7 @@ def _grid_of_worker(job: Job, token: str, location: str) -> Cubulation | str | N
     if names_healpix(location):
         return location
     storage = job.grid_storage or job.input_storage
-    loaded = once_per_process(token, partial(_engine.Grid.open, location, 0, None, storage, ()))
+    loaded = once_per_process(token, partial(_engine.Grid.open, location, 0, None, storage, (), ()))
     is_input = isinstance(job, LabelJob) and location == job.inputs[0]
     if is_input and loaded._grid.scheme():
         return None

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import os
 import threading
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 
 from . import _engine
 from ._lending import lend
-from ._options import Location, StorageOptions, absolute, is_instance, pairs
+from ._options import Location, StorageOptions, absolute, as_list, is_instance, pairs
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,8 +33,14 @@ class Cubulation:
 
     @property
     def n_cells(self) -> int:
-        """The number of cells in the grid, including any beyond the radius."""
+        """The number of cells in the grid, including any beyond the radius or under a nest."""
         return self._grid.facts()[0]
+
+    @property
+    def domain_cells(self) -> list[int]:
+        """The number of cells in each domain: the grid's own, and then each nest's."""
+        domains = self._grid.domains()
+        return [self.n_cells] if domains is None else [domain["cells"] for domain in json.loads(domains)]
 
     @property
     def n_charts(self) -> int:
@@ -51,7 +59,7 @@ class Cubulation:
 
     @property
     def chart(self) -> NDArray[np.int32]:
-        """Each cell's chart, or -1 beyond the radius, as a new array."""
+        """Each cell's chart, or -1 beyond the radius or under a nest, as a new array."""
         return self._grid.chart()
 
     def save(
@@ -95,6 +103,7 @@ def _unpickle(token: str, objects: list[tuple[str, bytes]]) -> Cubulation:
 def cubulate(
     grid: Location | xr.Dataset,
     *,
+    nests: Sequence[Location | xr.Dataset] | None = None,
     start_cell: int = 0,
     radius: int | None = None,
     storage: StorageOptions | None = None,
@@ -104,13 +113,14 @@ def cubulate(
     Args:
         grid: The path or URL of a NetCDF file or Zarr store, an xarray Dataset, or for the
             whole sphere "healpix:ZOOM" or "healpix:ZOOM:ring". HEALPix data is its own grid.
+        nests: The grids of its nests. Their cells follow its own, in this order.
         start_cell: The cell at (0, 0, 0). Labels do not depend on it.
         radius: Keeps only the cells within this many edge steps of the start cell.
         storage: How to reach a bucket, such as `{"anonymous": True}`.
     """
     if start_cell < 0 or (radius or 0) < 0:
         raise ValueError("start_cell and radius count from 0 and cannot be negative")
-    return _cubulate(grid, start_cell, radius, storage, ())
+    return _cubulate(grid, start_cell, radius, storage, (), as_list(nests))
 
 
 def _cubulate(
@@ -119,18 +129,27 @@ def _cubulate(
     radius: int | None,
     storage: StorageOptions | None,
     wanted: Sequence[str],
+    nests: Sequence[Location | xr.Dataset] = (),
 ) -> Cubulation:
+    with ExitStack() as stack:
+        own = _located(grid, "the Dataset", stack)
+        others = [_located(nest, f"the Dataset of domain {at}", stack) for at, nest in enumerate(nests, 2)]
+        return Cubulation(_engine.Grid.open(own, start_cell, radius, pairs(storage), wanted, others))
+
+
+def _located(grid: Location | xr.Dataset, name: str, stack: ExitStack) -> str:
     if isinstance(grid, str | os.PathLike):
-        return Cubulation(_engine.Grid.open(absolute(grid), start_cell, radius, pairs(storage), wanted))
+        return absolute(grid)
     if is_instance(grid, "xarray", "DataArray"):
         grid = grid.to_dataset(name="field")
     if not hasattr(grid, "variables"):
         raise TypeError(f"expected a path, a URL or an xarray Dataset, not {type(grid).__name__}")
-    # A cubulation store that xarray opened is taken for the grid that it also is.
-    attrs = {name: value for name, value in grid.attrs.items() if name != "cubulus_store"}
-    numeric = {name: one for name, one in grid.variables.items() if one.dtype.kind != "O"}
-    with lend("the Dataset", numeric, attrs) as location:
-        return Cubulation(_engine.Grid.open(location, start_cell, radius, (), wanted))
+    # A cubulation store that xarray opened is taken for the grid that it also is, unless it has nests.
+    attrs = {
+        key: one for key, one in grid.attrs.items() if key != "cubulus_store" or "grid_domains" in grid.attrs
+    }
+    numeric = {key: one for key, one in grid.variables.items() if one.dtype.kind != "O"}
+    return stack.enter_context(lend(name, numeric, attrs))
 
 
 def open_cubulation(path: Location, *, storage: StorageOptions | None = None) -> Cubulation:

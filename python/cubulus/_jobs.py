@@ -10,6 +10,8 @@ from . import _engine
 from ._cubulation import Cubulation
 from ._options import Bounds, Compare, Connectivity, Pairs
 
+# A name, its inputs, and those of each nest.
+Variable = tuple[str, tuple[str, ...], tuple[tuple[str, ...], ...]]
 # A whole job, the set-up of one that others are to share, or one such share.
 Goal = Literal["all", "set_up", "share"]
 # The same for tracking, which is shared stage by stage.
@@ -72,6 +74,7 @@ class Job:
 class LabelJob(Job):
     inputs: tuple[str, ...] = field(repr=False)
     var: str | None
+    nests: tuple[tuple[str, ...], ...] = field(repr=False)
     fields: tuple[tuple[str, ...], ...] = field(repr=False)
     field_storage: Pairs = field(repr=False)
     criteria: Criteria
@@ -90,8 +93,8 @@ class LabelJob(Job):
 @dataclass(frozen=True, kw_only=True)
 class MeasureJob(Job):
     labels: str = field(repr=False)
-    fields: tuple[tuple[str, tuple[str, ...]], ...] = field(repr=False)
-    heights: tuple[str, tuple[str, ...]] | None = field(repr=False)
+    fields: tuple[Variable, ...] = field(repr=False)
+    heights: Variable | None = field(repr=False)
     field_storage: Pairs = field(repr=False)
 
 

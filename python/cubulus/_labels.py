@@ -17,6 +17,8 @@ from ._options import attrs_json, is_instance
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ._cubulation import Cubulation
+
 SETTINGS = [
     "variable",
     "threshold",
@@ -29,6 +31,7 @@ SETTINGS = [
     "grid_fingerprint",
     "grid_mesh",
     "grid_healpix",
+    "grid_domains",
 ]
 
 
@@ -97,6 +100,32 @@ def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[A
     members = columns[0] if values.ndim == 1 else list(zip(*columns, strict=True))
     ends = np.cumsum(np.unique(values[where], return_counts=True)[1]).tolist()
     return [members[start:end] for start, end in pairwise([0, *ends])]
+
+
+def by_domain(labels: Any, grid: Cubulation | None = None) -> list[Any]:
+    """Cuts labels on a nested grid into one array for each domain, the parent's first.
+
+    Args:
+        labels: A DataArray or Dataset with the coordinate `domain`, such as labels or the ids of tracks,
+            or a plain array whose last axis is the cells.
+        grid: The cubulation, which a plain array needs.
+    """
+    if hasattr(labels, "coords") and "domain" in labels.coords and labels["domain"].ndim == 1:
+        dim, numbers = labels["domain"].dims[0], labels["domain"].values
+        parts = [labels.isel({dim: _as_slice(np.flatnonzero(numbers == one))}) for one in np.unique(numbers)]
+        for part in parts:
+            # A part is no longer on the whole grid, so `measure` and `plot` take it on its own.
+            part.attrs = {key: value for key, value in part.attrs.items() if not str(key).startswith("grid_")}
+        return parts
+    if grid is None or np.shape(labels)[-1:] != (grid.n_cells,):
+        raise ValueError(
+            "these labels have no coordinate `domain`; pass their cubulation as grid, with the cells last"
+        )
+    return [labels[..., start:stop] for start, stop in pairwise([0, *np.cumsum(grid.domain_cells)])]
+
+
+def _as_slice(indices: Any) -> Any:
+    return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices
 
 
 def as_data_array(values: Any, like: xr.DataArray | None = None) -> xr.DataArray:

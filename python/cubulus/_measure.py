@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from . import _engine
 from ._cubulation import Cubulation, as_source
-from ._jobs import MeasureJob, run
+from ._jobs import MeasureJob, Variable, run
 from ._labels import as_data_array, is_array, lend_field, lend_labels
-from ._options import Location, Span, StorageOptions, absolute, bounds, locations, pairs
+from ._options import Location, Span, StorageOptions, absolute, as_list, bounds, locations, pairs
 from ._results import as_frame
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def measure(
     grid: Cubulation | Location | xr.Dataset | None = None,
     fields: Mapping[str, Location | Sequence[Location] | xr.DataArray | ArrayLike] | None = None,
     heights: str | xr.DataArray | None = None,
+    nests: Sequence[Mapping[str, Any] | Location | Sequence[Location]] | None = None,
     client: Client | None = None,
     steps: Span | None = None,
     per_level: bool | None = None,
@@ -56,6 +57,7 @@ def measure(
             key is "full(w)".
         heights: The heights of the half levels, which add `volume`, `base` and `top`: a DataArray, a key
             of `fields`, or the name of a variable in one of their stores.
+        nests: For each nest, its own `fields`, or the stores or files that hold them all.
         client: A `dask.distributed` client whose workers share the steps, as in `label_store`. With
             arrays they compute the blocks, which are measured here.
         per_level: As in `label`, for an array that does not say so itself.
@@ -67,7 +69,9 @@ def measure(
     given: dict[str, Any] = dict(fields or {})
     array = as_data_array(labels) if is_array(labels) else None
     source = as_source(grid, () if array is None else array.attrs.get("grid_mesh", "").split())
-    has_arrays = array is not None or any(map(is_array, [heights, *given.values()]))
+    of_nests = as_list(nests)
+    nested = [value for nest in of_nests if isinstance(nest, Mapping) for value in nest.values()]
+    has_arrays = array is not None or any(map(is_array, [heights, *given.values(), *nested]))
     with ExitStack() as stack:
 
         def inputs(key: str, value: Any) -> tuple[str, ...]:
@@ -82,10 +86,18 @@ def measure(
                 ),
             )
 
+        def variable(key: str, value: Any) -> Variable:
+            if any(isinstance(nest, Mapping) and key not in nest for nest in of_nests) and (
+                is_array(value) or value
+            ):
+                raise ValueError(f"a nest lacks {key!r}; give each the same keys as fields")
+            own = [nest.get(key, ()) if isinstance(nest, Mapping) else nest for nest in of_nests]
+            return key, inputs(key, value), tuple(inputs(key, one) for one in own)
+
         if heights is None or isinstance(heights, str):
-            layers = None if heights is None else (heights, inputs(heights, given.pop(heights, ())))
+            layers = None if heights is None else variable(heights, given.pop(heights, ()))
         else:
-            layers = "heights", inputs("heights", heights)
+            layers = variable("heights", heights)
         n_cells = source.n_cells if isinstance(source, Cubulation) else None
         scratch = stack.enter_context(closing(_engine.Memory("the table", None)))
         job = MeasureJob(
@@ -93,7 +105,7 @@ def measure(
             if array is None
             else stack.enter_context(lend_labels(array, n_cells, per_level, client)),
             output=scratch.location if output is None else absolute(output),
-            fields=tuple((key, inputs(key, value)) for key, value in given.items()),
+            fields=tuple(variable(key, value) for key, value in given.items()),
             heights=layers,
             steps=None if steps is None else bounds(steps),
             input_complete=input_complete,

@@ -44,6 +44,12 @@ def groups(value: Location | Sequence[Location | Sequence[Location]] | None) -> 
     return tuple(map(locations, [value] if isinstance(value, str | os.PathLike) else value or ()))
 
 
+def as_list(nests: Sequence[Any] | None) -> list[Any]:
+    if nests is not None and not isinstance(nests, list | tuple):
+        raise TypeError(f"nests must be a list with one entry for each nest, not {type(nests).__name__}")
+    return list(nests or ())
+
+
 def bounds(span: Span) -> Bounds:
     if isinstance(span, slice | range):
         if span.step not in (None, 1):

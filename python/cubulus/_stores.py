@@ -14,6 +14,7 @@ from ._options import (
     Span,
     StorageOptions,
     absolute,
+    as_list,
     bounds,
     groups,
     locations,
@@ -36,6 +37,7 @@ def label_store(
     close: int = 0,
     open: int = 0,
     fields: Location | Sequence[Location | Sequence[Location]] = (),
+    nests: Sequence[Location | Sequence[Location]] | None = None,
     grid: Cubulation | Location | xr.Dataset | None = None,
     client: Client | None = None,
     compare: Compare = "ge",
@@ -76,6 +78,7 @@ def label_store(
         threshold: The value that foreground must reach.
         where: A condition in place of `var`, `threshold` and `compare`, such as "qc + qi > 1e-5".
         fields: Further datasets with variables for `where` and `core`, each a location or a list.
+        nests: The `inputs` of each nest of the grid, in its order.
         grid: A cubulation, or anything that `cubulate` takes. By default it is looked for in the input.
         client: A `dask.distributed` client whose workers share the steps. They must all reach the
             stores. `threads` and `memory` then apply to each task, and follow the workers by default.
@@ -103,6 +106,7 @@ def label_store(
             open=open,
         ),
         fields=groups(fields),
+        nests=groups(as_list(nests)),
         field_storage=pairs(field_storage),
         levels=None if levels is None else bounds(levels),
         steps=None if steps is None else bounds(steps),

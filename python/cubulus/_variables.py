@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -86,36 +87,68 @@ def line_up_one(array: xr.DataArray, criteria: Criteria, reading: Reading) -> Li
     return Lineup(lead, axes, input_levels, [variable], [_operand(array.name or "field", variable)])
 
 
-def line_up(dataset: xr.Dataset, name: str, criteria: Criteria, reading: Reading) -> Lineup:
+def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, reading: Reading) -> Lineup:
     """The variables of the conditions, after the one of this `name` if there is a threshold."""
-    attrs = {**dataset.attrs, "coordinates": " ".join(map(str, set(dataset.coords) - set(dataset.dims)))}
     levels = None if reading.levels is None else reading.chosen_levels()
-    with lend("the Dataset", dataset.variables, attrs) as location:
+    with ExitStack() as stack:
+        locations = []
+        for number, dataset in enumerate(domains, 1):
+            attrs = {
+                **dataset.attrs,
+                "coordinates": " ".join(map(str, set(dataset.coords) - set(dataset.dims))),
+            }
+            title = "the Dataset" if len(domains) == 1 else f"the data of domain {number}"
+            locations.append((stack.enter_context(lend(title, dataset.variables, attrs)),))
         grid = reading.cubulation._grid
         found = json.loads(
-            _engine.line_up((location, name), grid, reading.named, criteria, reading.ignore_uuid, levels)
+            _engine.line_up((locations, name), grid, reading.named, criteria, reading.ignore_uuid, levels)
         )
     leader = next(one for one in found["variables"] if one["picks"] is None)
-    lead, (cell, level, _) = dataset[leader["name"]], found["axes"]
+    lead, (cell, level, time), leader["picks"] = domains[0][leader["name"]], found["axes"], []
+    if time is not None and len(found["times"]) < lead.shape[time]:
+        leader["picks"].append((time, time, found["times"]))
+        lead = lead.isel({lead.dims[time]: found["times"]})
     if level is not None:
-        dim, first = lead.dims[level], found["first_level"]
-        kept = list(range(first, first + found["shape"][level]))
-        leader["picks"], lead = [(level, level, kept)], lead.isel({dim: slice(first, kept[-1] + 1)})
+        first = found["first_level"]
+        leader["picks"].append((level, level, list(range(first, first + found["shape"][level]))))
+        lead = lead.isel({lead.dims[level]: slice(first, first + found["shape"][level])})
         if leader["half_axis"] is not None:
-            between = found["full_levels"]
-            stale = [
-                key for key, own in lead.coords.items() if dim in own.dims and (key != dim or not between)
-            ]
-            lead = lead.drop_vars(stale)
-            if between and not np.array_equal(lead[dim], between):
-                lead = lead.assign_coords({dim: (dim, between, lead[dim].attrs)})
+            lead = _on_full_levels(lead, lead.dims[level], found["full_levels"])
     variables, operands = [], []
-    for one in found["variables"]:
-        variable = decoded(dataset.variables[one["name"]])
+    for at, one in enumerate(found["variables"]):
+        variable = decoded(domains[at * len(domains) // len(found["variables"])].variables[one["name"]])
         operands.append(_operand(one["name"], variable, one["half_axis"] is not None))
         variables.append(_picked(variable, one, lead.dims, cell))
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
     return Lineup(lead, found["axes"], found["input_levels"], variables, operands, texts)
+
+
+def _on_full_levels(lead: xr.DataArray, dim: Hashable, between: list[float] | None) -> xr.DataArray:
+    lead = lead.drop_vars(
+        [key for key, own in lead.coords.items() if dim in own.dims and (key != dim or not between)]
+    )
+    if between and not np.array_equal(lead[dim], between):
+        return lead.assign_coords({dim: (dim, between, lead[dim].attrs)})
+    return lead
+
+
+def nested_coords(
+    lead: xr.DataArray, dim: Hashable, domains: Sequence[Any], sizes: Sequence[int]
+) -> dict[Hashable, Any]:
+    """The lead's coordinates for the cells of all domains: those that each has, and which is which."""
+    coords: dict[Hashable, Any] = {}
+    for key, own in lead.coords.items():
+        parts = [domain.coords.get(key) for domain in domains]
+        if dim not in own.dims or len(domains) == 1:
+            coords[key] = own.variable
+        elif key != dim and all(
+            part is not None and part.ndim == 1 and part.attrs.get("units") == own.attrs.get("units")
+            for part in parts
+        ):
+            coords[key] = dim, np.concatenate(parts), own.attrs
+    numbers = np.repeat(np.arange(1, len(sizes) + 1, dtype=np.int32), sizes)
+    cells = np.concatenate([np.arange(size, dtype=np.int32) for size in sizes])
+    return coords | {"domain": (dim, numbers), "domain_cell": (dim, cells)}
 
 
 def _picked(variable: xr.Variable, how: dict[str, Any], dims: Sequence[Hashable], cell: int) -> xr.Variable:

@@ -1,12 +1,12 @@
 //! Draws a grid's cells on a plain longitude-latitude map, or on its plane.
 
 use std::f64::consts::FRAC_PI_2;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
 use super::canvas::{Panel, Scale, round_numbers};
-use crate::mesh::{Cover, Figures, Outline, Point, Span, Surface};
+use crate::mesh::{Cover, Domains, Figures, Outline, Point, Span, Surface};
 
 pub(super) struct Map<'a> {
     surface: Surface,
@@ -113,17 +113,21 @@ impl<'a> Map<'a> {
         ]
     }
 
-    /// For each pixel, 1 more than the cell at its centre, or 0 where there is none.
-    pub fn render(&self, panel: Panel) -> Vec<u32> {
-        let pixels: Vec<AtomicU32> =
-            (0..panel.width * panel.height).map(|_| AtomicU32::new(0)).collect();
+    /// For each pixel, 1 more than the finest cell at its centre, or 0 where there is none.
+    pub fn render(&self, panel: Panel, domains: &Domains) -> Vec<u32> {
+        let pixels: Vec<_> = (0..panel.width * panel.height).map(|_| AtomicU64::new(0)).collect();
+        let depths: Vec<_> =
+            (0..=domains.n_nests()).map(|at| domains.depth(at).unwrap_or(0) as u64).collect();
         (0..self.figures.n_cells()).into_par_iter().with_min_len(1024).for_each(|cell| {
             self.each_part(cell, |outline, offset| {
                 let draw = |corners: [Point; 3]| {
                     let corners =
                         corners.map(|[x, y]| self.to_pixels(panel, [x + offset[0], y + offset[1]]));
                     fill_triangle(corners, panel, |pixel| {
-                        _ = pixels[pixel].fetch_max(cell as u32 + 1, Relaxed);
+                        _ = pixels[pixel].fetch_max(
+                            depths[domains.of_cell(cell)] << 32 | (cell as u64 + 1),
+                            Relaxed,
+                        );
                     });
                 };
                 let Some(pole) = outline.pole else { return draw(outline.corners) };
@@ -137,7 +141,7 @@ impl<'a> Map<'a> {
                 }
             });
         });
-        pixels.into_iter().map(AtomicU32::into_inner).collect()
+        pixels.into_iter().map(|pixel| pixel.into_inner() as u32).collect()
     }
 
     /// Which of a panel's pixel columns these cells cover, seen from the south.

@@ -3,10 +3,12 @@
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-use super::canvas::{Canvas, Colour, LETTER, LINE, PAPER, Panel, Scale, colour_of, round_numbers};
+use super::canvas::{
+    Canvas, Colour, INK, LETTER, LINE, PAPER, Panel, Scale, colour_of, round_numbers,
+};
 use super::map::Map;
 use super::view::View;
-use crate::mesh::{Figures, Surface};
+use crate::mesh::{Domains, Figures, Surface};
 
 const CLEAR_SKY: Colour = [228, 231, 235];
 const MAP_WIDTH: usize = 1440;
@@ -17,6 +19,7 @@ const SIDE_HEIGHT: usize = 320;
 pub(crate) struct Stage<'a> {
     pub surface: Surface,
     pub figures: &'a Figures<'a>,
+    pub domains: Domains,
     /// The cells to close in on.
     pub footprint: Option<RoaringBitmap>,
     /// If they are also drawn from the side: whether the first level is the highest.
@@ -32,6 +35,8 @@ pub(crate) struct Picture<'a> {
     side: Option<(Panel, bool)>,
     /// For each pixel of the map, 1 more than its cell.
     cells: Vec<u32>,
+    /// For each of them, whether it is on the rim of a nest.
+    is_on_rim: Vec<bool>,
 }
 
 impl<'a> Picture<'a> {
@@ -48,8 +53,15 @@ impl<'a> Picture<'a> {
         let above =
             Panel { left: (full_width - width + MARGIN - 50) / 2, top: 4 * LINE, width, height };
         let side = Panel { top: above.top + height + 4 * LINE, height: SIDE_HEIGHT, ..above };
+        let cells = map.render(above, &stage.domains);
+        let domain = |at: usize| stage.domains.of_cell((cells[at] as usize).saturating_sub(1));
+        let is_on_rim = |at: usize| {
+            let beside = [(!at.is_multiple_of(width)).then(|| at - 1), at.checked_sub(width)];
+            beside.into_iter().flatten().any(|other| domain(other) != domain(at))
+        };
         Self {
-            cells: map.render(above),
+            is_on_rim: (0..cells.len()).map(is_on_rim).collect(),
+            cells,
             map,
             width: full_width,
             above,
@@ -74,6 +86,7 @@ impl<'a> Picture<'a> {
         let colour =
             |label: u32| if number(label) == 0 { CLEAR_SKY } else { colour_of(number(label)) };
         canvas.fill(*above, |x, y| match self.cells[y * above.width + x].checked_sub(1) {
+            _ if self.is_on_rim[y * above.width + x] => INK,
             Some(cell) => colour(view.from_above[cell as usize]),
             None => PAPER,
         });

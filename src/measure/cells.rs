@@ -9,7 +9,9 @@ use rayon::prelude::*;
 use super::step::Measured;
 use super::tally::{STRIP, total};
 use crate::error::Result;
-use crate::mesh::{Footprints, Known, Outline, Patch, Point, Surface, is_plain, to_unit_vector};
+use crate::mesh::{
+    Footprints, Known, Outline, Patch, Point, SplitSide, Surface, is_plain, to_unit_vector,
+};
 use crate::simd::{accelerated, ones, pack};
 
 /// For each borrowed cell, as stored and as decoded.
@@ -28,6 +30,7 @@ pub(crate) struct GridCells<'a> {
     pub n_cells: usize,
     /// Empty if each patch brings its own.
     pub vertices: Cow<'a, [Point]>,
+    pub split_sides: Cow<'a, [SplitSide]>,
     pub known: Known,
     /// The cells to borrow at a time: a whole number of strips.
     pub block: usize,
@@ -49,8 +52,8 @@ pub(crate) struct Cells<'a> {
     vertices: Vec<Point>,
     /// On a plane.
     pub(super) centres: Vec<Point>,
-    /// A bit for each cell that counts for the bounds even inside a footprint: those at a pole, or
-    /// all on a plane.
+    /// A bit for each cell that counts for the bounds even inside a footprint: those at a pole or
+    /// beside a nest, or all on a plane.
     pub(super) bounding: [u64; STRIP / 64],
 }
 
@@ -85,6 +88,13 @@ impl GridCells<'_> {
     pub(super) fn points<'c>(&'c self, cells: &'c Cells) -> Option<&'c [Point]> {
         let points = if cells.vertices.is_empty() { &self.vertices[..] } else { &cells.vertices };
         self.known.vertices.then_some(points)
+    }
+
+    /// Those of the strip that begins at a cell.
+    pub(super) fn split_sides_from(&self, first: usize) -> &[SplitSide] {
+        let [from, to] = [first, first + STRIP]
+            .map(|cell| self.split_sides.partition_point(|side| (side[0] as usize) < cell));
+        &self.split_sides[from..to.max(from)]
     }
 
     /// Works out all strips once, for many passes.
@@ -181,6 +191,10 @@ impl GridCells<'_> {
                 3 => polar::<3>(&self.surface, patch.corners, points),
                 _ => polar::<4>(&self.surface, patch.corners, points),
             };
+        }
+        for side in self.split_sides_from(first) {
+            let cell = side[0] as usize % STRIP;
+            cells.bounding[cell / 64] |= 1 << (cell % 64);
         }
         cells
     }

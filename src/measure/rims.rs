@@ -7,7 +7,7 @@
 use super::cells::Cells;
 use super::shapes::Shapes;
 use super::tally::STRIP;
-use crate::mesh::{Cover, Footprints, Group, NONE, Point, Span, Surface};
+use crate::mesh::{Cover, Footprints, Group, NONE, Point, Span, SplitSide, Surface};
 use crate::mesh::{arc, is_plain, square_of_chord};
 use crate::simd::accelerated;
 
@@ -36,6 +36,7 @@ struct Summing<'a> {
     shapes: &'a Shapes<'a>,
     cells: &'a Cells<'a>,
     all: &'a [Footprints],
+    split_sides: &'a [SplitSide],
     results: Vec<(u32, Sums)>,
     /// The outer sides of the latest results, each as four times its cell plus its number.
     sides: Vec<u32>,
@@ -53,6 +54,7 @@ pub(super) fn sum_strip(shapes: &Shapes, cells: &Cells, all: &[Footprints]) -> V
         shapes,
         cells,
         all,
+        split_sides: shapes.grid.as_ref().map_or(&[], |grid| grid.split_sides_from(cells.first)),
         results: Vec::with_capacity(own.by_label().count()),
         sides: Vec::with_capacity(2 * BATCH),
         ends: Vec::new(),
@@ -114,11 +116,26 @@ impl Summing<'_> {
                 (Group { bits: group.bits & bounding[group.word as usize], ..*group }).cells()
             {
                 self.shapes.add_outline(&mut sums.covers, self.cells, cell);
+                sums.perimeter += self.length_beside_nests(label, first + cell);
             }
         }
         self.sides.truncate(n_sides);
         self.ends.push(n_sides);
         self.results.push((label, Sums { weight, ..sums }));
+    }
+
+    /// The stretches of a coarse cell's sides across which a fine cell lacks its label.
+    fn length_beside_nests(&self, label: u32, cell: usize) -> f64 {
+        let Some(points) = self.shapes.points(self.cells) else { return 0.0 };
+        let sides =
+            &self.split_sides[self.split_sides.partition_point(|side| (side[0] as usize) < cell)..];
+        let own = sides.iter().take_while(|side| side[0] as usize == cell);
+        let length = |&[_, _, a, b]: &SplitSide| {
+            self.shapes.surface.between(points[a as usize], points[b as usize])
+        };
+        own.filter(|side| !holds(self.all, label, side[1] as usize))
+            .map(length)
+            .fold(0.0, |sum, length| sum + length)
     }
 
     /// Adds the listed sides to their results.
@@ -146,7 +163,7 @@ impl Summing<'_> {
         let (first, mut start) = (self.results.len() - self.ends.len(), 0);
         for ((_, sums), &end) in self.results[first..].iter_mut().zip(&self.ends) {
             let lines = self.lines[std::mem::replace(&mut start, end)..end].iter();
-            sums.perimeter =
+            sums.perimeter +=
                 lines.fold(0.0, |sum, &[a, b]| sum + self.shapes.surface.between(a, b));
         }
     }
@@ -182,7 +199,7 @@ impl Summing<'_> {
             }
             add_unless_nothing(&mut sums.covers[0], lons, around);
             add_unless_nothing(&mut sums.covers[1], lats, upwards);
-            sums.perimeter = radius * length;
+            sums.perimeter += radius * length;
         }
     }
 }

@@ -95,26 +95,20 @@ impl StripSums {
         Some(Groups(groups))
     }
 
-    /// Counts a variable in the components' own cells on one level.
+    /// Counts one level of a variable in the components' own cells there, which are `groups`, or
+    /// else in their footprints. After that, no labels may be added.
     #[inline(always)]
-    pub fn add_to_cells(
+    pub fn add(
         &mut self,
         variable: usize,
-        groups: &Groups,
+        groups: Option<&Groups>,
         add: impl Fn(&mut Summary, usize),
     ) {
-        summarise(&groups.0, add, &mut self.summaries[variable]);
-    }
-
-    /// Counts one level of a variable in the footprints. No labels may be added after this.
-    pub fn add_to_footprints(&mut self, variable: usize, areas: &[f64], values: &[f64]) {
-        self.footprints.finish();
-        let groups = self.footprints.groups();
-        summarise(
-            groups,
-            |summary, cell| summary.add(values[cell], areas[cell]),
-            &mut self.summaries[variable],
-        );
+        if groups.is_none() {
+            self.footprints.finish();
+        }
+        let groups = groups.map_or_else(|| self.footprints.groups(), |groups| &groups.0);
+        summarise(groups, add, &mut self.summaries[variable]);
     }
 
     pub fn highest_label(&self) -> usize {

@@ -13,7 +13,7 @@ use super::plan::{Demands, Plan};
 use super::reading::{Computed, Reading};
 use super::review::{InputNow, inputs_now};
 use super::schedule::by_time_chunk;
-use super::source::Source;
+use super::source::{Source, n_cells};
 use super::sync::Failure;
 use super::writing::{Marked, Totals, Writing};
 use crate::control::Control;
@@ -203,7 +203,7 @@ impl<'a> Engine<'a> {
     ) -> Reading<'r, C> {
         let rows = self.sources.iter().map(|source| source.rows.end).max().unwrap_or(0);
         let n_read = steps.iter().filter(|&&step| computation.reads(step)).count();
-        let values = n_read * rows * self.sources[0].field.axes.n_cells();
+        let values = n_read * rows * n_cells(&self.sources);
         self.control.expect_work(values + steps.len() * work_of_sink);
         Reading {
             sources: &self.sources,

@@ -1,6 +1,6 @@
 //! Shares the memory budget among the stages.
 
-use super::source::{Cuts, Source};
+use super::source::{Cuts, Source, n_cells};
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 
@@ -76,7 +76,8 @@ impl Holding {
         let splits_rows = splits_rows || (source.rows_overlap() && down > 1);
         let layers = 1 + usize::from(source.half_axis.is_some());
         let width = array.chunks[source.cell_axis()];
-        let in_tile = if width.is_multiple_of(alignment) { 1 } else { alignment / width + 2 };
+        let is_aligned = width.is_multiple_of(alignment) && cells[0].is_multiple_of(alignment);
+        let in_tile = if is_aligned { 1 } else { alignment / width + 2 };
         let bytes = |chunks: usize| array.chunk_bytes().saturating_mul(chunks);
         Self {
             tile: bytes(layers * in_tile.min(across)),
@@ -174,7 +175,7 @@ impl Plan {
             );
             control.warn(WarningKind::Memory, warning);
         }
-        let step_values = sources[0].rows.len() * axes.n_cells();
+        let step_values = sources[0].rows.len() * n_cells(sources);
         let busy = (threads * VALUES_PER_THREAD).div_ceil(step_values).min(16 * threads);
         let steps = batch - 1 + grant(busy, demands.step, 1);
         let in_tasks = tasks * tiles_per_task * 2 * tile_chunks + read_ahead * chunk;

@@ -191,7 +191,7 @@ impl Schedule<'_> {
         let (mut chunks, mut to_load) = (Vec::new(), Vec::new());
         for (name @ &(number, file, _), origin) in sets {
             let source = &self.sources[number];
-            let Some(set) = held.get_mut(name).filter(|_| source.rows.contains(&rows.start)) else {
+            let Some(set) = held.get_mut(name).filter(|_| source.gives(&rows, &cells)) else {
                 continue;
             };
             let array = source.array(file);

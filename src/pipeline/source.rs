@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use crate::input::field::{Aligned, Field};
 use crate::mesh::mix;
-use crate::store::Array;
+use crate::store::{Array, overlap};
 
 /// To the engine a step is a stack of *rows* of cells. Fields that give the same rows are read side
-/// by side, and those that give later rows afterwards.
+/// by side, and those that give later rows afterwards. Each domain of a nested grid gives some
+/// cells.
 pub(crate) struct Source<'a> {
     pub(super) field: &'a Field,
     pub(super) rows: Range<usize>,
@@ -53,6 +54,11 @@ impl<'a> Source<'a> {
             position: Box::new(|step| variable.position(lead, step).unwrap_or_default()),
             ..Self::stepping(&variable.field, 0..0)
         }
+    }
+
+    /// Whether it has a part in a tile.
+    pub(super) fn gives(&self, rows: &Range<usize>, cells: &Range<usize>) -> bool {
+        self.rows.contains(&rows.start) && !overlap(cells, &self.field.cells()).is_empty()
     }
 
     /// Whether each row needs the next one too.
@@ -101,7 +107,7 @@ impl<'a> Source<'a> {
     /// The index of the element at a row and a cell of a step.
     pub(super) fn element(&self, origin: &[usize], row: usize, cell: usize) -> Vec<usize> {
         let mut index = origin.to_vec();
-        index[self.cell_axis()] = cell;
+        index[self.cell_axis()] = cell - self.field.first_cell;
         if let Some((axis, _)) = self.levels {
             index[axis] += row - self.rows.start;
         }
@@ -116,9 +122,10 @@ impl<'a> Source<'a> {
         rows: &Range<usize>,
         cells: &Range<usize>,
     ) -> impl Iterator<Item = Vec<usize>> + use<> {
+        let cells = overlap(cells, &self.field.cells());
         let first = self.element(origin, rows.start, cells.start);
         let mut region: Vec<_> = first.iter().map(|&at| at..at + 1).collect();
-        region[self.cell_axis()].end = cells.end;
+        region[self.cell_axis()].end = cells.end - self.field.first_cell;
         if let Some(axis) = self.half_axis.filter(|_| self.rows_overlap()) {
             region[axis].end += rows.len();
         }
@@ -137,7 +144,7 @@ impl<'a> Source<'a> {
         let end = |axis: usize| array.extent(axis, chunk[axis]).end;
         let n_rows = self.levels.map_or(self.rows.len(), |(axis, first)| end(axis) - first);
         self.rows.end.min(self.rows.start + n_rows) <= rows.end
-            && end(self.cell_axis()) <= cells.end
+            && self.field.first_cell + end(self.cell_axis()) <= cells.end
     }
 
     /// The rows at which the array's chunks begin, and the end of the rows.
@@ -150,8 +157,8 @@ impl<'a> Source<'a> {
 
     /// The same for cells.
     pub(super) fn cell_cuts(&self, array: &Array) -> Vec<usize> {
-        let (n_cells, len) = (self.field.axes.n_cells(), array.chunks[self.cell_axis()]);
-        (0..n_cells).step_by(len).chain([n_cells]).collect()
+        let cells = self.field.cells();
+        cells.clone().step_by(array.chunks[self.cell_axis()]).chain([cells.end]).collect()
     }
 
     /// The indices of the chunks that hold a step.
@@ -205,10 +212,12 @@ impl Cuts {
     ) -> Self {
         let (mut rows, mut cells) = (Vec::new(), Vec::new());
         for (source, array) in arrays {
-            let n_cells = source.field.axes.n_cells();
-            let aligned = |cut: usize| if cut == n_cells { cut } else { cut - cut % alignment };
             rows.extend(source.row_cuts(array));
-            cells.extend(source.cell_cuts(array).into_iter().map(aligned));
+            cells.extend(source.cell_cuts(array));
+        }
+        let n_cells = cells.iter().copied().max().unwrap_or(0);
+        for cut in cells.iter_mut().filter(|cut| **cut < n_cells) {
+            *cut -= *cut % alignment;
         }
         for cuts in [&mut rows, &mut cells] {
             cuts.sort_unstable();
@@ -216,4 +225,9 @@ impl Cuts {
         }
         Self { rows, cells }
     }
+}
+
+/// Of the whole grid.
+pub(super) fn n_cells(sources: &[Source]) -> usize {
+    sources.iter().map(|source| source.field.cells().end).max().unwrap_or(0)
 }

@@ -37,9 +37,9 @@ pub(crate) struct Row<'a> {
 }
 
 impl Tile<'_> {
-    /// Whether a source gives the rows of this tile. It gives all of them or none.
+    /// Whether a source gives the rows of this tile, which it gives all or none of, and any cells.
     pub fn has(&self, source: usize) -> bool {
-        self.sources[source].rows.contains(&self.rows.start)
+        self.sources[source].gives(&self.rows, &self.cells)
     }
 
     /// `step` counts the tile's own steps.
@@ -72,9 +72,11 @@ impl Tile<'_> {
             file_number: *file,
             absent: None,
         };
+        let first = from.field.first_cell;
+        let cells = &(cells.start - first..cells.end - first);
         for column in cells.start / array.chunks[axis]..cells.end.div_ceil(array.chunks[axis]) {
             let shared = overlap(&array.extent(axis, column), cells);
-            let mut element = from.element(origin, row, shared.start);
+            let mut element = from.element(origin, row, first + shared.start);
             element[from.half_axis.unwrap_or(0)] += shift;
             let (index, start): (Vec<_>, Vec<_>) =
                 element.iter().zip(&array.chunks).map(|(at, len)| (at / len, at % len)).unzip();

@@ -14,7 +14,8 @@ use crate::control::WarningKind;
 use crate::formula::Mention;
 use crate::input::cf::{self, Decoding};
 use crate::input::field::{
-    Aligned, Conditions, Datasets, Extremes, Field, FieldFile, ValidRange, Variables, plausibility,
+    Aligned, Conditions, Datasets, Extremes, Field, FieldFile, Reading, ValidRange, Variables,
+    plausibility,
 };
 use crate::input::grid::Grid;
 use crate::jobs::InMemory;
@@ -73,34 +74,42 @@ pub(super) fn examine(
     })
 }
 
-/// Finds the variables of the criteria in a lent dataset, checks them as `label_store` would, and
-/// says as JSON how they line up. `variable` is the one with the threshold.
+/// Finds the variables of the criteria in the lent dataset of each domain, checks them as
+/// `label_store` would, and says as JSON how they line up. `variable` is the one with the
+/// threshold.
 #[pyfunction]
 pub(super) fn line_up(
     py: Python,
-    variable: (PathBuf, String),
+    variable: (Vec<[PathBuf; 1]>, String),
     grid: PyRef<PyGrid>,
     named: [Option<String>; 3],
     criteria: Options,
     ignore_uuid: bool,
     levels: Option<(usize, usize)>,
 ) -> PyResult<String> {
-    let (location, variable) = variable;
+    let (locations, variable) = variable;
     let ([cell, level, time], criteria, grid) = (named, criteria.criteria()?, &grid.0.0);
     attend(py, Some(1), |control| {
         let access = Access::new(&StorageOptions::default(), control);
-        let datasets = Datasets::open(&[(&access, &[location])], control)?;
+        let datasets = Datasets::open(
+            &locations.iter().map(|one| (&access, &one[..])).collect::<Vec<_>>(),
+            control,
+        )?;
         let conditions =
             Conditions::new(&variable, &criteria).map_err(|error| datasets.explain(error))?;
-        let (mut rest, named) =
-            (datasets.find(&conditions, control)?, Dimensions { cell, level, time });
-        let mut variables =
-            Variables::lead_among(&mut rest, (&named, grid.n_cells()), (&criteria, None), control)?;
-        levels
-            .iter()
-            .try_for_each(|&(start, stop)| variables.lead.select_levels(&(start..stop)))?;
+        let (named, levels) =
+            (&Dimensions { cell, level, time }, levels.map(|(start, stop)| start..stop));
+        let reading = Reading {
+            named,
+            criteria: &criteria,
+            levels: levels.as_ref(),
+            repeated: None,
+            ignores_uuid: ignore_uuid,
+        };
+        let found = datasets.find(&conditions, locations.len() - 1, control)?;
+        let mut variables = Variables::open(found, grid, &reading, control)?;
         check(&variables.lead, grid, ignore_uuid, control)?;
-        variables.align(rest, grid.uuid.as_deref().filter(|_| !ignore_uuid), None, control)?;
+        variables.align()?;
         let (lead, axes) = (&variables.lead, &variables.lead.axes);
         let described = |(mention, &place): (&Mention, &usize)| {
             let other = place.checked_sub(1).map(|at| &variables.others[at]);
@@ -109,14 +118,24 @@ pub(super) fn line_up(
             let picks = other.map(Aligned::picks);
             json!({"name": mention.name, "cell": own.cell, "half_axis": half_axis, "picks": picks})
         };
-        let described: Vec<_> =
-            conditions.variables.iter().zip(&variables.places).map(described).collect();
+        let described: Vec<_> = conditions
+            .variables
+            .iter()
+            .cycle()
+            .zip(variables.places.iter().flatten())
+            .map(described)
+            .collect();
+        let times = axes.time.map(|axis| {
+            let own = |time| lead.locate(axes.position(time * axes.steps_per_time())).1[axis];
+            (0..axes.shape[axis]).map(own).collect::<Vec<_>>()
+        });
         let between =
             axes.vertical.filter(|_| lead.is_halved).map(|axis| lead.coordinate(&axes.dims[axis]));
         Ok(json!({
             "variables": described,
             "axes": [Some(axes.cell), axes.vertical, axes.time],
             "shape": axes.shape,
+            "times": times,
             "first_level": lead.first_level,
             "input_levels": lead.input_levels(),
             "full_levels": between.transpose()?.flatten().map(|levels| levels.numbers()),
@@ -188,12 +207,16 @@ pub(super) fn label_arrays(
     let (values, masked): (Vec<_>, _) =
         (values.iter().collect(), masked.as_ref().map(|masked| masked.as_array().into()));
     let (out, variable) = (out.as_slice_mut()?, &operands[0].2);
+    let has_threshold: Vec<bool> = operands.iter().map(|one| one.2 == *variable).collect();
     attend(py, threads, |control| {
         let extremes = is_whole.then(|| Extremes::new(criteria.threshold));
         let watch = |number: usize, stored: &[u8]| {
             let (valid, decoding) = &watchers[number];
             valid.watch(stored, control);
-            extremes.iter().filter(|_| number == 0).for_each(|seen| seen.watch(decoding, stored));
+            extremes
+                .iter()
+                .filter(|_| has_threshold[number])
+                .for_each(|seen| seen.watch(decoding, stored));
         };
         let mut job = InMemory::new(&values, variable, grid, &criteria)?;
         (job.masked, job.watch) = (masked.as_ref(), &watch);

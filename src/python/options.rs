@@ -19,6 +19,9 @@ use crate::{
 #[derive(FromPyObject)]
 pub(super) struct Options<'py>(Bound<'py, PyAny>);
 
+/// A variable's name, its inputs, and those of each nest.
+type Named = (String, Vec<PathBuf>, Vec<Vec<PathBuf>>);
+
 fn wrong(keyword: &str, wanted: &str, value: &Bound<PyAny>) -> PyErr {
     PyValueError::new_err(format!("{keyword} must be {wanted}, not {value:?}"))
 }
@@ -132,6 +135,7 @@ impl<'py> Options<'py> {
                 time: self.text("time_dim")?,
             },
             fields: self.0.getattr("fields")?.extract()?,
+            nests: self.0.getattr("nests")?.extract()?,
             field_storage: self.storage("field_storage")?,
             levels: self.range("levels")?,
             redo: self.range("redo")?,
@@ -197,10 +201,11 @@ impl<'py> Options<'py> {
     }
 
     pub fn measure_job(&self) -> PyResult<MeasureJob> {
-        let fields: Vec<(String, Vec<PathBuf>)> = self.0.getattr("fields")?.extract()?;
+        let fields: Vec<Named> = self.0.getattr("fields")?.extract()?;
         let labels: PathBuf = self.0.getattr("labels")?.extract()?;
         let output: PathBuf = self.0.getattr("output")?.extract()?;
-        let variable = |(name, inputs): (String, Vec<PathBuf>)| Variable::new(inputs, name.trim());
+        let variable =
+            |(name, inputs, nests): Named| Variable { nests, ..Variable::new(inputs, name.trim()) };
         Ok(MeasureJob {
             variables: fields.into_iter().map(variable).collect(),
             heights: self.0.getattr("heights")?.extract::<Option<_>>()?.map(variable),

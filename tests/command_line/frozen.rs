@@ -118,3 +118,21 @@ fn tracks_of_version_2_open_and_continue() {
     assert_eq!(ids("tracks"), ids("fresh"));
     assert_eq!(files(&scratch.join("tracks/tracks")), files(&scratch.join("fresh/tracks")));
 }
+
+#[test]
+fn a_nested_cubulation_opens_with_the_same_contacts() {
+    let options = cubulus::CubulateOptions::default();
+    let grid = cubulus::Cubulation::open("fixtures/format-2/nested.zarr", &options).unwrap();
+    assert_eq!(grid.domain_cells(), [20, 4]);
+    // Face 1 of an icosahedron is refined. Its inner child meets face 0 only at a vertex.
+    let mut mask = ndarray::Array1::zeros(24);
+    (mask[0], mask[1], mask[20]) = (1, 1, 1);
+    let mut criteria = cubulus::Criteria::new(1.0);
+    for (connectivity, last) in
+        [(cubulus::Connectivity::Vertex, 1), (cubulus::Connectivity::Edge, 2)]
+    {
+        criteria.connectivity = connectivity;
+        let labels = cubulus::label(mask.view(), &grid, &criteria).unwrap().labels;
+        assert_eq!([labels[0], labels[1], labels[20]], [1, 0, last]);
+    }
+}

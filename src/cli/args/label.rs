@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{ArgMatches, Args};
 
-use super::{CommonArgs, GridArgs, RunArgs, values};
+use super::{CommonArgs, GridArgs, RunArgs, occurrences, values};
 use crate::{
     Codec, Compare, Connectivity, Criteria, Dimensions, LabelJob, OutputOptions, Result, ZarrFormat,
 };
@@ -98,6 +98,9 @@ pub(crate) struct LabelArgs {
     /// More stores or files with variables for --where and --core; repeat it for each dataset
     #[arg(long, value_name = "INPUT", num_args = 1..)]
     field: Vec<PathBuf>,
+    /// The stores or files of a nest; repeat it for each, in the order of the grid's
+    #[arg(long, value_name = "INPUT", num_args = 1..)]
+    nest: Vec<PathBuf>,
     #[command(flatten)]
     grid: GridArgs,
     /// Label only these levels
@@ -147,6 +150,7 @@ impl LabelArgs {
         let (variable, criteria) = self.criteria.criteria();
         Ok(LabelJob {
             fields: occurrences(matches, "field"),
+            nests: occurrences(matches, "nest"),
             field_storage: values::storage(&self.field_storage)?,
             grid: self.grid.source(),
             dimensions: Dimensions {
@@ -176,13 +180,4 @@ impl LabelArgs {
             ..LabelJob::new(self.inputs, self.output, variable.trim(), criteria)
         })
     }
-}
-
-fn occurrences(matches: &ArgMatches, flag: &str) -> Vec<Vec<PathBuf>> {
-    matches
-        .get_occurrences(flag)
-        .into_iter()
-        .flatten()
-        .map(|paths| paths.cloned().collect())
-        .collect()
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{ArgMatches, Args};
 
-use super::{CommonArgs, GridArgs, RunArgs, values};
+use super::{CommonArgs, GridArgs, RunArgs, occurrences, values};
 use crate::error::{Result, invalid};
 use crate::{MeasureJob, Variable};
 
@@ -21,6 +21,9 @@ pub(crate) struct MeasureArgs {
     /// Zarr stores or NetCDF files that hold the variables named after them
     #[arg(long, value_name = "INPUT", num_args = 1..)]
     field: Vec<PathBuf>,
+    /// The same for a nest, after its parent's --field; repeat it for each nest
+    #[arg(long, value_name = "INPUT", num_args = 1.., requires = "field")]
+    nest: Vec<PathBuf>,
     /// A variable of the --field before it, to summarise inside each object; full(NAME) if it is
     /// on half levels
     #[arg(long, value_name = "NAME", requires = "field")]
@@ -38,34 +41,68 @@ pub(crate) struct MeasureArgs {
 }
 
 impl MeasureArgs {
-    /// `matches` tells which --var follows which --field.
-    pub fn job(self, matches: &ArgMatches) -> Result<MeasureJob> {
+    /// The datasets, each with its place among the words. Files that no other flag parts are one.
+    fn datasets(&self, matches: &ArgMatches) -> Vec<(usize, Variable)> {
         let places = |flag| matches.indices_of(flag).into_iter().flatten();
-        let mut names: Vec<_> =
-            places("var").zip(&self.var).chain(places("heights").zip(&self.heights)).collect();
-        names.sort();
-        let (mut fields, mut inputs) = (places("field").zip(&self.field).peekable(), Vec::new());
-        let (mut variables, mut heights) = (Vec::new(), None);
-        for (place, name) in names {
-            let just_before = std::iter::from_fn(|| fields.next_if(|field| field.0 < place));
-            let just_before: Vec<_> = just_before.map(|field| field.1).collect();
-            if !just_before.is_empty() {
-                inputs.clone_from(&just_before);
-            }
-            if matches.index_of("heights") == Some(place) {
-                heights = Some(Variable::new(just_before, name.trim()));
-            } else {
-                variables.push(Variable::new(&inputs, name.trim()));
+        let mut all = Vec::<(usize, Variable)>::new();
+        for (place, path) in places("field").zip(&self.field) {
+            let mut others = ["var", "heights", "nest"].into_iter().flat_map(places);
+            match all.last_mut().filter(|last| !others.any(|at| (last.0..place).contains(&at))) {
+                Some(last) => last.1.inputs.push(path.clone()),
+                None => all.push((place, Variable::new([path], ""))),
             }
         }
-        if let Some(heights) = heights.as_mut().filter(|heights| heights.inputs.is_empty()) {
-            heights.inputs.extend(fields.by_ref().map(|field| field.1.clone()));
+        let mut nest_places = places("nest");
+        for inputs in occurrences(matches, "nest") {
+            let place = nest_places.nth(inputs.len() - 1).unwrap_or(0);
+            let parent = all.iter().rposition(|dataset| dataset.0 < place).unwrap_or(0);
+            all[parent].1.nests.push(inputs);
         }
-        if fields.next().is_some() || variables.iter().any(|variable| variable.inputs.is_empty()) {
-            return Err(invalid!(
+        all
+    }
+
+    /// The variables and the heights, each with the dataset that was named before it.
+    fn variables(&self, matches: &ArgMatches) -> Result<(Vec<Variable>, Option<Variable>)> {
+        let misplaced = || {
+            invalid!(
                 "give each --field before the --var that it holds: --field INPUT... --var NAME"
-            ));
+            )
+        };
+        let datasets = self.datasets(matches);
+        let named = |at: usize, name: &String| Variable {
+            name: name.trim().to_owned(),
+            ..datasets[at].1.clone()
+        };
+        let (mut variables, mut unused) = (Vec::new(), (0..datasets.len()).collect::<Vec<_>>());
+        for (place, name) in matches.indices_of("var").into_iter().flatten().zip(&self.var) {
+            let at =
+                datasets.iter().rposition(|dataset| dataset.0 < place).ok_or_else(misplaced)?;
+            unused.retain(|&other| other != at);
+            variables.push(named(at, name));
         }
+        let heights = self.heights.as_ref().map(|name| {
+            let place = matches.index_of("heights").unwrap_or(0);
+            let is_parted = |from: usize| {
+                matches
+                    .indices_of("var")
+                    .into_iter()
+                    .flatten()
+                    .any(|at| (from..place).contains(&at))
+            };
+            let just_before = datasets
+                .iter()
+                .rposition(|dataset| dataset.0 < place)
+                .filter(|&at| !is_parted(datasets[at].0));
+            let own = just_before.or(unused.first().copied());
+            unused.retain(|&other| Some(other) != own);
+            own.map_or_else(|| Variable::new([""; 0], name.trim()), |at| named(at, name))
+        });
+        if unused.is_empty() { Ok((variables, heights)) } else { Err(misplaced()) }
+    }
+
+    /// `matches` tells which flag follows which.
+    pub fn job(self, matches: &ArgMatches) -> Result<MeasureJob> {
+        let (variables, heights) = self.variables(matches)?;
         Ok(MeasureJob {
             grid: self.grid.source(),
             variables,

@@ -127,6 +127,14 @@ impl Coordinate {
         self.meanings().iter().map(|meaning| meaning.number().unwrap_or(f64::NAN)).collect()
     }
 
+    /// Whether its values are whole numbers that go up or down one by one, as those of model
+    /// levels.
+    pub fn only_counts(&self) -> bool {
+        self.numbers()
+            .windows(2)
+            .all(|pair| pair[0].fract() == 0.0 && (pair[1] - pair[0]).abs() == 1.0)
+    }
+
     /// A coordinate of one dimension like this one, with other values.
     pub fn with_numbers(&self, numbers: Vec<f64>) -> Self {
         let mut model = self.plain(DType::F64);

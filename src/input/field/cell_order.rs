@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
-use super::joined::FieldFile;
+use super::joined::{Field, FieldFile};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
 use crate::input::cf::bearing::{Frame, axis_of, frame_of, pairs_among};
@@ -148,15 +148,16 @@ impl Order<'_> {
     fn contradicts(
         self,
         own: &[Option<Array>; 2],
-        stretches: &[Range<usize>],
+        (stretches, first_cell): (&[Range<usize>], usize),
         surface: Surface,
     ) -> Result<Option<bool>> {
+        let shift = |cells: &Range<usize>| first_cell + cells.start..first_cell + cells.end;
+        let in_grid = &stretches.iter().map(shift).collect::<Vec<_>>();
         let is_plane = matches!(surface, Surface::Plane { .. });
         if own.iter().all(Option::is_none) {
             return Ok(None);
         }
-        let centres =
-            [self.centres(0, stretches, is_plane)?, self.centres(1, stretches, is_plane)?];
+        let centres = [self.centres(0, in_grid, is_plane)?, self.centres(1, in_grid, is_plane)?];
         if centres.iter().any(Vec::is_empty) {
             return Ok(None);
         }
@@ -178,7 +179,7 @@ impl Order<'_> {
         if apart.iter().all(|&square| square <= rounding * rounding) {
             return Ok(Some(false));
         }
-        let widths = self.widths(stretches, &centres)?;
+        let widths = self.widths(in_grid, &centres)?;
         let beyond = |share: f64| {
             let is_beyond =
                 |&(square, width): &(&f64, &f64)| square.sqrt() > rounding + share * width;
@@ -192,17 +193,30 @@ impl Order<'_> {
         }))
     }
 
-    /// Warns of a file in another order. One that `is_one_of_many` gets a shorter look.
-    pub fn check(
-        self,
-        file: &FieldFile,
-        dim: &str,
-        is_one_of_many: bool,
-        control: &Control,
-    ) -> Result<()> {
+    /// Warns if one of a field's files is in another order. All but the first get a shorter look.
+    pub fn check(self, field: &Field, number: usize, control: &Control) -> Result<()> {
+        let (file, dim) = (&field.files[number], &field.axes.dims[field.axes.cell]);
         if let Self::Grid(grid) = self {
             file.declared().check(grid, dim)?;
         }
+        if let Some(doubt) = self.doubt((file, dim), field.first_cell, number > 0)? {
+            let warning = format!(
+                "in {}, {doubt}; if the cells of `{}` were sorted or are from another grid, the \
+                 results are wrong",
+                file.group, file.array.name
+            );
+            control.warn(WarningKind::Coordinates, warning);
+        }
+        Ok(())
+    }
+
+    /// What says that a file's cells are not those from `first_cell` on.
+    pub(super) fn doubt(
+        self,
+        (file, dim): (&FieldFile, &str),
+        first_cell: usize,
+        is_one_of_many: bool,
+    ) -> Result<Option<String>> {
         let n_cells = file.array.axis(dim).map_or(0, |axis| file.array.shape[axis]);
         let stretch = |start: usize| start..n_cells.min(start + STRETCH);
         let stretches: Vec<_> = match n_cells {
@@ -216,7 +230,7 @@ impl Order<'_> {
             let surface = self.surface()?;
             let own = positions(file, dim, matches!(surface, Surface::Plane { .. }))?;
             let whose = if matches!(self, Self::Grid(_)) { "grid's" } else { "labels'" };
-            Ok(match self.contradicts(&own, &stretches, surface)? {
+            Ok(match self.contradicts(&own, (&stretches, first_cell), surface)? {
                 Some(differs) => differs.then(|| {
                     let names: Vec<_> = own.iter().flatten().map(|own| own.name.as_str()).collect();
                     format!("{} does not match the {whose}", names.join(" or "))
@@ -226,20 +240,11 @@ impl Order<'_> {
                     .then(|| format!("index `{dim}` is out of order")),
             })
         };
-        let doubt = match doubt() {
+        match doubt() {
             // Such a coordinate gets a warning of its own.
-            Err(Error::Invalid(_) | Error::Damaged { .. }) => None,
-            other => other?,
-        };
-        if let Some(doubt) = doubt {
-            let warning = format!(
-                "in {}, {doubt}; if the cells of `{}` were sorted or are from another grid, the \
-                 results are wrong",
-                file.group, file.array.name
-            );
-            control.warn(WarningKind::Coordinates, warning);
+            Err(Error::Invalid(_) | Error::Damaged { .. }) => Ok(None),
+            other => other,
         }
-        Ok(())
     }
 
     /// Whether the cells' own numbers are out of order, in a file that does not hold the grid too.

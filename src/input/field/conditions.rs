@@ -123,6 +123,11 @@ impl Conditions {
         Ok(Self { variables, foreground, core, with_missing: criteria.smooths() })
     }
 
+    /// Whether a variable is the one with the threshold.
+    pub fn has_threshold(&self, variable: usize) -> bool {
+        variable == 0 && self.foreground.is_none()
+    }
+
     fn all(&self) -> impl Iterator<Item = &Condition> {
         self.foreground.iter().chain(&self.core)
     }

@@ -52,7 +52,7 @@ pub(super) fn between(halves: &Array, region: &[Range<usize>]) -> Result<Option<
     let ([levels], true) = (region, halves.dtype.is_numeric()) else { return Ok(None) };
     let all = Coordinate::read(halves, &halves.whole())?;
     let numbers = all.numbers();
-    if numbers.windows(2).all(|pair| pair[0].fract() == 0.0 && (pair[1] - pair[0]).abs() == 1.0) {
+    if all.only_counts() {
         return Ok(Some(all.at(0, levels.clone())));
     }
     Ok(Some(

@@ -3,6 +3,7 @@
 mod aligned;
 mod cell_order;
 mod conditions;
+mod domains;
 mod half_levels;
 mod joined;
 mod joining;
@@ -15,11 +16,12 @@ mod written;
 pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use cell_order::Order;
 pub(crate) use conditions::{Conditions, Positions, Stored, Tests};
+pub(crate) use domains::{Place, given_domains};
 pub(crate) use half_levels::Taken;
 pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
 #[cfg(feature = "python")]
 pub(crate) use valid::ValidRange;
-pub(crate) use variables::{Datasets, Found, Variables};
+pub(crate) use variables::{Datasets, Found, Reading, Variables};
 pub(crate) use written::WrittenTimes;

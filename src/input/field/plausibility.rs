@@ -49,7 +49,7 @@ pub(crate) fn check_cells(field: &Field, order: Order, control: &Control) -> Res
             first.array.name
         );
     }
-    order.check(first, &field.axes.dims[field.axes.cell], false, control)
+    order.check(field, 0, control)
 }
 
 /// Checks the cells of the other files that hold any of these positions.
@@ -61,10 +61,9 @@ pub(crate) fn check_later_cells(
 ) -> Result<()> {
     let positions = positions.take_while(|_| field.files.len() > 1);
     let files: BTreeSet<usize> = positions.map(|position| field.locate(position).0).collect();
-    let later: Vec<_> = files.range(1..).map(|&file| &field.files[file]).collect();
-    let dim = &field.axes.dims[field.axes.cell];
-    let check = |file: &&_| control.check().and_then(|()| order.check(file, dim, true, control));
-    if later.iter().any(|file| file.array.is_remote) {
+    let later: Vec<usize> = files.range(1..).copied().collect();
+    let check = |&file: &usize| control.check().and_then(|()| order.check(field, file, control));
+    if later.iter().any(|&file| field.files[file].array.is_remote) {
         return concurrently(&later, check).map(drop);
     }
     later.iter().try_for_each(check)

@@ -68,7 +68,7 @@ impl Seen {
         };
         for (shift, row) in rows.iter().enumerate() {
             let mut position = origin.clone();
-            position[field.axes.cell] = cells.start;
+            position[field.axes.cell] = cells.start - field.first_cell;
             for (axis, by) in [(*level_axis, level), (field.axes.vertical, shift)] {
                 position[axis.unwrap_or(0)] += axis.map_or(0, |_| by);
             }
@@ -120,33 +120,29 @@ impl Labelling<'_> {
         tile: &Tile,
     ) -> Result<Option<Marks>> {
         let (rule, cells, n_cells) = (self.rule, &tile.cells, self.rule.grid.n_cells());
-        let of_source = |source| {
+        let sources = &rule.variables.places[rule.variables.domains.of_cell(cells.start)];
+        let of_source = |&source: &usize| {
             (tile.row(source, number, level, cells), tile.next_half(source, number, level, cells))
         };
-        let rows: Vec<_> = (0..rule.tests.len()).map(of_source).collect();
-        for (((row, next), field), seen) in rows.iter().zip(rule.variables.fields()).zip(&open.seen)
-        {
+        let (rows, mut stored): (Vec<_>, _) = (sources.iter().map(of_source).collect(), Vec::new());
+        for ((row, next), &source) in rows.iter().zip(sources) {
             let both: Vec<_> = std::iter::once(row).chain(next).collect();
             for row in &both {
                 row.file.valid.watch(&row.stored, self.control);
             }
-            if let Some(seen) = seen {
+            if let Some((seen, field)) =
+                open.seen[source].as_ref().zip(rule.variables.fields().nth(source))
+            {
                 let must_look = !open.lacks_input.load(Relaxed);
                 open.lacks_input
                     .fetch_or(seen.add(field, &both, (level, must_look), cells)?, Relaxed);
             }
+            let tests = &rule.tests[source][row.file_number];
+            stored.push(Stored { tests, rows: [&row.stored, &both[both.len() - 1].stored] });
         }
         if let Some(extremes) = &rule.extremes {
-            extremes.watch(&rows[0].0.file.decoding, &rows[0].0.stored);
+            extremes.watch(&stored[0].tests.decoding, stored[0].rows[0]);
         }
-        let stored = |&source: &usize| {
-            let (row, next) = &rows[source];
-            Stored {
-                tests: &rule.tests[source][row.file_number],
-                rows: [&row.stored, &next.as_ref().unwrap_or(row).stored],
-            }
-        };
-        let stored: Vec<_> = rule.variables.places.iter().map(stored).collect();
         let marks = rule.conditions.marks(&stored, rule.positions()?, cells)?;
         let mut plane = open.planes[level].lock();
         if plane.0.is_empty() {
@@ -214,14 +210,16 @@ impl Computation for Labelling<'_> {
     }
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {
-        let n_values = open.levels.len() * self.rule.grid.n_cells();
+        let n_levels = open.levels.len();
         let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
         let labels = Step::new(levels, self.rule.minimum)?;
         let mut charge = open.charge.into_inner().0;
         charge.set(labels.bytes())?;
         let is_provisional = open.lacks_input.into_inner();
-        let seen = || open.seen.iter().flatten();
-        let is_absent = seen().any(|seen| seen.absent_cells.load(Relaxed) == n_values);
+        let is_absent = open.seen.iter().zip(self.rule.variables.fields()).any(|(seen, field)| {
+            let n_values = n_levels * field.axes.n_cells();
+            seen.as_ref().is_some_and(|seen| seen.absent_cells.load(Relaxed) == n_values)
+        });
         if is_absent && !is_provisional && !self.input_complete {
             self.control.warn(
                 WarningKind::Input,
@@ -231,7 +229,7 @@ impl Computation for Labelling<'_> {
         }
         let record = Record::of(labels.digest())
             .with(Flag::Provisional, is_provisional)
-            .with(Flag::Zeros, seen().any(|seen| seen.is_zeros.load(Relaxed)))
+            .with(Flag::Zeros, open.seen.iter().flatten().any(|seen| seen.is_zeros.load(Relaxed)))
             .with(Flag::Watched, self.newest.holds(open.step));
         Ok((Finished::new(open.step, labels.n_components, record), (labels, charge)))
     }

@@ -20,7 +20,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
 use crate::input::field::{
-    Conditions, Datasets, FieldFile, Found, Order, RepeatedTimes, Variables, plausibility,
+    Conditions, Datasets, FieldFile, Found, Reading, RepeatedTimes, Variables, plausibility,
 };
 use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid};
 use crate::label::Criteria;
@@ -55,6 +55,8 @@ pub struct LabelJob {
     pub variable: String,
     /// Further datasets in which conditions find their variables, each like `inputs`.
     pub fields: Vec<Vec<PathBuf>>,
+    /// For each nest of the grid, in its order, the stores or files that are its `inputs`.
+    pub nests: Vec<Vec<PathBuf>>,
     /// What makes an object.
     pub criteria: Criteria,
     /// The grid that the variable is on.
@@ -106,6 +108,7 @@ impl LabelJob {
             output: output.into(),
             variable: variable.to_owned(),
             fields: Vec::new(),
+            nests: Vec::new(),
             criteria,
             grid: GridSource::default(),
             dimensions: Dimensions::default(),
@@ -192,7 +195,9 @@ impl LabelJob {
             .fields
             .iter()
             .map(|inputs| (other_access.as_ref().unwrap_or(&access), &inputs[..]));
-        let sets: Vec<_> = std::iter::once((&access, &self.inputs[..])).chain(fields).collect();
+        let domains =
+            std::iter::once(&self.inputs).chain(&self.nests).map(|inputs| (&access, &inputs[..]));
+        let sets: Vec<_> = domains.chain(fields).collect();
         for (access, inputs) in &sets {
             inputs.iter().try_for_each(|input| store.keep_apart_from(&access.open(input)?))?;
         }
@@ -202,8 +207,8 @@ impl LabelJob {
         let datasets = workers.run(|| Datasets::open(&sets, control))?;
         let conditions =
             Conditions::new(&self.variable, criteria).map_err(|error| datasets.explain(error))?;
-        let mut rest = workers.run(|| datasets.find(&conditions, control))?;
-        let (mut variables, grid) = workers.run(|| self.open_lead(&mut rest, control))?;
+        let unopened = workers.run(|| datasets.find(&conditions, self.nests.len(), control))?;
+        let (mut variables, grid) = workers.run(|| self.open_variables(unopened, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
         let lead = &mut variables.lead;
         let mut coordinates = workers.run(|| lead.coordinates(control))?;
@@ -219,7 +224,7 @@ impl LabelJob {
             workers.run(|| place_input((&store, old), lead, &mut coordinates, leeway, control))
         };
         let may_go = continued.map_or(Ok(true), place)?;
-        workers.run(|| self.align(&mut variables, rest, &grid, control))?;
+        workers.run(|| variables.align())?;
         let field = &variables.lead;
         if continued.is_none() {
             variables.check_no_gaps(asked.start..asked.end.min(field.axes.n_steps()))?;
@@ -270,10 +275,9 @@ impl LabelJob {
         self.output_options.overwrite || output::is_being_removed(old)
     }
 
-    /// Opens the grid, and takes the lead out of the variables that were `found`.
-    fn open_lead(
+    fn open_variables(
         &self,
-        found: &mut Vec<Found>,
+        found: Vec<Found>,
         control: &Control,
     ) -> Result<(Variables, Arc<Grid>)> {
         let (first, storage) =
@@ -284,28 +288,22 @@ impl LabelJob {
         };
         let grid = match self.grid.open((first, self.dimensions.cell.as_deref()), &options)? {
             Some(grid) => grid,
+            None if !self.nests.is_empty() => {
+                return Err(invalid!(
+                    "--nest needs a grid with nests; make one with `cubulus cubulate --nest`, and \
+                     pass it with --grid"
+                ));
+            }
             None => Arc::new(grid_beside(first, &options)?),
         };
-        let (shape, rule) =
-            ((&self.dimensions, grid.n_cells()), (&self.criteria, self.repeated_times));
-        let mut variables = Variables::lead_among(found, shape, rule, control)?;
-        self.levels.iter().try_for_each(|levels| variables.lead.select_levels(levels))?;
-        variables.lead.check_uuid(grid.uuid.as_deref().filter(|_| !self.ignore_uuid))?;
-        Ok((variables, grid))
-    }
-
-    fn align(
-        &self,
-        variables: &mut Variables,
-        rest: Vec<Found>,
-        grid: &Grid,
-        control: &Control,
-    ) -> Result<()> {
-        let uuid =
-            grid.uuid.clone().or(variables.lead.files[0].uuid()).filter(|_| !self.ignore_uuid);
-        variables.align(rest, uuid.as_deref(), self.repeated_times, control)?;
-        let check = |field| plausibility::check_cells(field, Order::Grid(grid), control);
-        variables.fields().skip(1).try_for_each(check)
+        let reading = Reading {
+            named: &self.dimensions,
+            criteria: &self.criteria,
+            levels: self.levels.as_ref(),
+            repeated: self.repeated_times,
+            ignores_uuid: self.ignore_uuid,
+        };
+        Ok((Variables::open(found, &grid, &reading, control)?, grid))
     }
 
     /// Returns what is left of the store that was `found`.

@@ -40,7 +40,7 @@ impl Rounds<'_> {
             steps.sort_unstable();
         }
         let left = self.selector.engine.independent_ranges(&steps);
-        Ok(self.run.leave(&selection.work, left, self.rule.lead().axes.to_string()))
+        Ok(self.run.leave(&selection.work, left, self.writer.schema.axes.to_string()))
     }
 
     pub fn label(&self, redo: Option<&Range<usize>>) -> Result<Ran> {
@@ -89,7 +89,7 @@ impl Rounds<'_> {
                 format!("the labels of {} steps{}, whose input is gone", lost.len(), ranges(&lost));
             return Err(Error::damaged(&self.writer.store, cause));
         }
-        let mut ran = self.run.end(&selection.work, &totals, self.rule.lead().axes.to_string());
+        let mut ran = self.run.end(&selection.work, &totals, self.writer.schema.axes.to_string());
         ran.report.steps_redone += mended as u64;
         Ok(ran)
     }

@@ -50,7 +50,7 @@ impl<'a> Rule<'a> {
     /// Fails if the conditions cannot be computed for these variables.
     pub fn check_types(&self) -> Result<()> {
         let tests: Vec<_> =
-            self.variables.places.iter().map(|&source| &self.tests[source][0]).collect();
+            self.variables.places[0].iter().map(|&source| &self.tests[source][0]).collect();
         self.conditions.check(&tests, self.grid)
     }
 
@@ -85,8 +85,7 @@ impl<'a> Rule<'a> {
         grid_bytes: usize,
         output_is_remote: bool,
     ) -> Result<Demands> {
-        let (axes, (painted, object_values)) =
-            (&self.lead().axes, schema.chunk_and_object_values()?);
+        let (axes, (painted, object_values)) = (&schema.axes, schema.chunk_and_object_values()?);
         let n_positions = (0..2).filter(|&axis| self.conditions.uses_position(axis)).count();
         // A stored cubulation loads the centres that they are made from.
         let centres = if n_positions > 0 && self.grid.stored().is_some() { 2 } else { 0 };

@@ -10,6 +10,7 @@ use crate::jobs::report::ranges;
 use crate::output::Flag;
 use crate::output::labels::Progress;
 use crate::pipeline::{Engine, Newest, Work};
+use crate::store::overlap;
 
 pub(super) struct Selector<'a> {
     pub variables: &'a Variables,
@@ -67,6 +68,8 @@ impl<'a> Selector<'a> {
         });
         work.again.extend(settled);
         work.again.sort_unstable();
+        let later = axes.n_steps()..axes.n_steps() + variables.n_later_steps;
+        (work.total, work.pending) = (later.end, work.pending + overlap(&later, &self.asked).len());
         Ok(Selection { work, written, newest, unchanged })
     }
 

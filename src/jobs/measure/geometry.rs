@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::grid::Grid;
+use crate::input::grid::{Grid, Triangles};
 use crate::measure::{GridCells, Lend, STRIP, Shapes};
 use crate::mesh::{NONE, Patch};
 use crate::output::CHUNK_ROWS;
@@ -43,6 +43,11 @@ pub(super) fn open<'a>(
         n_cells,
         block: if vertices.is_some() { CHUNK_ROWS } else { STRIP },
         vertices: vertices.flatten().unwrap_or_default(),
+        split_sides: details
+            .triangles()
+            .map(Triangles::split_sides)
+            .transpose()?
+            .unwrap_or_default(),
         known: details.known()?,
         lend: lender(grid, control)?,
         lanes: 1,

@@ -19,7 +19,7 @@ use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Demands, Newest, Row, Source, Tile};
 use crate::resources::Charge;
-use crate::store::{Chunk, Values, view, with_number};
+use crate::store::{Chunk, Values, overlap, view, with_number};
 
 pub(super) struct Measuring<'a> {
     pub labels: &'a LabelStore,
@@ -71,6 +71,11 @@ impl<'a> Measuring<'a> {
         }
     }
 
+    /// The number of variables before a place in their list, each counted once for all its domains.
+    fn column_of(&self, place: usize) -> usize {
+        self.variables[..place].iter().filter(|variable| variable.field.first_cell == 0).count()
+    }
+
     fn add_row(
         &self,
         (number, open): (usize, &OpenStep),
@@ -85,46 +90,57 @@ impl<'a> Measuring<'a> {
             self.labels.check_absent(open.step, labels.absent.as_deref())?;
             groups = sums.add_labels(row, &view(&labels.stored));
         }
-        for at in (0..self.variables.len()).filter(|at| tile.has(at + 1)) {
+        for (at, variable) in self.variables.iter().enumerate().filter(|(at, _)| tile.has(at + 1)) {
+            let own = overlap(cells, &variable.field.cells());
+            if own.is_empty() {
+                continue;
+            }
             let (values, next) =
-                (tile.row(at + 1, number, row, cells), tile.next_half(at + 1, number, row, cells));
+                (tile.row(at + 1, number, row, &own), tile.next_half(at + 1, number, row, &own));
             for values in std::iter::once(&values).chain(&next) {
                 open.lacks_input.fetch_or(values.absent.is_some() && open.may_grow[at], Relaxed);
                 values.file.valid.watch(&values.stored, self.control);
             }
-            let (decoding, areas) = (&values.file.decoding, self.shapes.areas(cells));
-            let Aligned { reach, taken, .. } = self.variables[at];
-            if reach == Reach::Footprint {
-                let decoded = |row: Row| decoding.values(&Values::of(row.stored.into_owned()));
-                let mut values = decoded(values);
-                for (value, next) in values.iter_mut().zip(next.map(decoded).unwrap_or_default()) {
-                    *value = decoding.mean([*value, next]);
-                }
-                sums.add_to_footprints(at, areas, &values);
-            } else if let Some(groups) = &groups {
+            let (column, areas, decoding) =
+                (self.column_of(at + 1) - 1, self.shapes.areas(cells), &values.file.decoding);
+            let is_in_cells = variable.reach == Reach::Cells;
+            if is_in_cells && groups.is_none() {
+                continue;
+            }
+            if let Some(groups) =
+                groups.as_ref().filter(|_| is_in_cells && next.is_none() && own == *cells)
+            {
                 with_number!(decoding.dtype, T => {
                     let stored = view::<T>(&values.stored);
                     let value = |cell: usize| Number::to_f64(stored[cell]);
-                    if let Some(next) = next.as_ref().map(|next| view::<T>(&next.stored)) {
-                        sums.add_to_cells(at, groups, |summary, cell| {
-                            let pair = [value(cell), Number::to_f64(next[cell])];
-                            let pair = pair.map(|stored| decoding.value(stored));
-                            match taken {
-                                Taken::Heights => summary.add_layer(pair, areas[cell]),
-                                _ => summary.add(decoding.mean(pair), areas[cell]),
-                            }
-                        });
-                    } else if decoding.is_plain() {
-                        sums.add_to_cells(at, groups, |summary, cell| {
+                    if decoding.is_plain() {
+                        sums.add(column, Some(groups), |summary, cell| {
                             summary.add(Decoding::plain_value(value(cell)), areas[cell]);
                         });
                     } else {
-                        sums.add_to_cells(at, groups, |summary, cell| {
+                        sums.add(column, Some(groups), |summary, cell| {
                             summary.add(decoding.value(value(cell)), areas[cell]);
                         });
                     }
                 });
+                continue;
             }
+            let decoded = |row: Row| decoding.values(&Values::of(row.stored.into_owned()));
+            let (values, next, skipped) =
+                (decoded(values), next.map(decoded), own.start - cells.start);
+            sums.add(column, groups.as_ref().filter(|_| is_in_cells), |summary, cell| {
+                let at = cell.wrapping_sub(skipped);
+                match (values.get(at), &next, variable.taken) {
+                    (Some(&value), Some(next), Taken::Heights) => {
+                        summary.add_layer([value, next[at]], areas[cell]);
+                    }
+                    (Some(&value), Some(next), _) => {
+                        summary.add(decoding.mean([value, next[at]]), areas[cell]);
+                    }
+                    (Some(&value), None, _) => summary.add(value, areas[cell]),
+                    (None, ..) => {}
+                }
+            });
         }
         Ok(())
     }
@@ -165,7 +181,8 @@ impl Computation for Measuring<'_> {
         steps.par_iter().enumerate().try_for_each(|step| {
             strips.par_iter().try_for_each(|(strip, cells)| {
                 let (sums, charge) = &mut *step.1.strips[*strip].lock();
-                let sums = sums.get_or_insert_with(|| StripSums::new(self.variables.len()));
+                let sums = sums
+                    .get_or_insert_with(|| StripSums::new(self.column_of(self.variables.len())));
                 tile.rows.clone().try_for_each(|row| {
                     self.add_row(step, &tile, row, cells, sums)?;
                     charge.set(charge.bytes().max(sums.bytes()))

@@ -3,47 +3,28 @@
 mod geometry;
 mod measuring;
 mod selection;
+mod variables;
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use self::measuring::Measuring;
 use self::selection::Selector;
+pub use self::variables::Variable;
 use super::cubulate::GridSource;
 use super::report::Report;
 use super::run::{Goal, Ran, Run, check_may_remove};
 use crate::control::Control;
-use crate::error::{Error, Result, catching, invalid, require};
-use crate::input::field::{
-    Aligned, Datasets, FieldFile, Order, RepeatedTimes, Taken, plausibility,
-};
-use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, uuid_of};
+use crate::error::{Error, Result, catching};
+use crate::input::field::{Aligned, Field, Order, RepeatedTimes, plausibility};
+use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by};
 use crate::output::Flag;
 use crate::output::cubulation::read_grid;
 use crate::output::labels::LabelStore;
 use crate::output::table::{Found, Table, TableColumns, TableSink};
 use crate::pipeline::Engine;
 use crate::store::{Access, StorageOptions};
-
-/// A variable to summarise inside each component.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Variable {
-    /// Zarr stores or NetCDF files. Several are joined in time order.
-    pub inputs: Vec<PathBuf>,
-    /// The variable's name, which starts the names of its columns. For one on half levels,
-    /// `full(NAME)` is the mean of the two around each level.
-    pub name: String,
-}
-
-impl Variable {
-    /// The variable `name` in these inputs.
-    pub fn new(inputs: impl IntoIterator<Item = impl Into<PathBuf>>, name: &str) -> Self {
-        Self { inputs: inputs.into_iter().map(Into::into).collect(), name: name.to_owned() }
-    }
-}
 
 /// Measures the components of a label store into a folder of Parquet files. Run again, it adds
 /// the steps that were finished since.
@@ -137,7 +118,7 @@ impl MeasureJob {
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
         labels.check_may_continue(&output, found.is_some() && !self.overwrite)?;
-        let variables = workers.run(|| self.open_variables(&labels, control))?;
+        let variables = workers.run(|| variables::open(self, &labels, control))?;
         let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);
         files
@@ -204,61 +185,6 @@ impl MeasureJob {
         Ok(run.end(&work, &totals, dimensions))
     }
 
-    fn open_variables(&self, labels: &LabelStore, control: &Control) -> Result<Vec<Aligned>> {
-        let storage = self.field_storage.as_ref().unwrap_or(&self.input_storage);
-        let access = Access::new(storage, control);
-        let uuid = uuid_of(&labels.group().attrs).filter(|_| !self.ignore_uuid);
-        let align = |found| {
-            Aligned::new(found, &labels.reference(), uuid.as_deref(), self.repeated_times, control)
-        };
-        let open = |variable: &Variable| {
-            let (taken, name) = Taken::of_name(&variable.name);
-            align((FieldFile::open_all(&access, &variable.inputs, name, control)?, taken))
-        };
-        let mut variables = self.variables.iter().map(open).collect::<Result<Vec<_>>>()?;
-        let names: BTreeSet<_> = variables.iter().map(|variable| &variable.name).collect();
-        require!(
-            names.len() == variables.len(),
-            "a variable is named twice, so its columns would be too; leave one out"
-        );
-        if let Some(heights) = &self.heights {
-            require!(
-                labels.field.axes.vertical.is_some(),
-                "the labels have no levels, so objects have no volume; drop --heights"
-            );
-            variables.push(align((self.find_heights(heights, &access, control)?, Taken::Heights))?);
-        }
-        Ok(variables)
-    }
-
-    fn find_heights(
-        &self,
-        heights: &Variable,
-        access: &Access,
-        control: &Control,
-    ) -> Result<Vec<FieldFile>> {
-        let name = &heights.name;
-        if !heights.inputs.is_empty() {
-            return FieldFile::open_all(access, &heights.inputs, name, control);
-        }
-        let places: BTreeSet<_> =
-            self.variables.iter().map(|variable| &variable.inputs[..]).collect();
-        let datasets = Datasets::open(
-            &places.into_iter().map(|inputs| (access, inputs)).collect::<Vec<_>>(),
-            control,
-        )?;
-        match datasets.holding(name)?[..] {
-            [only] => datasets.files(only, name, control),
-            [] => Err(datasets.explain(invalid!(
-                "no field has the heights `{name}`; add their file with --field"
-            ))),
-            _ => Err(invalid!(
-                "several fields have the heights `{name}`; name the one that is meant again, just \
-                 before --heights"
-            )),
-        }
-    }
-
     fn find_grid(
         &self,
         labels: &LabelStore,
@@ -270,7 +196,9 @@ impl MeasureJob {
         if let Some(grid) = self.grid.open_for(labels, &options)? {
             return Ok(Some(grid));
         }
-        for file in variables.iter().map(|variable| &variable.field.files[0]) {
+        let is_whole = |field: &&Field| field.axes.n_cells() == labels.field.axes.n_cells();
+        for field in variables.iter().map(|variable| &variable.field).filter(is_whole) {
+            let file = &field.files[0];
             let options = CubulateOptions { wanted: named_by(&file.array), ..options.clone() };
             if has_grid(&file.group, &options.wanted)? {
                 let grid = read_grid(&file.group, &options)?;

@@ -13,7 +13,6 @@ use super::cubulate::GridSource;
 use crate::control::Control;
 use crate::draw::{Picture, SOFTWARE, Sight, Stage, View, to_png};
 use crate::error::{Error, Result, catching, invalid, require};
-use crate::input::cf::units;
 use crate::input::field::{Order, plausibility};
 use crate::input::grid::CubulateOptions;
 use crate::output;
@@ -115,7 +114,7 @@ impl PlotJob {
         })?;
 
         let (has_levels, top_is_first) =
-            (labels.field.axes.level().is_some(), workers.run(|| top_is_first(&labels))?);
+            (labels.field.axes.level().is_some(), workers.run(|| labels.field.top_is_first())?);
         let view_of = |frame: &Frame| {
             let sight = Sight {
                 level: self.level.filter(|_| has_levels),
@@ -148,7 +147,14 @@ impl PlotJob {
             titles.of(frames[0].step, first_count).iter().map(|title| title.chars().count()).max();
         // Later frames have other numbers in their titles.
         let letters = longest.unwrap_or(0) + if frames.len() > 1 { 8 } else { 0 };
-        let stage = Stage { surface: grid.surface, figures: &figures, footprint, side, letters };
+        let stage = Stage {
+            surface: grid.surface,
+            domains: grid.domains(),
+            figures: &figures,
+            footprint,
+            side,
+            letters,
+        };
         let picture = workers.run(|| Ok(Picture::new(&stage)))?;
         let png = to_png(frames.iter().map(|frame| {
             let view = first.take().map_or_else(|| view_of(frame), Ok)?;
@@ -183,23 +189,4 @@ pub(crate) fn save_picture(
     );
     output.write("", draw()?.into())?;
     output.flush()
-}
-
-/// ICON counts model levels, pressure and depth from the top down; only true heights rise.
-fn top_is_first(labels: &LabelStore) -> Result<bool> {
-    let axes = &labels.field.axes;
-    let Some(coordinate) =
-        axes.level().map(|axis| labels.field.coordinate(&axes.dims[axis])).transpose()?.flatten()
-    else {
-        return Ok(true);
-    };
-    let (attrs, values) = (&coordinate.header.attrs, coordinate.meanings());
-    let is_height = attrs.text("units").and_then(units::in_metres).is_some()
-        && !coordinate.header.name.contains("depth");
-    let rises = attrs
-        .text("positive")
-        .map_or(is_height || coordinate.header.name.starts_with("alt"), |positive| {
-            positive.eq_ignore_ascii_case("up")
-        });
-    Ok(rises == (values.first() > values.last()))
 }

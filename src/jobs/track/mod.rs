@@ -299,9 +299,8 @@ impl Setting<'_> {
         let (total, n_final) = (axes.n_steps(), self.timeline.n_final);
         if n_final < total {
             let warning = format!(
-                "step {n_final} is not final in the labels, so the {} steps from it on wait for a \
-                 later run",
-                total - n_final
+                "step {n_final} is not final in the labels, so it and all after it wait for a \
+                 later run"
             );
             self.run.control.warn(WarningKind::Pending, warning);
         }

@@ -18,11 +18,6 @@ impl Marks {
     fn each(&mut self) -> [&mut Vec<u64>; 3] {
         [&mut self.foreground, &mut self.missing, &mut self.cores]
     }
-
-    /// Adds cells after a whole number of words.
-    pub fn append(&mut self, mut more: Self) {
-        self.each().into_iter().zip(more.each()).for_each(|(all, more)| all.append(more));
-    }
 }
 
 #[derive(Default)]

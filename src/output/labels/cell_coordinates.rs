@@ -4,7 +4,9 @@ use super::writer::LabelWriter;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Coordinate;
-use crate::input::grid::{Grid, Triangles, map_coordinates};
+use crate::input::grid::{
+    DOMAIN_COORDINATES, Grid, Triangles, domain_coordinates, map_coordinates,
+};
 use crate::output::{self, CHUNK_ROWS};
 use crate::resources::Workers;
 use crate::store::zarr::{Codec, Documents, NewArray};
@@ -37,38 +39,57 @@ impl LabelWriter<'_> {
             let documents = self.encode(&Coordinate::read(mapping, &mapping.whole())?, control)?;
             written.push((mapping.name.clone(), documents));
         }
+        let dim = &self.axes().dims[self.axes().cell];
         if let Some(grid) = self.schema.map_from()? {
-            written.extend(self.write_map(grid, workers, control)?);
+            let map = || {
+                let centres =
+                    grid.details.triangles().map(Triangles::centres).transpose()?.flatten();
+                Ok(map_coordinates(&grid.surface, &centres.unwrap_or_default(), dim))
+            };
+            written.extend(self.write_from_grid(
+                grid,
+                grid.surface.map_names(),
+                map,
+                (workers, control),
+            )?);
+        }
+        if let Some((grid, domains)) =
+            self.schema.grid.and_then(|grid| Some((grid, grid.nests.as_ref()?)))
+        {
+            let both = || Ok(domain_coordinates(domains, dim).into());
+            written.extend(self.write_from_grid(
+                grid,
+                DOMAIN_COORDINATES,
+                both,
+                (workers, control),
+            )?);
         }
         Ok(written)
     }
 
-    fn write_map(
+    /// Stores two coordinates that `make` gives, unless a stored cubulation has them encoded
+    /// already.
+    fn write_from_grid(
         &self,
         grid: &Grid,
-        workers: &Workers,
-        control: &Control,
+        names: [&str; 2],
+        make: impl Fn() -> Result<Vec<Coordinate>> + Sync,
+        (workers, control): (&Workers, &Control),
     ) -> Result<Vec<(String, Documents)>> {
-        let dim = &self.axes().dims[self.axes().cell];
-        // A stored cubulation has the centres encoded already.
         let copy = |name: &&str| {
             let found = grid.stored().map_or(Ok(None), |group| group.find(name))?;
             let Some(array) = found else { return Ok(None) };
-            let (dims, shape) = (vec![dim.clone()], vec![grid.n_cells()]);
+            let (dims, shape) =
+                (vec![self.axes().dims[self.axes().cell].clone()], vec![grid.n_cells()]);
             let header = Header { dims, shape, ..array.header.clone() };
             Ok(self.copy(&array, header, control)?.map(|documents| (array.name.clone(), documents)))
         };
-        if let Some(copied) = concurrently(&grid.surface.map_names(), copy)?.into_iter().collect() {
+        if let Some(copied) = concurrently(&names, copy)?.into_iter().collect() {
             return Ok(copied);
         }
         let _charge = control.ledger.charge(32 * grid.n_cells())?;
-        workers.run(|| {
-            let centres = grid.details.triangles().map(Triangles::centres).transpose()?.flatten();
-            let map = map_coordinates(&grid.surface, &centres.unwrap_or_default(), dim);
-            let write =
-                |one: &Coordinate| Ok((one.header.name.clone(), self.encode(one, control)?));
-            map.iter().map(write).collect()
-        })
+        let write = |one: &Coordinate| Ok((one.header.name.clone(), self.encode(one, control)?));
+        workers.run(|| make()?.iter().map(write).collect())
     }
 
     /// Stores the chunks of `array` as they are, under this header. `None` if that will not do.

@@ -37,14 +37,14 @@ impl Comparison<'_> {
 
     /// Compares the store's coordinates with the input's.
     pub fn extension(&self, found: &Catalog) -> Result<Extension> {
-        let dims = &self.schema.field.axes.dims;
+        let dims = &self.schema.axes.dims;
         let is_new = |&dim: &&String| self.own(dim).is_some() && !found.nodes.contains_key(dim);
         if let Some(dim) = dims.iter().find(is_new) {
             return Err(self.mismatch(format!("it has no coordinate `{dim}`")));
         }
         let mut nodes: Vec<_> = found.nodes.iter().filter(|node| node.1.is_array()).collect();
         // A change in the times themselves says more than what follows from it.
-        let time = self.schema.field.axes.growth().map(|axis| &dims[axis]);
+        let time = self.schema.axes.growth().map(|axis| &dims[axis]);
         nodes.sort_by_key(|node| Some(node.0) != time);
         let mut all = Extension::default();
         for one in self.store.map(&nodes, |(name, documents)| Ok(self.of_array(name, documents)))? {
@@ -61,7 +61,7 @@ impl Comparison<'_> {
     }
 
     fn of_array(&self, name: &String, documents: &Documents) -> Result<Extension> {
-        let (axes, header) = (&self.schema.field.axes, documents.header(name)?);
+        let (axes, header) = (&self.schema.axes, documents.header(name)?);
         let growing = axes.growth().and_then(|axis| header.axis(&axes.dims[axis]));
         let lens =
             growing.zip(axes.growth()).map(|(own, axis)| (header.shape[own], axes.shape[axis]));
@@ -107,7 +107,7 @@ impl Comparison<'_> {
 
     /// Fails unless the job may replace the stored times from this index on.
     fn check_may_replace(&self, time: usize, difference: impl Fn() -> String) -> Result<()> {
-        let step = time * self.schema.field.axes.steps_per_time();
+        let step = time * self.schema.axes.steps_per_time();
         if self.leeway.replace_from.is_some_and(|from| from <= step) {
             return Ok(());
         }

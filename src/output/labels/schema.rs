@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Coordinates, Field};
-use crate::input::grid::{Grid, SCHEME};
+use crate::input::grid::{DOMAIN_COORDINATES, DOMAINS, Grid, SCHEME};
 use crate::label::Criteria;
 use crate::output;
 use crate::output::OutputOptions;
@@ -67,6 +67,8 @@ pub(crate) const SETTINGS: [&str; 18] = [
 
 pub(crate) struct Schema<'a> {
     pub field: &'a Field,
+    /// The field's, with the cells of all domains.
+    pub axes: Axes,
     pub contents: Contents,
     /// Unless the field is labels, which bring all that a store takes from its grid.
     pub grid: Option<&'a Grid>,
@@ -90,7 +92,8 @@ impl<'a> Schema<'a> {
         options: &'a OutputOptions,
         coordinates: Coordinates,
     ) -> Result<Self> {
-        let (axes, first) = (&field.axes, &field.files[0]);
+        let (mut axes, first) = (field.axes.clone(), &field.files[0]);
+        axes.shape[axes.cell] = grid.n_cells();
         let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
         let mut dimensions = String::new();
         for (axis, dim) in axes.dims.iter().enumerate() {
@@ -100,7 +103,7 @@ impl<'a> Schema<'a> {
                 write!(dimensions, "{dim}={} ", axes.shape[axis])
             };
         }
-        let (chunks, shards) = chunking(axes, options)?;
+        let (chunks, shards) = chunking(&axes, options)?;
         require!(
             shards.is_none() || options.zarr_format != Some(ZarrFormat::V2),
             "Zarr v2 has no shards; drop --shards or --zarr-format 2"
@@ -128,6 +131,7 @@ impl<'a> Schema<'a> {
             ("uuidOfHGrid", grid.uuid.clone().or(first.uuid()).map(Value::from)),
             ("grid_mesh", grid.mesh.clone().map(Value::from)),
             (SCHEME, grid.scheme().map(Value::from)),
+            (DOMAINS, grid.nests_as_text().map(Value::from)),
             ("grid_fingerprint", Some(grid.fingerprint.clone().into())),
             (
                 "grid_radius",
@@ -142,9 +146,26 @@ impl<'a> Schema<'a> {
         attrs.extend(
             described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
         );
-        let Coordinates { small: coordinates, on_cells: cell_coordinates, mapping } = coordinates;
+        let Coordinates { small: mut coordinates, on_cells: mut cell_coordinates, mapping } =
+            coordinates;
+        if grid.nests.is_some() {
+            // A parent's own coordinates do not reach over its nests.
+            let is_free = |name: &String| !DOMAIN_COORDINATES.contains(&name.as_str());
+            cell_coordinates.retain(|array| axes == field.axes && is_free(&array.name));
+            coordinates.retain(|coordinate| is_free(&coordinate.header.name));
+        }
         let (contents, grid) = (LABELS, Some(grid));
-        Ok(Self { field, contents, grid, options, attrs, coordinates, cell_coordinates, mapping })
+        Ok(Self {
+            field,
+            axes,
+            contents,
+            grid,
+            options,
+            attrs,
+            coordinates,
+            cell_coordinates,
+            mapping,
+        })
     }
 
     /// Of a store with the tracks of these labels, which were followed with these `settings`.
@@ -167,6 +188,7 @@ impl<'a> Schema<'a> {
         coordinates.retain(|coordinate| coordinate.header.name != IDS.array);
         Ok(Self {
             field: labels,
+            axes: labels.axes.clone(),
             contents: IDS,
             grid: None,
             options,
@@ -202,7 +224,7 @@ impl<'a> Schema<'a> {
             .map(|c| &c.header.name)
             .chain(self.cell_coordinates.iter().map(|array| &array.name));
         let is_taken = names
-            .chain(&self.field.axes.dims)
+            .chain(&self.axes.dims)
             .any(|name| grid.surface.map_names().contains(&name.as_str()));
         let details = &grid.details;
         Ok((!is_taken && details.triangles().is_some() && details.known()?.centres).then_some(grid))
@@ -210,7 +232,7 @@ impl<'a> Schema<'a> {
 
     /// The `labels` array, laid out as the store's attributes say.
     pub(crate) fn labels(&self, stored: &Value) -> Result<NewArray> {
-        let axes = &self.field.axes;
+        let axes = &self.axes;
         let own = self
             .coordinates
             .iter()
@@ -222,6 +244,9 @@ impl<'a> Schema<'a> {
             .collect();
         if let Some(grid) = self.map_from()? {
             names.extend(grid.surface.map_names());
+        }
+        if self.grid.is_some_and(|grid| grid.nests.is_some()) {
+            names.extend(DOMAIN_COORDINATES);
         }
         let mut attrs = json!({"long_name": self.contents.long_name});
         if stored["per_level"] == 1 {
@@ -256,7 +281,7 @@ impl<'a> Schema<'a> {
     }
 
     pub(crate) fn counts(&self) -> Result<NewArray> {
-        let axes = &self.field.axes;
+        let axes = &self.axes;
         let chunk = |&axis: &usize| {
             if Some(axis) == axes.growth() {
                 COUNTS_IN_CHUNK / axes.steps_per_time()
@@ -282,7 +307,7 @@ impl<'a> Schema<'a> {
 
     /// The values in a chunk and in an object of the labels, as this job would create them.
     pub fn chunk_and_object_values(&self) -> Result<(usize, usize)> {
-        let (chunks, shards) = chunking(&self.field.axes, self.options)?;
+        let (chunks, shards) = chunking(&self.axes, self.options)?;
         Ok((chunks.iter().product(), shards.as_ref().unwrap_or(&chunks).iter().product()))
     }
 }

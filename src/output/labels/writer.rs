@@ -96,7 +96,7 @@ impl<'a> LabelWriter<'a> {
         if !differences.is_empty() {
             return Err(output::mismatch(store, &differences, may_go));
         }
-        let axes = &schema.field.axes;
+        let axes = &schema.axes;
         let extension = if found.nodes.contains_key(array) {
             comparison.extension(&found)?
         } else {
@@ -131,7 +131,7 @@ impl<'a> LabelWriter<'a> {
     }
 
     pub(crate) fn axes(&self) -> &Axes {
-        &self.schema.field.axes
+        &self.schema.axes
     }
 
     /// How far each step has got by now. `is_first_look` says that the catalog is as it was found.
@@ -300,7 +300,7 @@ fn first_arrays(schema: &Schema, found: &Catalog) -> Result<Extension> {
     for coordinate in &schema.coordinates {
         let header = coordinate.header.clone();
         let chunk = |(dim, &len): (&String, &usize)| {
-            if is_growing(&schema.field.axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
+            if is_growing(&schema.axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
         };
         let chunks = header.dims.iter().zip(&header.shape).map(chunk).collect();
         arrays.push(NewArray::new(header, coordinate.dtype, chunks, Codec::default()));

@@ -84,7 +84,7 @@ impl<'a> TableColumns<'a> {
             (column("level_max", None, integers()), Source::Level(1)),
             (column("touches_boundary", None, Cells::Flag(Vec::new())), Source::Boundary),
         ]);
-        for (at, variable) in variables.iter().enumerate() {
+        for (at, variable) in variables.iter().filter(|one| one.field.first_cell == 0).enumerate() {
             if variable.taken == Taken::Heights {
                 let of_layers =
                     |(name, units, source)| (column(name, Some(units), floats()), source);

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use self::matching::{check_scalars, matching_indices};
+use super::domains::{Place, first_from_bottom};
 use super::half_levels::{self, Taken};
 use super::joined::{Field, FieldFile};
 use super::joining::RepeatedTimes;
@@ -54,43 +55,39 @@ pub(crate) struct Aligned {
     written: OnceLock<WrittenTimes>,
 }
 
-/// The variable as a field of its own, whose dimensions have the roles of the labels' namesakes.
-fn open(
-    mut files: Vec<FieldFile>,
-    labels: &Field,
-    repeated: Option<RepeatedTimes>,
-    control: &Control,
-) -> Result<Field> {
-    let ours = &labels.axes;
-    let same_name = |axis: Option<usize>| {
-        axis.map(|axis| ours.dims[axis].clone()).filter(|dim| files[0].array.axis(dim).is_some())
-    };
-    let named = Dimensions {
-        cell: same_name(Some(ours.cell)),
-        level: same_name(ours.vertical),
-        time: same_name(ours.time),
-    };
-    // ICON repeats what does not change, such as heights, in each file of a series.
-    if let Some(time) = ours.time.filter(|_| files.len() > 1)
-        && files[0].axes(&named, true, ours.n_cells())?.time.is_none()
-        && files[0].group.header(&ours.dims[time])?.is_some_and(|times| times.dims.len() == 1)
-    {
-        files.truncate(1);
-    }
-    Field::new(files, &named, true, ours.n_cells(), repeated, control)
-}
-
 impl Aligned {
-    /// The files must be on the grid with this `uuid`, if one is given.
-    pub fn new(
-        (files, taken): (Vec<FieldFile>, Taken),
-        labels: &Reference,
-        uuid: Option<&str>,
+    /// A variable as a field of its own, whose dimensions have the roles of the labels' namesakes.
+    pub fn open(
+        mut files: Vec<FieldFile>,
+        labels: &Field,
+        place: Place,
         repeated: Option<RepeatedTimes>,
         control: &Control,
-    ) -> Result<Self> {
-        let field = open(files, labels.field, repeated, control)?;
-        field.check_uuid(uuid)?;
+    ) -> Result<Field> {
+        place.check(&files[0])?;
+        let (ours, cells) = (&labels.axes, place.cells());
+        let same_name = |axis: Option<usize>| {
+            axis.map(|axis| ours.dims[axis].clone())
+                .filter(|dim| files[0].array.axis(dim).is_some())
+        };
+        let named = Dimensions {
+            cell: same_name(Some(ours.cell)),
+            level: same_name(ours.vertical),
+            time: same_name(ours.time),
+        };
+        // ICON repeats what does not change, such as heights, in each file of a series.
+        if let Some(time) = ours.time.filter(|_| files.len() > 1)
+            && files[0].axes(&named, true, cells.len())?.time.is_none()
+            && files[0].group.header(&ours.dims[time])?.is_some_and(|times| times.dims.len() == 1)
+        {
+            files.truncate(1);
+        }
+        let mut field = Field::new(files, &named, true, cells.len(), repeated, control)?;
+        field.first_cell = cells.start;
+        field.check_uuid(place.uuid()).map(|()| field)
+    }
+
+    pub fn new(field: Field, taken: Taken, labels: &Reference) -> Result<Self> {
         check_scalars(&field, labels)?;
         let (name, n_axes, cell) =
             (&field.files[0].array.name, field.axes.dims.len(), field.axes.cell);
@@ -199,18 +196,23 @@ impl Aligned {
     /// Pairs an axis with the labels' `other`.
     fn share(&mut self, axis: usize, labels: &Reference, other: usize) -> Result<()> {
         let (ours, len) = (&labels.field.axes, self.field.axes.shape[axis]);
-        let (indices, reached): (Vec<_>, _) = if self.half_axis == Some(axis) {
-            let first = half_levels::first_index(
+        let (is_half, is_level) = (self.half_axis == Some(axis), Some(other) == ours.vertical);
+        let is_on_nest = is_level && self.field.first_cell > 0;
+        let first = match (is_on_nest, is_half) {
+            (true, _) => first_from_bottom(&self.field, is_half.into(), labels)?,
+            (_, true) => Some(half_levels::first_index(
                 &self.field,
                 axis,
                 labels.field,
                 (labels.first_level, labels.input_levels),
-            )?;
+            )?),
+            _ => None,
+        };
+        let (indices, reached): (Vec<_>, _) = if let Some(first) = first {
             ((first..first + ours.shape[other]).map(Some).collect(), 0)
         } else {
             require!(
-                Some(other) != ours.vertical
-                    || [labels.input_levels, ours.shape[other]].contains(&len),
+                !is_level || is_on_nest || [labels.input_levels, ours.shape[other]].contains(&len),
                 "`{}` has {len} levels, but the labels were made from {}; {}",
                 self.name,
                 labels.input_levels,
@@ -227,6 +229,16 @@ impl Aligned {
         }
         self.shared.push((axis, other, indices));
         Ok(())
+    }
+
+    /// Its index of the labels' first level, if it is on their levels.
+    pub fn first_level(&self) -> Option<usize> {
+        self.shared.iter().find(|shared| Some(shared.0) == self.field.axes.vertical)?.2[0]
+    }
+
+    /// The levels that it gives, before any are chosen. 1 stands for all.
+    pub fn n_levels(&self) -> usize {
+        self.field.input_levels().map_or(1, |len| len - usize::from(self.half_axis.is_some()))
     }
 
     pub fn follows_time(&self) -> bool {

@@ -1,33 +1,22 @@
 //! One variable of a dataset, which may be spread over many files.
 
-use std::collections::BTreeSet;
-use std::ops::Range;
-use std::path::PathBuf;
+mod file;
 
+use std::ops::Range;
+
+pub(crate) use self::file::FieldFile;
 use super::half_levels;
 use super::joining::{
     RepeatedTimes, Timeline, check_agreement, no_time, order_in_time, promote_scalar_time,
 };
-use super::valid::ValidRange;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions};
-use crate::input::cf::{is_cell_dim, other_kind};
-use crate::input::grid::{Declared, uuid_of};
-use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
+use crate::input::cf::{Axes, Coordinate, Dimensions, units};
+use crate::input::grid::Declared;
+use crate::store::{Array, Header, concurrently};
 
 /// Coordinates with more values than this and the grid's cells are left out of the output.
 const MAX_COORDINATE: usize = 1 << 26;
-
-/// The variable in one input.
-pub(crate) struct FieldFile {
-    pub group: Group,
-    pub array: Array,
-    pub decoding: Decoding,
-    pub valid: ValidRange,
-    /// A scalar time coordinate that was made a dimension, to join files that have none.
-    pub(crate) promoted: Option<String>,
-}
 
 pub(crate) struct Field {
     /// In time order.
@@ -35,6 +24,8 @@ pub(crate) struct Field {
     /// Of the joined field, with only the chosen levels.
     pub axes: Axes,
     pub first_level: usize,
+    /// Where its cells begin among the grid's, if it is on a nest.
+    pub first_cell: usize,
     /// Whether its levels are those between the half levels that the files hold.
     pub is_halved: bool,
     /// Empty if the times are just those of one file.
@@ -50,131 +41,13 @@ pub(crate) struct Coordinates {
     pub mapping: Option<Array>,
 }
 
-impl FieldFile {
-    pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
-        let decoding =
-            Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
-        Ok(Self {
-            valid: ValidRange::new(&array, &decoding),
-            group,
-            array,
-            decoding,
-            promoted: None,
-        })
-    }
-
-    pub fn open_all(
-        access: &Access,
-        inputs: &[PathBuf],
-        variable: &str,
-        control: &Control,
-    ) -> Result<Vec<Self>> {
-        require!(!inputs.is_empty(), "no input was named for `{variable}`");
-        let open =
-            |input: &PathBuf| control.check().and_then(|()| Group::open(&access.open(input)?));
-        concurrently(inputs, |input| Self::open(&open(input)?, variable, control))
-    }
-
-    pub(super) fn open(root: &Group, variable: &str, control: &Control) -> Result<Self> {
-        control.check()?;
-        let (group, name) = root.descend(variable)?;
-        let array = group.array(name)?;
-        group
-            .staleness(name)
-            .into_iter()
-            .for_each(|warning| control.warn(WarningKind::Input, warning));
-        Self::new(group, array)
-    }
-
-    pub(super) fn axes(&self, named: &Dimensions, per_level: bool, n_cells: usize) -> Result<Axes> {
-        let attrs = |dim: &String| {
-            Ok(self
-                .group
-                .header(dim)
-                .ok()
-                .flatten()
-                .map_or_else(Attributes::default, |header| header.attrs))
-        };
-        let coordinates = self.group.store.map(&self.array.dims, attrs)?;
-        Axes::resolve(&self.array, &coordinates, named, per_level, n_cells)
-            .map_err(|error| error.within(&self.group))
-    }
-
-    /// What this looks like, if it is not on a triangular grid.
-    pub fn other_kind(&self) -> Option<&'static str> {
-        other_kind(
-            &self.array,
-            self.array
-                .dims
-                .iter()
-                .position(|dim| is_cell_dim(dim))
-                .map(|axis| self.array.shape[axis]),
-        )
-    }
-
-    pub fn declared(&self) -> Declared<'_> {
-        Declared::of(&self.group, &self.array)
-    }
-
-    pub fn uuid(&self) -> Option<String> {
-        uuid_of(&self.array.attrs).or_else(|| uuid_of(&self.group.attrs))
-    }
-
-    /// A coordinate, if it exists and lies on the field's dimensions.
-    pub(crate) fn coordinate(&self, name: &str) -> Result<Option<Array>> {
-        let fits = |header: &Header| {
-            let shared = |(dim, len): (&String, &usize)| {
-                self.array.axis(dim).is_some_and(|axis| self.array.shape[axis] == *len)
-            };
-            header.dims.iter().zip(&header.shape).all(shared)
-                && (self.array.axis(name).is_none() || header.dims == [name])
-        };
-        if self.promoted.as_deref() == Some(name) {
-            return Ok(self
-                .group
-                .find(name)?
-                .filter(|array| array.dims.is_empty())
-                .map(|array| array.with_leading_dim(name)));
-        }
-        match self.group.header(name)? {
-            Some(header) if fits(&header) => self.group.find(name),
-            Some(header) if header.dims == [name] && self.array.axis(name).is_some() => {
-                Err(invalid!(
-                    "in {}, the coordinate {} does not fit `{}` {}; if a job is appending to it, \
-                     run again when it is done",
-                    self.group,
-                    header.sizes(),
-                    self.array.name,
-                    self.array.sizes()
-                ))
-            }
-            _ => Ok(None),
-        }
-    }
-
-    pub(crate) fn read_coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
-        self.coordinate(name)?.map(|array| Coordinate::read(&array, &array.whole())).transpose()
-    }
-
-    /// The names that xarray would take for coordinates, besides those of dimensions.
-    pub(crate) fn auxiliary_names(&self) -> BTreeSet<String> {
-        let headers = self.group.catalogued_headers();
-        let all = headers
-            .iter()
-            .map(|header| &header.attrs)
-            .chain([&self.array.attrs, &self.group.attrs]);
-        let names =
-            all.filter_map(|attrs| attrs.text("coordinates")).flat_map(str::split_whitespace);
-        names.filter(|name| self.array.axis(name).is_none()).map(str::to_owned).collect()
-    }
-}
-
 impl Field {
     pub(crate) fn of_file(file: FieldFile, axes: Axes) -> Self {
         Self {
             files: vec![file],
             axes,
             first_level: 0,
+            first_cell: 0,
             is_halved: false,
             timeline: Timeline::default(),
         }
@@ -196,6 +69,7 @@ impl Field {
                 files,
                 axes,
                 first_level: 0,
+                first_cell: 0,
                 is_halved: false,
                 timeline: Timeline::default(),
             });
@@ -224,7 +98,7 @@ impl Field {
             }
         }
         axes.shape[time] = timeline.places.len();
-        Ok(Self { files, axes, first_level: 0, is_halved: false, timeline })
+        Ok(Self { files, axes, first_level: 0, first_cell: 0, is_halved: false, timeline })
     }
 
     pub fn select_levels(&mut self, levels: &Range<usize>) -> Result<()> {
@@ -232,7 +106,7 @@ impl Field {
         let axis = self.axes.vertical.ok_or_else(|| {
             invalid!("{shown} has no level dimension; drop --levels, or pass --level-dim")
         })?;
-        let len = self.axes.shape[axis];
+        let len = self.input_levels().unwrap_or(0);
         let end = if levels.end == usize::MAX { len } else { levels.end };
         require!(
             levels.start < end && end <= len,
@@ -242,6 +116,28 @@ impl Field {
         );
         (self.first_level, self.axes.shape[axis]) = (levels.start, end - levels.start);
         Ok(())
+    }
+
+    /// Among the grid's.
+    pub fn cells(&self) -> Range<usize> {
+        self.first_cell..self.first_cell + self.axes.n_cells()
+    }
+
+    /// The coordinate of its levels.
+    pub fn levels(&self) -> Result<Option<Coordinate>> {
+        self.axes.vertical.map_or(Ok(None), |axis| self.coordinate(&self.axes.dims[axis]))
+    }
+
+    /// ICON counts model levels, pressure and depth from the top down; only true heights rise.
+    pub fn top_is_first(&self) -> Result<bool> {
+        let Some(coordinate) = self.levels()? else { return Ok(true) };
+        let (Header { name, attrs, .. }, values) = (&coordinate.header, coordinate.meanings());
+        let is_height =
+            attrs.text("units").and_then(units::in_metres).is_some() && !name.contains("depth");
+        let rises = attrs
+            .text("positive")
+            .map_or(is_height || name.starts_with("alt"), |way| way.eq_ignore_ascii_case("up"));
+        Ok(rises == (values.first() > values.last()))
     }
 
     /// The levels of the data, before any were chosen.

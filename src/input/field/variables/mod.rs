@@ -1,121 +1,53 @@
-//! Finds the variables that conditions name, and lines them up with the one that leads.
+//! Lines the variables of a job up with the one that leads.
 
-use std::collections::BTreeSet;
-use std::path::PathBuf;
+mod datasets;
 
+use std::ops::Range;
+
+pub(crate) use self::datasets::Datasets;
 use super::aligned::{Aligned, Reach, Reference};
-use super::conditions::Conditions;
+use super::cell_order::Order;
+use super::domains::{Place, given_domains, keep_common_levels, keep_common_times};
 use super::half_levels::{Taken, halve};
 use super::joined::{Field, FieldFile};
 use super::joining::RepeatedTimes;
+use super::plausibility;
 use crate::control::Control;
-use crate::error::{Error, Result, invalid, require};
+use crate::error::{Result, require};
 use crate::input::cf::{Dimensions, Period};
+use crate::input::grid::Grid;
 use crate::label::Criteria;
-use crate::store::{Access, Group, concurrently};
+use crate::mesh::Domains;
 
-/// The files of INPUT, and then those of each `--field`.
-pub(crate) struct Datasets(Vec<Vec<Group>>);
-
-/// A variable that is not lined up yet.
-pub(crate) struct Found {
-    pub files: Vec<FieldFile>,
+/// A variable of one domain, as its files or as a field, that is not lined up yet.
+pub(crate) struct Found<T = Vec<FieldFile>> {
+    pub files: T,
     /// Among the variables of the conditions.
     number: usize,
-    dataset: usize,
+    domain: usize,
     taken: Taken,
+}
+
+/// What the user has said about how variables are to be read.
+pub(crate) struct Reading<'a> {
+    pub named: &'a Dimensions,
+    pub criteria: &'a Criteria,
+    pub levels: Option<&'a Range<usize>>,
+    pub repeated: Option<RepeatedTimes>,
+    pub ignores_uuid: bool,
 }
 
 /// The variable that gives the labels their dimensions and coordinates, and the others.
 pub(crate) struct Variables {
+    /// Of the outermost domain.
     pub lead: Field,
     pub others: Vec<Aligned>,
-    /// For each variable of the conditions: 0 if it leads, and else 1 more than its place in
-    /// `others`.
-    pub places: Vec<usize>,
-}
-
-impl Datasets {
-    pub fn open(sets: &[(&Access, &[PathBuf])], control: &Control) -> Result<Self> {
-        let open = |(access, inputs): &(&Access, &[PathBuf])| {
-            require!(!inputs.is_empty(), "no input was named; pass a Zarr store or NetCDF files");
-            concurrently(inputs, |input| {
-                control.check().and_then(|()| Group::open(&access.open(input)?))
-            })
-        };
-        sets.iter().map(open).collect::<Result<_>>().map(Self)
-    }
-
-    /// Adds the variables that exist to a complaint about a condition.
-    pub fn explain(&self, error: Error) -> Error {
-        let names: BTreeSet<_> =
-            self.0.iter().filter_map(|files| files[0].names().ok()?).flatten().collect();
-        match error {
-            Error::Invalid(complaint) if !names.is_empty() => {
-                invalid!("{complaint}\nThe variables are: {}", Vec::from_iter(names).join(", "))
-            }
-            other => other,
-        }
-    }
-
-    /// The numbers of those that have a variable.
-    pub fn holding(&self, variable: &str) -> Result<Vec<usize>> {
-        let if_held = |at: usize| {
-            let (group, name) = self.0[at][0].descend(variable)?;
-            Ok(group.header(name)?.map(|_| at))
-        };
-        (0..self.0.len()).map(if_held).filter_map(Result::transpose).collect()
-    }
-
-    pub fn files(
-        &self,
-        dataset: usize,
-        variable: &str,
-        control: &Control,
-    ) -> Result<Vec<FieldFile>> {
-        concurrently(&self.0[dataset], |root| FieldFile::open(root, variable, control))
-    }
-
-    /// Those of INPUT come first.
-    pub fn find(&self, conditions: &Conditions, control: &Control) -> Result<Vec<Found>> {
-        let mut found = Vec::new();
-        for (number, variable) in conditions.variables.iter().enumerate() {
-            let (name, is_plain) = (&variable.name, number == 0 && conditions.texts()[0].is_none());
-            let dataset = match if is_plain { vec![0] } else { self.holding(name)? }[..] {
-                [only] => only,
-                [] => return Err(self.explain(conditions.blame(
-                    number,
-                    format!(
-                        "there is no variable `{name}`; correct it, or add its file with --field"
-                    ),
-                ))),
-                [a, b, ..] => {
-                    let complaint = format!(
-                        "`{name}` is both in {} and in {}; leave one out, or rename it there",
-                        self.0[a][0], self.0[b][0]
-                    );
-                    return Err(conditions.blame(number, complaint));
-                }
-            };
-            let files = self.files(dataset, name, control).map_err(|error| match error {
-                Error::Invalid(complaint) if !is_plain && self.0[dataset].len() > 1 => {
-                    invalid!(
-                        "{complaint}. Files that are named together are joined in time; pass \
-                         others with --field"
-                    )
-                }
-                other => other,
-            })?;
-            found.push(Found {
-                files,
-                number,
-                dataset,
-                taken: if variable.is_half { Taken::Full } else { Taken::AsIs },
-            });
-        }
-        found.sort_by_key(|found| found.dataset);
-        Ok(found)
-    }
+    pub domains: Domains,
+    /// For each domain, and each variable of the conditions: its place among all [`Self::fields`].
+    pub places: Vec<Vec<usize>>,
+    /// The steps after the lead's last that only wait for a nest.
+    pub n_later_steps: usize,
+    waiting: Vec<Found<Field>>,
 }
 
 impl Found {
@@ -137,62 +69,93 @@ impl Found {
 }
 
 impl Variables {
-    /// Takes the variable with the most dimensions out of those that were found.
-    pub fn lead_among(
-        found: &mut Vec<Found>,
-        (named, n_cells): (&Dimensions, usize),
-        (criteria, repeated): (&Criteria, Option<RepeatedTimes>),
+    /// The variable with the most dimensions leads. The others wait for [`Self::align`].
+    pub fn open(
+        mut found: Vec<Found>,
+        grid: &Grid,
+        reading: &Reading,
         control: &Control,
     ) -> Result<Self> {
+        let &Reading { named, criteria, repeated, ignores_uuid, .. } = reading;
+        let n_variables = found.iter().filter(|one| one.domain == 0).count();
+        let mut domains =
+            given_domains(grid.domains(), found.len() / n_variables - 1, &found[0].files[0])?;
+        let (outermost, n_cells) =
+            (Place { domains: &domains, number: 0, ignores_uuid }, domains.0[0].cells);
+        found[..n_variables].iter().try_for_each(|one| outermost.check(&one.files[0]))?;
         // The variable of a threshold leads in any case.
-        let contenders =
-            if criteria.condition.is_some() && found.len() > 1 { &found[..] } else { &[] };
-        let ranks =
-            contenders.iter().map(|one| one.rank(named, n_cells)).collect::<Result<Vec<_>>>()?;
-        let Found { files, taken, .. } =
-            found.remove((0..ranks.len()).min_by_key(|&at| &ranks[at]).unwrap_or(0));
-        let mut lead = Field::new(files, named, criteria.per_level, n_cells, repeated, control)?;
-        if taken == Taken::Full {
+        let n_contenders =
+            if criteria.condition.is_some() && n_variables > 1 { n_variables } else { 0 };
+        let ranks = found[..n_contenders]
+            .iter()
+            .map(|one| one.rank(named, n_cells))
+            .collect::<Result<Vec<_>>>()?;
+        let leader = found.remove((0..ranks.len()).min_by_key(|&at| &ranks[at]).unwrap_or(0));
+        let mut lead =
+            Field::new(leader.files, named, criteria.per_level, n_cells, repeated, control)?;
+        if leader.taken == Taken::Full {
             halve(&mut lead)?;
         }
-        let mut places = vec![0; found.len() + 1];
-        for (other, place) in found.iter().zip(1..) {
-            places[other.number] = place;
+        reading.levels.iter().try_for_each(|levels| lead.select_levels(levels))?;
+        lead.check_uuid(outermost.uuid())?;
+        outermost.check_positions(&lead, Order::Grid(grid))?;
+        domains.0[0].uuid = domains.0[0].uuid.take().or(lead.files[0].uuid());
+
+        let (mut places, mut waiting) = (vec![vec![0; n_variables]; domains.0.len()], Vec::new());
+        for Found { files, number, domain, taken } in found {
+            let place = Place { domains: &domains, number: domain, ignores_uuid };
+            let field = Aligned::open(files, &lead, place, repeated, control)?;
+            place.check_positions(&field, Order::Grid(grid))?;
+            plausibility::check_cells(&field, Order::Grid(grid), control)?;
+            waiting.push(Found { files: field, number, domain, taken });
+            places[domain][number] = waiting.len();
         }
-        Ok(Self { lead, others: Vec::new(), places })
+        let nests: Vec<_> =
+            places[1..].iter().map(|own| &waiting[own[leader.number] - 1].files).collect();
+        keep_common_levels(&mut lead, &nests, control)?;
+        let n_later_steps =
+            keep_common_times(&mut lead, &nests, control)? * lead.axes.steps_per_time();
+        Ok(Self { lead, others: Vec::new(), domains, places, n_later_steps, waiting })
     }
 
-    /// Lines the rest up, once the lead's levels and times are settled.
-    pub fn align(
-        &mut self,
-        rest: Vec<Found>,
-        uuid: Option<&str>,
-        repeated: Option<RepeatedTimes>,
-        control: &Control,
-    ) -> Result<()> {
+    /// Lines the others up, once the lead's times have their places.
+    pub fn align(&mut self) -> Result<()> {
         let (lead, leader) = (&self.lead, &self.lead.files[0].array);
         let reference = Reference {
             field: lead,
             input_levels: lead.input_levels().unwrap_or(0),
             first_level: Some(lead.first_level),
         };
-        for Found { files, taken, .. } in rest {
-            let other = Aligned::new((files, taken), &reference, uuid, repeated, control).map_err(
-                |error| {
-                    error.within(format_args!(
-                        "the labels take their dimensions from `{}`",
-                        leader.name
-                    ))
-                },
-            )?;
+        for Found { files: field, taken, domain, .. } in std::mem::take(&mut self.waiting) {
+            let whose =
+                if domain > 0 { format!("in domain {}, ", domain + 1) } else { String::new() };
+            let other = Aligned::new(field, taken, &reference).map_err(|error| {
+                error.within(format_args!(
+                    "{whose}the labels take their dimensions from `{}`",
+                    leader.name
+                ))
+            })?;
             require!(
                 other.levels.is_none() || other.reach == Reach::Cells,
-                "`{}` has levels, which the labels lack, since they take their dimensions from \
-                 `{}` {}; select one level, or name a variable with both times and levels",
+                "{whose}`{}` has levels, which the labels lack, since they take their dimensions \
+                 from `{}` {}; select one level, or name a variable with both times and levels",
                 other.name,
                 leader.name,
                 leader.sizes()
             );
+            let has_levels = |one: &&Aligned| {
+                one.field.first_cell == other.field.first_cell && one.n_levels() > 1
+            };
+            let first =
+                self.others.iter().find(has_levels).filter(|_| domain > 0 && other.n_levels() > 1);
+            if let Some(first) = first {
+                require!(
+                    first.n_levels() == other.n_levels(),
+                    "{whose}`{}` and `{}` have other levels; pass them on the same",
+                    first.name,
+                    other.name
+                );
+            }
             self.others.push(other);
         }
         Ok(())

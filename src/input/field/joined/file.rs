@@ -1,0 +1,139 @@
+//! One variable in one file.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use crate::control::{Control, WarningKind};
+use crate::error::{Result, invalid, require};
+use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions, is_cell_dim, other_kind};
+use crate::input::field::valid::ValidRange;
+use crate::input::grid::{Declared, uuid_of};
+use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
+
+pub(crate) struct FieldFile {
+    pub group: Group,
+    pub array: Array,
+    pub decoding: Decoding,
+    pub valid: ValidRange,
+    /// A scalar time coordinate that was made a dimension, to join files that have none.
+    pub(crate) promoted: Option<String>,
+}
+
+impl FieldFile {
+    pub(crate) fn new(group: Group, array: Array) -> Result<Self> {
+        let decoding =
+            Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
+        Ok(Self {
+            valid: ValidRange::new(&array, &decoding),
+            group,
+            array,
+            decoding,
+            promoted: None,
+        })
+    }
+
+    pub fn open_all(
+        access: &Access,
+        inputs: &[PathBuf],
+        variable: &str,
+        control: &Control,
+    ) -> Result<Vec<Self>> {
+        require!(!inputs.is_empty(), "no input was named for `{variable}`");
+        let open =
+            |input: &PathBuf| control.check().and_then(|()| Group::open(&access.open(input)?));
+        concurrently(inputs, |input| Self::open(&open(input)?, variable, control))
+    }
+
+    pub fn open(root: &Group, variable: &str, control: &Control) -> Result<Self> {
+        control.check()?;
+        let (group, name) = root.descend(variable)?;
+        let array = group.array(name)?;
+        group
+            .staleness(name)
+            .into_iter()
+            .for_each(|warning| control.warn(WarningKind::Input, warning));
+        Self::new(group, array)
+    }
+
+    pub fn axes(&self, named: &Dimensions, per_level: bool, n_cells: usize) -> Result<Axes> {
+        let attrs = |dim: &String| {
+            Ok(self
+                .group
+                .header(dim)
+                .ok()
+                .flatten()
+                .map_or_else(Attributes::default, |header| header.attrs))
+        };
+        let coordinates = self.group.store.map(&self.array.dims, attrs)?;
+        Axes::resolve(&self.array, &coordinates, named, per_level, n_cells)
+            .map_err(|error| error.within(&self.group))
+    }
+
+    /// What this looks like, if it is not on a triangular grid.
+    pub fn other_kind(&self) -> Option<&'static str> {
+        other_kind(
+            &self.array,
+            self.array
+                .dims
+                .iter()
+                .position(|dim| is_cell_dim(dim))
+                .map(|axis| self.array.shape[axis]),
+        )
+    }
+
+    pub fn declared(&self) -> Declared<'_> {
+        Declared::of(&self.group, &self.array)
+    }
+
+    pub fn uuid(&self) -> Option<String> {
+        uuid_of(&self.array.attrs).or_else(|| uuid_of(&self.group.attrs))
+    }
+
+    /// A coordinate, if it exists and lies on the field's dimensions.
+    pub(crate) fn coordinate(&self, name: &str) -> Result<Option<Array>> {
+        let fits = |header: &Header| {
+            let shared = |(dim, len): (&String, &usize)| {
+                self.array.axis(dim).is_some_and(|axis| self.array.shape[axis] == *len)
+            };
+            header.dims.iter().zip(&header.shape).all(shared)
+                && (self.array.axis(name).is_none() || header.dims == [name])
+        };
+        if self.promoted.as_deref() == Some(name) {
+            return Ok(self
+                .group
+                .find(name)?
+                .filter(|array| array.dims.is_empty())
+                .map(|array| array.with_leading_dim(name)));
+        }
+        match self.group.header(name)? {
+            Some(header) if fits(&header) => self.group.find(name),
+            Some(header) if header.dims == [name] && self.array.axis(name).is_some() => {
+                Err(invalid!(
+                    "in {}, the coordinate {} does not fit `{}` {}; if a job is appending to it, \
+                     run again when it is done",
+                    self.group,
+                    header.sizes(),
+                    self.array.name,
+                    self.array.sizes()
+                ))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    pub(crate) fn read_coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
+        self.coordinate(name)?.map(|array| Coordinate::read(&array, &array.whole())).transpose()
+    }
+
+    /// The names that xarray would take for coordinates, besides those of dimensions.
+    pub(crate) fn auxiliary_names(&self) -> BTreeSet<String> {
+        let headers = self.group.catalogued_headers();
+        let all = headers
+            .iter()
+            .map(|header| &header.attrs)
+            .chain([&self.array.attrs, &self.group.attrs]);
+        let names =
+            all.filter_map(|attrs| attrs.text("coordinates")).flat_map(str::split_whitespace);
+        names.filter(|name| self.array.axis(name).is_none()).map(str::to_owned).collect()
+    }
+}

@@ -1,0 +1,111 @@
+//! Finds the variables that conditions name, among the datasets of a job.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use super::Found;
+use crate::control::Control;
+use crate::error::{Error, Result, invalid, require};
+use crate::input::field::{Conditions, FieldFile, Taken};
+use crate::store::{Access, Group, concurrently};
+
+/// The files of INPUT, those of each `--nest`, and then those of each `--field`.
+pub(crate) struct Datasets(Vec<Vec<Group>>);
+
+impl Datasets {
+    pub fn open(sets: &[(&Access, &[PathBuf])], control: &Control) -> Result<Self> {
+        let open = |(access, inputs): &(&Access, &[PathBuf])| {
+            require!(!inputs.is_empty(), "no input was named; pass a Zarr store or NetCDF files");
+            concurrently(inputs, |input| {
+                control.check().and_then(|()| Group::open(&access.open(input)?))
+            })
+        };
+        sets.iter().map(open).collect::<Result<_>>().map(Self)
+    }
+
+    /// Adds the variables that exist to a complaint about a condition.
+    pub fn explain(&self, error: Error) -> Error {
+        let names: BTreeSet<_> =
+            self.0.iter().filter_map(|files| files[0].names().ok()?).flatten().collect();
+        match error {
+            Error::Invalid(complaint) if !names.is_empty() => {
+                invalid!("{complaint}\nThe variables are: {}", Vec::from_iter(names).join(", "))
+            }
+            other => other,
+        }
+    }
+
+    /// The numbers of those that have a variable.
+    pub fn holding(&self, variable: &str) -> Result<Vec<usize>> {
+        let if_held = |at: usize| {
+            let (group, name) = self.0[at][0].descend(variable)?;
+            Ok(group.header(name)?.map(|_| at))
+        };
+        (0..self.0.len()).map(if_held).filter_map(Result::transpose).collect()
+    }
+
+    pub fn files(
+        &self,
+        dataset: usize,
+        variable: &str,
+        control: &Control,
+    ) -> Result<Vec<FieldFile>> {
+        concurrently(&self.0[dataset], |root| FieldFile::open(root, variable, control))
+    }
+
+    /// The dataset that has a variable of the conditions, for each domain.
+    fn places(&self, conditions: &Conditions, number: usize, n_nests: usize) -> Result<Vec<usize>> {
+        let (name, blame) =
+            (&conditions.variables[number].name, |complaint| conditions.blame(number, complaint));
+        let mut holding =
+            if conditions.has_threshold(number) { vec![0] } else { self.holding(name)? };
+        holding.retain(|dataset| !(1..=n_nests).contains(dataset));
+        match holding[..] {
+            [0] => Ok((0..=n_nests).collect()),
+            [] => Err(self.explain(blame(format!(
+                "there is no variable `{name}`; correct it, or add its file with --field"
+            )))),
+            [first, ..] if first > 0 && holding.len() == n_nests + 1 => Ok(holding),
+            [a, b, ..] if a == 0 || n_nests == 0 => Err(blame(format!(
+                "`{name}` is both in {} and in {}; leave one out, or rename it there",
+                self.0[a][0], self.0[b][0]
+            ))),
+            _ => Err(blame(format!(
+                "`{name}` is needed for {} domains; pass one --field with it for each, in their \
+                 order",
+                n_nests + 1
+            ))),
+        }
+    }
+
+    /// Those of INPUT come first, and those of the nests last.
+    pub fn find(
+        &self,
+        conditions: &Conditions,
+        n_nests: usize,
+        control: &Control,
+    ) -> Result<Vec<Found>> {
+        let mut found = Vec::new();
+        for (number, variable) in conditions.variables.iter().enumerate() {
+            let taken = if variable.is_half { Taken::Full } else { Taken::AsIs };
+            for (domain, dataset) in
+                self.places(conditions, number, n_nests)?.into_iter().enumerate()
+            {
+                let is_one_of_many = !conditions.has_threshold(number) && self.0[dataset].len() > 1;
+                let advise = |error| match error {
+                    Error::Invalid(complaint) if is_one_of_many => {
+                        invalid!(
+                            "{complaint}. Files that are named together are joined in time; pass \
+                             others with --field"
+                        )
+                    }
+                    other => other,
+                };
+                let files = self.files(dataset, &variable.name, control).map_err(advise)?;
+                found.push((dataset, Found { files, number, domain, taken }));
+            }
+        }
+        found.sort_by_key(|(dataset, found)| (found.domain, *dataset));
+        Ok(found.into_iter().map(|found| found.1).collect())
+    }
+}
