@@ -15,6 +15,7 @@ import numba
 import numpy as np
 import xarray as xr
 from kerchunk.df import refs_to_dataframe
+from scipy.spatial import KDTree
 
 # The ICON grid, the radius in degrees of the disc that is cut from it, the levels and the times.
 CASES = {
@@ -84,11 +85,14 @@ def disc(grid: xr.Dataset, degrees: float) -> xr.Dataset:
     edge = tips[0] + tips[np.argsort(tips @ -tips[0])[1]]
     middle = tips[np.argsort(tips @ -edge)[:3]].mean(axis=0)
     nearness = make.unit_vectors(grid.clon.values, grid.clat.values) @ (middle / np.linalg.norm(middle))
-    cells = np.flatnonzero(nearness > np.cos(np.radians(degrees)))
+    return part_of(grid, np.flatnonzero(nearness > np.cos(np.radians(degrees))))
+
+
+def part_of(grid: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
     kept = {
         "cell": cells,
         "edge": np.unique(grid.edge_of_cell[:, cells]) - 1,
-        "vertex": np.unique(corners[:, cells]),
+        "vertex": np.unique(grid.vertex_of_cell.values[:, cells]) - 1,
     }
     part = grid[[*TABLES, *POSITIONS]].isel(kept).load().drop_attrs(deep=False)
     for name, dim in TABLES.items():
@@ -230,3 +234,25 @@ def three_variables(field: Path) -> Path:
 
 def link_tree(source: Path, target: Path) -> None:
     shutil.copytree(source, target, copy_function=lambda old, new: Path(new).hardlink_to(old))
+
+
+def nested(root: Path, binary: Path) -> Path:
+    """R2B7 with 16 levels as `parent`, and a disc of 30 degrees of R2B8 as `nest`, each also as a case."""
+    folder = root / "nest"
+    if not (folder / "cubulation.zarr").exists():
+        coarse, fine = (xr.load_dataset(case(name, root, binary) / "grid.nc") for name in ["series", "R2B8"])
+        centres = [make.unit_vectors(grid.clon.values, grid.clat.values) for grid in (coarse, fine)]
+        parents = KDTree(centres[0]).query(centres[1])[1]
+        cells = np.flatnonzero(centres[0][parents, 0] > np.cos(np.radians(30)))
+        nest = part_of(fine, cells).assign(parent_cell_index=("cell", parents[cells] + 1))
+        nest.attrs["uuidOfParHGrid"] = coarse.attrs["uuidOfHGrid"]
+        for name, grid in [("parent", coarse), ("nest", nest)]:
+            (folder / name).mkdir(parents=True, exist_ok=True)
+            grid.to_netcdf(folder / name / "grid.nc")
+            write_field(grid, 16, 1, folder / name / "field.zarr")
+            subprocess.run(
+                [binary, "cubulate", "grid.nc", "-o", "cubulation.zarr"], check=True, cwd=folder / name
+            )
+        words = ["cubulate", "parent/grid.nc", "--nest", "nest/grid.nc", "-o", "cubulation.zarr"]
+        subprocess.run([binary, *words], check=True, cwd=folder)
+    return folder

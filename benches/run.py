@@ -29,6 +29,7 @@ from servers import Server  # noqa: E402
 from timing import (  # noqa: E402
     Timer,
     Words,
+    binaries,
     case,
     decoding,
     engine,
@@ -130,6 +131,21 @@ def conditions() -> None:
     table_row("its peak MiB with `--memory 200MiB`", peaks)
     smoothing = {name: ratio(label(name, "--close", 4, "--open", 4), label(name), 7) for name in names}
     table_row("time with `--close 4 --open 4` against without", smoothing)
+
+
+def nests() -> None:
+    folder = cases.nested(Path.cwd(), binaries()["cubulus"])
+
+    def alone(domain: str, grid: Path, *more: object) -> float:
+        rule = ["--var", "clc", "--threshold", 85, "--grid", grid / "cubulation.zarr", *more]
+        return seconds(["label", folder / domain / "field.zarr", "-o", fresh("labels.zarr"), *rule])
+
+    time = ratio(
+        lambda: alone("parent", folder, "--nest", folder / "nest/field.zarr"),
+        lambda: sum(alone(domain, folder / domain) for domain in ["parent", "nest"]),
+        11,
+    )
+    table_row("time on a nested grid against its domains one by one", {"nest": time})
 
 
 def steps() -> None:
@@ -322,6 +338,7 @@ SECTIONS = [
     healpix,
     references,
     conditions,
+    nests,
     steps,
     threads,
     kernel,
