@@ -85,6 +85,8 @@ def _in_zarr_types(variable: xr.Variable) -> xr.Variable | None:
     plain = xr.Variable(variable.dims, np.asarray(variable), variable.attrs, variable.encoding)
     try:
         if hasattr(plain.values.flat[0], "calendar"):
+            if str(plain.encoding.get("units")).lower().startswith("month"):
+                plain.encoding = {}  # xarray reads months, but cannot write them.
             return xr.coders.CFDatetimeCoder().encode(plain)
         texts = np.array([str(value) for value in plain.values.flat]).reshape(plain.shape)
         return xr.Variable(plain.dims, texts, plain.attrs)

@@ -151,7 +151,7 @@ fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outc
             job.run()?;
             let what = match (job.track, &job.steps) {
                 (Some(track), _) => format!("track {track}"),
-                (_, Some(steps)) => format!("the steps from {} on", steps.start),
+                (_, Some(_)) => "the animation".to_owned(),
                 _ => format!("step {}", job.step),
             };
             Outcome::Summary(format!("drew {what} in {:.2} s", started.elapsed().as_secs_f64()))

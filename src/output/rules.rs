@@ -42,7 +42,7 @@ pub(crate) fn check_kind(
     require!(
         found == Some(kind),
         "{place} is {}, not a Cubulus `{kind}` store",
-        found.map_or("other data".to_owned(), |found| format!("a `{found}` store"))
+        found.map_or("other data".to_owned(), |found| format!("a store of the kind `{found}`"))
     );
     let (version, latest) = (attrs.get(VERSION).unwrap_or(&Value::Null), LATEST_VERSION);
     require!(

@@ -115,6 +115,48 @@ def test_a_long_interval_is_named_or_ends_tracks(grid, tmp_path):
     assert_folder(tmp_path / "b", labels, gaps=[3], bridge=2)
 
 
+def test_times_that_miss_the_gap_by_rounding_are_named():
+    days = ("time", (1000 + np.arange(6) / 24).astype("f4"), {"units": "days since 2020-01-01"})
+    labels = xr.DataArray(np.ones((6, 20), "u4"), {"time": days}, ["time", "cell"])
+    with pytest.warns(cubulus.CubulusWarning, match="only just exceeds"):
+        assert len(cubulus.track(labels, max_gap="1h").tracks) > 1
+    assert len(cubulus.track(labels, max_gap="90min").tracks) == 1
+
+
+def test_months_of_a_model_calendar():
+    months = ("time", [0, 1, 3], {"units": "months since 2020-01-01", "calendar": "360_day"})
+    labels = xr.decode_cf(
+        xr.Dataset({"labels": (("time", "cell"), np.ones((3, 20), "u4"))}, {"time": months})
+    )
+    assert cubulus.track(labels.labels, max_gap="45d").tracks.n_steps.tolist() == [2, 1]
+
+
+def test_labels_in_memory_are_tried_again_with_less_at_a_time():
+    labels = np.random.default_rng(0).integers(0, 3, (6, 400_000)).astype("u4")
+    assert (cubulus.track(labels, memory="32M").ids == cubulus.track(labels).ids).all()
+
+
+def test_labels_of_other_members_replace_the_tracks(grid, tmp_path):
+    for members in [[1, 2], [7, 8]]:
+        labels = labelled(drifting(grid, 3).expand_dims(member=members, axis=1), tmp_path, "--overwrite")
+        said = track(labels, tmp_path / "tracks")
+        assert_folder(tmp_path / "tracks", labels, per_time=2)
+    assert "goes back to step 0" in said["warnings"][0]
+    assert xr.open_zarr(tmp_path / "tracks/ids.zarr").member.values.tolist() == [7, 8]
+
+
+def test_a_picture_refuses_the_tracks_of_other_steps(grid, tmp_path):
+    store = labelled(drifting(grid, 4), tmp_path)
+    found, labels = cubulus.track(store), xr.open_zarr(store).labels
+    assert cubulus.plot(labels[:2], grid, tracks=found, step=1).png.startswith(b"\x89PNG")
+    assert cubulus.plot(labels.values, grid, tracks=found, step=1).png.startswith(b"\x89PNG")
+    for part, step in [(labels.isel(time=1), 0), (labels[::2], 1)]:
+        with pytest.raises(ValueError, match="another `time`"):
+            cubulus.plot(part, grid, tracks=found, step=step)
+    with pytest.raises(ValueError, match="pass all that were tracked"):
+        cubulus.plot(labels[1:], grid, tracks=found, track=1)
+
+
 def test_what_cannot_be_tracked_is_refused(grid, out, tmp_path):
     data, tracks = drifting(grid, 4), tmp_path / "tracks"
     data.isel(time=0).to_zarr(tmp_path / "one.zarr")
@@ -187,7 +229,7 @@ def test_pictures_keep_the_colour_of_a_track(grid, tmp_path):
             "plot", labels, "-o", tmp_path / "film.png", "--tracks", tmp_path / "tracks", *flags, status=2
         ).stderr
 
-    assert "has 2 finished tracks" in refusal("--track", 3)
+    assert "has 2 tracks" in refusal("--track", 3)
     labelled(
         xr.Dataset({"clc": (("time", "cell"), 100.0 * np.array(mask[::-1]))}, times),
         tmp_path,

@@ -253,7 +253,12 @@ impl TrackJob {
         done.before.get_or_insert((folder.n_found(), first));
         let writes = !only_paints && (first < end || !folder.is_whole());
         if writes {
+            let check =
+                |schema| workers.run(|| Ids::in_the_way(&ids_store, schema, first == 0, control));
+            let is_cut = was_there && (first == 0 || !folder.is_whole());
+            let outdated = schema.filter(|_| is_cut).map(check).transpose()?.flatten();
             workers.run(|| folder.claim())?;
+            outdated.iter().try_for_each(|old| output::remove(&ids_store, old))?;
         }
         let open = |schema| workers.run(|| Ids::open(&ids_store, schema, (&folder, end), control));
         let mut ids = schema.map(open).transpose()?;
@@ -264,9 +269,7 @@ impl TrackJob {
             Share::All => stages.paint(attempt, &folder, 0..first)?,
             _ => {}
         }
-        if self.max_gap.is_none() {
-            timeline.warn_of_gaps(first, control);
-        }
+        timeline.warn_of_gaps(first, self.max_gap, control);
         done.after = first;
         if writes {
             let mut writer = TrackWriter::resume(folder, rules, attempt.retry, workers, control)?;

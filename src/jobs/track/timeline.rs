@@ -94,12 +94,16 @@ impl Timeline {
             .collect())
     }
 
-    /// Warns of the long intervals that lead to the steps from `first` on.
-    pub fn warn_of_gaps(&self, first: usize, control: &Control) {
+    /// Warns of the intervals that lead to the steps from `first` on: without `max_gap` of long
+    /// ones, and with it of those that may exceed it only because times were rounded.
+    pub fn warn_of_gaps(&self, first: usize, max_gap: Option<Duration>, control: &Control) {
         let Some(times) = &self.times else { return };
-        let is_long = |&time: &usize| self.intervals[time - 1] > 1.5 * self.intervals[time - 2];
+        let is_long = |&time: &usize| match max_gap.map(|gap| gap.as_nanos() as f64) {
+            Some(gap) => gap < self.intervals[time - 1] && self.intervals[time - 1] < 1.1 * gap,
+            None => time > 1 && self.intervals[time - 1] > 1.5 * self.intervals[time - 2],
+        };
         let long: Vec<usize> =
-            (first.div_ceil(self.per_time).max(2)..=self.intervals.len()).filter(is_long).collect();
+            (first.div_ceil(self.per_time).max(1)..=self.intervals.len()).filter(is_long).collect();
         if long.is_empty() {
             return;
         }
@@ -116,11 +120,18 @@ impl Timeline {
         named.extend(
             (long.len() > MOST_NAMED).then(|| format!("and {} more", long.len() - MOST_NAMED)),
         );
-        let warning = format!(
-            "objects are linked across an interval over 1.5 times the one before it: {}; to end \
-             tracks at such a gap, pass --max-gap",
-            named.join(", ")
-        );
+        let named = named.join(", ");
+        let warning = if max_gap.is_some() {
+            format!(
+                "tracks end at an interval that only just exceeds --max-gap: {named}; if the times \
+                 are rounded, pass a longer one"
+            )
+        } else {
+            format!(
+                "objects are linked across an interval over 1.5 times the one before it: {named}; \
+                 to end tracks at such a gap, pass --max-gap"
+            )
+        };
         control.warn(WarningKind::Coordinates, warning);
     }
 }

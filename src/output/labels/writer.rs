@@ -67,7 +67,9 @@ impl<'a> LabelWriter<'a> {
     }
 
     fn warn_of_other_source(&self, control: &Control) {
-        let (stored, source) = (&self.found.attrs()["source"], &self.schema.attrs["source"]);
+        // Labels in memory have no source.
+        let Some(source) = self.schema.attrs.get("source") else { return };
+        let stored = &self.found.attrs()["source"];
         let folder = |location: &Value| Some(location.as_str()?.rsplit_once('/')?.0.to_owned());
         let has_rolled = !self.schema.field.has_time(0) && folder(stored) == folder(source);
         if stored != source && !has_rolled {

@@ -51,6 +51,12 @@ impl<'a> StepCoordinate<'a> {
         self.column.cells.hash_at(self.labels.offset_in(&self.coordinate, step))
     }
 
+    /// Whether it only counts from 0, as for a dimension without a coordinate.
+    pub fn is_index(&self) -> bool {
+        let Cells::Integer(values) = &self.column.cells else { return false };
+        values.iter().copied().eq(0..values.len() as i64)
+    }
+
     pub fn is_timestamp(&self) -> bool {
         matches!(self.column.cells, Cells::Timestamp(_))
     }

@@ -354,6 +354,9 @@ impl<'a> Folder<'a> {
             self.store,
             self.state.done.max(wanted.start)
         );
+        if !self.is_counted() {
+            steps::check_coordinates(self, &wanted)?;
+        }
         let mut all = Vec::new();
         steps::read(self, &self.state, wanted, false, |_, step| {
             all.push(step.tracks);
@@ -367,7 +370,13 @@ impl<'a> Folder<'a> {
         let count = self.found.as_ref().map_or(0, |found| found.n_tracks);
         require!(
             (1..=count).contains(&number),
-            "--track {number} is out of range: {} has {count} finished tracks, numbered from 1",
+            "--track {number} is out of range: {} has {count} tracks, numbered from 1",
+            self.store
+        );
+        let (n_steps, n_tracked) = (self.labels.field.axes.n_steps(), self.n_found());
+        require!(
+            n_steps >= n_tracked,
+            "{} has {n_tracked} steps, but the labels have {n_steps}; pass all that were tracked",
             self.store
         );
         let track = lives::find(self, count, &[number])?[0];

@@ -9,13 +9,18 @@ use parking_lot::Mutex;
 
 use super::folder::Folder;
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::mesh::mix;
-use crate::output::labels::{Canvases, LabelWriter, Leeway, Paintable, Painter, Progress, Schema};
+use crate::output::labels::{
+    Canvases, IDS, LabelWriter, Leeway, Paintable, Painter, Progress, Schema,
+};
 use crate::output::{self, Encoded, Finished, Gathered, Record, Sink};
 use crate::resources::{Charge, Workers};
 use crate::store::Store;
+use crate::store::zarr::Catalog;
 use crate::track::Runs;
+
+const LEEWAY: Leeway = Leeway { replace_from: Some(0), may_end_early: false };
 
 /// A step's labels, which other steps may be compared with meanwhile.
 pub(crate) type Listed = Arc<(Runs, Charge)>;
@@ -30,6 +35,22 @@ pub(crate) struct Ids<'a> {
 impl<'a> Ids<'a> {
     pub const FOLDER: &'static str = "ids.zarr";
 
+    /// Before the tables are changed: fails if a store is there that cannot be continued. If
+    /// tracking `begins_anew`, returns it instead, for [`output::remove`].
+    pub fn in_the_way(
+        store: &Store,
+        schema: &Schema,
+        begins_anew: bool,
+        control: &Control,
+    ) -> Result<Option<Catalog>> {
+        let Some(found) = output::inspect(store)? else { return Ok(None) };
+        let is_ours = found.attrs()[output::KIND] == IDS.kind || output::is_being_removed(&found);
+        match LabelWriter::join(store, schema, Some(found.clone()), (LEEWAY, true), control) {
+            Err(Error::Invalid(_)) if begins_anew && is_ours => Ok(Some(found)),
+            joined => joined.map(|_| None),
+        }
+    }
+
     /// Joins or claims the store in a folder whose labels have `n_final` final steps.
     pub fn open(
         store: &'a Store,
@@ -37,9 +58,8 @@ impl<'a> Ids<'a> {
         (folder, n_final): (&Folder, usize),
         control: &Control,
     ) -> Result<Self> {
-        let leeway = Leeway { replace_from: Some(0), may_end_early: false };
         let writer =
-            LabelWriter::join(store, schema, output::inspect(store)?, (leeway, true), control)?;
+            LabelWriter::join(store, schema, output::inspect(store)?, (LEEWAY, true), control)?;
         let next = |hash: &mut u64, step| {
             *hash = mix(*hash ^ folder.signature(step));
             Some(*hash)

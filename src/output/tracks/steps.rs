@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::folder::Folder;
 use super::state::State;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, invalid};
 use crate::output::table::parquet::{self, Cells, Column};
 use crate::output::table::picked;
 use crate::track::{Link, Overlap};
@@ -101,6 +101,36 @@ pub(super) fn cut(folder: &Folder, kept: &Range<usize>) -> Result<Vec<File>> {
         ))
     };
     keys(kept.start).into_iter().zip(models).map(cut).collect()
+}
+
+/// Fails if steps were tracked at other times or members than the labels have. That is all that
+/// labels in memory can show.
+pub(super) fn check_coordinates(folder: &Folder, wanted: &Range<usize>) -> Result<()> {
+    let spans = folder.state.spans();
+    for span in spans.filter(|span| span.start < wanted.end && wanted.start < span.end) {
+        let [key, _] = keys(span.start);
+        for coordinate in &folder.coordinates {
+            let model = [Column::plain("step", Cells::Count(Vec::new())), coordinate.at(0..0)];
+            // What either side merely counts says nothing of the other's values.
+            let Some(columns) = load(folder, &key, &model).ok().filter(|_| !coordinate.is_index())
+            else {
+                continue;
+            };
+            let steps = columns[0].cells.integers().iter().map(|&step| step as usize);
+            let differs = |&(row, step): &(usize, usize)| {
+                wanted.contains(&step) && columns[1].cells.hash_at(row) != coordinate.hash_at(step)
+            };
+            if let Some((_, step)) = steps.enumerate().find(differs) {
+                return Err(invalid!(
+                    "step {step} of the labels has another `{}` than in {}; pass all the labels \
+                     that were tracked, and choose with --step",
+                    model[1].name,
+                    folder.store
+                ));
+            }
+        }
+    }
+    Ok(())
 }
 
 /// The rows of one step.
