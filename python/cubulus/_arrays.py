@@ -116,8 +116,11 @@ def label(
         raise ValueError("where stands in place of threshold and compare; pass one or the other")
     if has_conditions and not (is_dataset or (is_labelled and field.name is not None)):
         raise TypeError("where and core need variables with names; pass a Dataset")
-    if where is None:
-        _check_plain(field, is_dataset, threshold, compare)
+    domains = [field, *as_list(nests)]
+    if is_labelled and not all(isinstance(nest, type(field)) for nest in domains):
+        raise TypeError(f"each nest must be a {type(field).__name__}, as the parent is")
+    for domain in domains if where is None else []:
+        _check_plain(domain, threshold, compare)
     variables = field.data_vars.values() if is_dataset else [field] if is_labelled else []
     stated = [stated_attrs(one.variable).get(key, "") for one in variables for key in ["mesh", "coordinates"]]
     cubulation = as_cubulation(grid, " ".join(map(str, stated)).split())
@@ -134,14 +137,11 @@ def label(
         open=open,
     )
     reading = Reading(cubulation, [cell_dim, level_dim, time_dim], levels, ignore_uuid)
-    domains = [field, *as_list(nests)]
     if not is_labelled:
         return _label_plain(domains, criteria, reading, threads)
-    if not all(isinstance(nest, type(field)) for nest in domains):
-        raise TypeError(f"each nest must be a {type(field).__name__}, as the parent is")
     if is_dataset:
         lineup = line_up(domains, "", criteria, reading)
-    elif has_conditions or len(domains) > 1:
+    elif has_conditions or len(domains) > 1 or len(cubulation.domain_cells) > 1:
         name = str(field.name or "field")
         lineup = line_up([domain.to_dataset(name=name) for domain in domains], name, criteria, reading)
     else:
@@ -169,9 +169,10 @@ def label(
     return type(lead)(labels, coords=coords, dims=lead.dims, name="labels", attrs=attrs)
 
 
-def _check_plain(field: Any, is_dataset: bool, threshold: float | None, compare: Compare) -> None:
-    if is_dataset:
+def _check_plain(field: Any, threshold: float | None, compare: Compare) -> None:
+    if is_instance(field, "xarray", "Dataset"):
         raise TypeError("without where, label takes one variable; pass ds[name], not the Dataset")
+    field = field if hasattr(field, "dtype") else np.asarray(field)
     if field.dtype.kind not in "biuf":
         raise TypeError(f"cannot label values of type {field.dtype}; use integers, floats or booleans")
     if threshold is None and (field.dtype != bool or compare != "ge"):
@@ -226,6 +227,7 @@ def _attrs(lineup: Lineup, criteria: Criteria, cubulation: Cubulation) -> dict[s
         "per_level": int(bool(criteria.per_level) and lineup.axes[1] is not None),
         **{role: str(lead.dims[axis]) for role, axis in roles if axis is not None},
         "input_levels": lineup.input_levels,
+        "nest_level_shifts": lineup.level_shifts,
         "grid_fingerprint": grid.facts()[3],
         "grid_mesh": grid.facts()[4],
         "grid_healpix": grid.scheme(),

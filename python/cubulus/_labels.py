@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _engine
+from ._cubulation import Cubulation, as_cubulation
 from ._lending import Block, Conversion, decoded, lend, with_coordinates
-from ._options import attrs_json, is_instance
+from ._options import Location, attrs_json, is_instance
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from ._cubulation import Cubulation
 
 SETTINGS = [
     "variable",
@@ -32,6 +31,7 @@ SETTINGS = [
     "grid_mesh",
     "grid_healpix",
     "grid_domains",
+    "nest_level_shifts",
 ]
 
 
@@ -102,7 +102,7 @@ def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[A
     return [members[start:end] for start, end in pairwise([0, *ends])]
 
 
-def by_domain(labels: Any, grid: Cubulation | None = None) -> list[Any]:
+def by_domain(labels: Any, grid: Cubulation | Location | None = None) -> list[Any]:
     """Cuts labels on a nested grid into one array for each domain, the parent's first.
 
     Args:
@@ -115,20 +115,36 @@ def by_domain(labels: Any, grid: Cubulation | None = None) -> list[Any]:
         parts = [labels.isel({dim: _as_slice(np.flatnonzero(numbers == one))}) for one in np.unique(numbers)]
         for part in parts:
             # A part is no longer on the whole grid, so `measure` and `plot` take it on its own.
-            part.attrs = {key: value for key, value in part.attrs.items() if not str(key).startswith("grid_")}
-        return parts
-    if grid is None or np.shape(labels)[-1:] != (grid.n_cells,):
+            part.attrs = {
+                key: value for key, value in part.attrs.items() if not str(key).startswith(("grid_", "nest_"))
+            }
+        return [_on_own_levels(part, labels) for part in parts]
+    sizes = [] if grid is None else as_cubulation(grid).domain_cells
+    if not sizes or np.shape(labels)[-1:] != (sum(sizes),):
         raise ValueError(
             "these labels have no coordinate `domain`; pass their cubulation as grid, with the cells last"
         )
-    return [labels[..., start:stop] for start, stop in pairwise([0, *np.cumsum(grid.domain_cells)])]
+    return [labels[..., start:stop] for start, stop in pairwise([0, *np.cumsum(sizes)])]
+
+
+def _on_own_levels(part: Any, labels: Any) -> Any:
+    """With the numbers that its domain has for the model levels, so that it lines up with that data."""
+    shifts, number = labels.attrs.get("nest_level_shifts"), int(part["domain"][0])
+    if shifts is None or number == 1 or not (shift := np.atleast_1d(shifts)[number - 2]):
+        return part
+    name = labels.attrs.get("level_dim")
+    if name not in part.coords:
+        return part
+    part.attrs.pop("input_levels", None)
+    levels = part[name].variable
+    return part.assign_coords({name: levels.copy(data=(levels.values + shift).astype(levels.dtype))})
 
 
 def _as_slice(indices: Any) -> Any:
     return slice(indices[0], indices[-1] + 1) if indices[-1] - indices[0] < len(indices) else indices
 
 
-def as_data_array(values: Any, like: xr.DataArray | None = None) -> xr.DataArray:
+def as_data_array(values: Any, like: xr.DataArray | None = None, is_nested: bool = False) -> xr.DataArray:
     """Names the axes of a plain array, from the last: as those of `like`, or as `label` takes them."""
     import xarray as xr
 
@@ -137,7 +153,9 @@ def as_data_array(values: Any, like: xr.DataArray | None = None) -> xr.DataArray
     if like is None:
         steps = [f"dim_{axis}" for axis in range(values.ndim - 2)]
         return xr.DataArray(values, dims=[*steps, "level", "cell"][-values.ndim :])
-    if values.ndim == 0 or values.shape != like.shape[-values.ndim :]:
+    # A domain has only some of the cells.
+    compared = slice(-values.ndim, -1 if is_nested else None)
+    if values.ndim == 0 or values.shape[compared] != like.shape[compared]:
         raise ValueError(
             f"an array of the shape {values.shape} does not fit labels of {like.shape}; pass a DataArray"
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from numpy.typing import ArrayLike
 
 from . import _engine
-from ._cubulation import Cubulation, as_source
+from ._cubulation import Cubulation, as_cubulation, as_source
 from ._jobs import MeasureJob, Variable, run
 from ._labels import as_data_array, is_array, lend_field, lend_labels
 from ._options import Location, Span, StorageOptions, absolute, as_list, bounds, locations, pairs
@@ -70,6 +70,9 @@ def measure(
     array = as_data_array(labels) if is_array(labels) else None
     source = as_source(grid, () if array is None else array.attrs.get("grid_mesh", "").split())
     of_nests = as_list(nests)
+    if of_nests and array is not None and source is not None and "grid_domains" not in array.attrs:
+        source = as_cubulation(source)
+        array = array.assign_attrs({"grid_domains": text} if (text := source._grid.domains()) else {})
     nested = [value for nest in of_nests if isinstance(nest, Mapping) for value in nest.values()]
     has_arrays = array is not None or any(map(is_array, [heights, *given.values(), *nested]))
     with ExitStack() as stack:
@@ -82,7 +85,7 @@ def measure(
                 raise TypeError(f"{key!r} must be a DataArray, so that it can be matched to the labels")
             return (
                 stack.enter_context(
-                    lend_field(as_data_array(value, array), half[1] if half else key, client)
+                    lend_field(as_data_array(value, array, bool(of_nests)), half[1] if half else key, client)
                 ),
             )
 

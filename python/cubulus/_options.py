@@ -32,7 +32,8 @@ def absolute(location: object) -> str:
 def locations(value: Location | Sequence[Location]) -> tuple[str, ...]:
     """One path or URL, or several."""
     several = [value] if isinstance(value, str | os.PathLike) else list(value)
-    if not all(isinstance(one, str | os.PathLike) for one in several):
+    # A Dataset would pass for the names of its variables.
+    if isinstance(value, Mapping) or not all(isinstance(one, str | os.PathLike) for one in several):
         raise TypeError(f"expected a path, a URL or a list of them, not {type(value).__name__}")
     return tuple(map(absolute, several))
 

@@ -33,6 +33,8 @@ class Lineup:
     operands: Sequence[Operand]
     # The conditions in regular spacing.
     texts: dict[str, str | None] = field(default_factory=dict)
+    # For each nest, its number of a model level less the lead's.
+    level_shifts: Sequence[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,9 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         operands.append(_operand(one["name"], variable, one["half_axis"] is not None))
         variables.append(_picked(variable, one, lead.dims, cell))
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
-    return Lineup(lead, found["axes"], found["input_levels"], variables, operands, texts)
+    return Lineup(
+        lead, found["axes"], found["input_levels"], variables, operands, texts, found["level_shifts"]
+    )
 
 
 def _on_full_levels(lead: xr.DataArray, dim: Hashable, between: list[float] | None) -> xr.DataArray:

@@ -109,7 +109,7 @@ pub(super) fn line_up(
         let found = datasets.find(&conditions, locations.len() - 1, control)?;
         let mut variables = Variables::open(found, grid, &reading, control)?;
         check(&variables.lead, grid, ignore_uuid, control)?;
-        variables.align()?;
+        variables.align(control)?;
         let (lead, axes) = (&variables.lead, &variables.lead.axes);
         let described = |(mention, &place): (&Mention, &usize)| {
             let other = place.checked_sub(1).map(|at| &variables.others[at]);
@@ -137,6 +137,7 @@ pub(super) fn line_up(
             "shape": axes.shape,
             "times": times,
             "first_level": lead.first_level,
+            "level_shifts": variables.level_shifts,
             "input_levels": lead.input_levels(),
             "full_levels": between.transpose()?.flatten().map(|levels| levels.numbers()),
             "texts": conditions.texts(),

@@ -166,6 +166,77 @@ def test_conditions_with_the_lowest_levels_of_each_domain(case, out, tmp_path):
         assert table.clc_min[0] == lowest[0][labels.values[0] == 1].min()
 
 
+@pytest.fixture
+def pair():
+    """A grid with one nest, its refined grid, and `clc` on five levels of each domain."""
+    random, globe = np.random.default_rng(1), Domain(3, np.arange(1280))
+    domains = [globe, globe.nest(np.arange(320, 448), random)]
+    return cubulated(domains, random), Refined(domains), *(one.clc for one in fields(domains, levels=5))
+
+
+def test_pressures_are_matched_by_value(pair):
+    cub, refined, *data = pair
+    pressures = ("height", [3e4, 5e4, 7e4, 85e3, 1e5], {"units": "Pa"})
+    parent, nest = (one.assign_coords(height=pressures) for one in data)
+    with pytest.warns(cubulus.CubulusWarning, match="shared 1"):
+        got = cubulus.label(parent, cub, 85, nests=[nest[:, 1:2]])
+    np.testing.assert_array_equal(got[0], refined.labels(joined([parent, nest]).values[0, 1:2] >= 85))
+    for ours, theirs, words in [
+        (parent[:, 3:4], nest[:, 1:2], "other values of `height`"),
+        (parent, nest[:, ::2], "other values of `height`"),
+        (parent[:, 3], nest[:, 1], "at another `height`"),
+        (parent, data[1], "another kind of level"),
+        (parent, nest[:, 0], "the same variable"),
+        (parent >= 85, nest, "pass a threshold"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            cubulus.label(ours, cub, None if ours.dtype == bool else 85, nests=[theirs])
+    with pytest.warns(cubulus.CubulusWarning, match="not converted"):
+        cubulus.label(parent.assign_attrs(units="%"), cub, 85, nests=[nest.assign_attrs(units="1")])
+    with pytest.raises(ValueError, match="for each"):
+        cubulus.label(parent, cub, 85)
+
+
+@pytest.mark.filterwarnings("ignore:the domains have")
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_nest_has_its_own_numbers_for_the_levels(pair, out, tmp_path, stride):
+    (cub, _, parent, nest), attrs = pair, {"long_name": "generalized_height"}
+    parent = parent.assign_coords(height=("height", 80 + stride * np.arange(5), attrs))
+    nest = nest[:, 2:].assign_coords(height=("height", 50 + stride * np.arange(3), attrs))
+    paths = [tmp_path / "parent.nc", tmp_path / "nest.nc"]
+    parent.to_netcdf(paths[0]), nest.to_netcdf(paths[1])
+    cubulus.label_store(paths[0], out, var="clc", threshold=85, grid=cub, nests=paths[1:])
+    in_memory, opened = cubulus.label(parent, cub, 85, nests=[nest]), xr.open_zarr(out).labels
+
+    def table(labels, own=nest):
+        return cubulus.measure(labels, grid=cub, fields={"clc": parent}, nests=[{"clc": own}])
+
+    for labels in [in_memory, opened]:
+        xr.testing.assert_equal(cubulus.by_domain(labels)[1].reset_coords(drop=True) > 0, nest >= 85)
+    for labels in [out, in_memory, opened, in_memory[:, 0], in_memory[:, 2]]:
+        assert table(labels).clc_min.min() >= 85
+    for other in [nest.assign_coords(height=nest.height - stride), nest[:, 0], nest[0]]:
+        with pytest.raises(ValueError, match=r"lacks some of the labels' levels|the same variable"):
+            table(out, other)
+    plain = {"fields": {"clc": parent.values[:, 2:]}, "nests": [{"clc": nest.values}]}
+    assert (
+        cubulus.measure(in_memory.values, grid=cub, **plain).clc_min.tolist() == table(out).clc_min.tolist()
+    )
+
+
+def test_times_that_are_allocated_ahead(pair, out, tmp_path):
+    cub, refined, *data = pair
+    paths = [tmp_path / "parent.zarr", tmp_path / "nest.zarr"]
+    for reached in [(2, 2), (4, 3)]:
+        for one, path, count in zip(data, paths, reached, strict=True):
+            minutes = np.where(np.arange(4) < count, 30.0 * np.arange(4), np.nan)
+            own = one.assign_coords(time=("time", minutes, {"units": "minutes since 2020-01-20"}))
+            own.where(own.time.notnull()).chunk(time=1).to_zarr(path, mode="w")
+        cubulus.label_store(paths[0], out, var="clc", threshold=85, grid=cub, nests=paths[1:])
+    want = [refined.labels(step) for step in joined(data).values[:3] >= 85]
+    np.testing.assert_array_equal(xr.open_zarr(out).labels, want)
+
+
 def test_only_times_that_all_domains_have_are_labelled(case, out, tmp_path):
     domains, refined, grid = case
     data = fields(domains, times=8)

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::Decoding;
 use super::calendar::Instant;
 use super::time::{Clock, UNITS, split_at_since};
+use super::units::{in_metres, is_pressure};
 use crate::error::{Result, invalid};
 use crate::number::Number;
 use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};
@@ -133,6 +134,21 @@ impl Coordinate {
         self.numbers()
             .windows(2)
             .all(|pair| pair[0].fract() == 0.0 && (pair[1] - pair[0]).abs() == 1.0)
+    }
+
+    /// Whether its units or name say that it holds heights, depths or pressures.
+    pub fn has_physical_levels(&self) -> bool {
+        let Header { name, attrs, .. } = &self.header;
+        attrs.text("units").is_some_and(|text| is_pressure(text) || in_metres(text).is_some())
+            || ["plev", "pres", "alt"].iter().any(|start| name.starts_with(start))
+    }
+
+    /// Whether it holds the numbers of model levels, all or some.
+    pub fn numbers_model_levels(&self) -> bool {
+        let says = |key, value| self.header.attrs.text(key) == Some(value);
+        says("long_name", "generalized_height")
+            || says("standard_name", "model_level_number")
+            || (self.only_counts() && !self.has_physical_levels())
     }
 
     /// A coordinate of one dimension like this one, with other values.

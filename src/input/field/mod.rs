@@ -16,7 +16,7 @@ mod written;
 pub(crate) use aligned::{Aligned, Reach, Reference};
 pub(crate) use cell_order::Order;
 pub(crate) use conditions::{Conditions, Positions, Stored, Tests};
-pub(crate) use domains::{Place, given_domains};
+pub(crate) use domains::{OnNest, Place, given_domains};
 pub(crate) use half_levels::Taken;
 pub(crate) use joined::{Coordinates, Field, FieldFile};
 pub use joining::RepeatedTimes;

@@ -224,14 +224,14 @@ impl LabelJob {
             workers.run(|| place_input((&store, old), lead, &mut coordinates, leeway, control))
         };
         let may_go = continued.map_or(Ok(true), place)?;
-        workers.run(|| variables.align())?;
+        workers.run(|| variables.align(control))?;
         let field = &variables.lead;
         if continued.is_none() {
             variables.check_no_gaps(asked.start..asked.end.min(field.axes.n_steps()))?;
         }
         let may_go = may_go && !(0..field.axes.n_steps()).any(|step| variables.is_gone(step));
         let schema = Schema::new(
-            field,
+            &variables,
             &grid,
             (criteria, conditions.texts()),
             &self.output_options,

@@ -85,9 +85,12 @@ impl<'a> Selector<'a> {
                 work.postpone_unless(|step| other.position(lead, step).is_some());
             }
             if work.pending > before {
+                let domain = self.variables.domains.of_cell(other.field.first_cell);
+                let whose =
+                    if domain > 0 { format!(" of domain {}", domain + 1) } else { String::new() };
                 let warning = format!(
-                    "{} steps stay at -1 for a later run, because `{}` is not written that far; if \
-                     it just ends in fill values, pass --input-complete",
+                    "{} steps stay at -1 for a later run, because `{}`{whose} is not written that \
+                     far; if it just ends in fill values, pass --input-complete",
                     work.pending - before,
                     other.name
                 );

@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use super::MeasureJob;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
-use crate::input::field::{Aligned, Datasets, FieldFile, Order, Place, Taken, given_domains};
+use crate::input::field::{
+    Aligned, Datasets, FieldFile, OnNest, Order, Place, Reference, Taken, given_domains,
+};
 use crate::input::grid::domains_of;
 use crate::output::labels::LabelStore;
 use crate::store::Access;
@@ -67,7 +69,12 @@ pub(super) fn open(
             let place = Place { domains: &domains, number, ignores_uuid: job.ignore_uuid };
             let field = Aligned::open(files, &labels.field, place, job.repeated_times, control)?;
             place.check_positions(&field, own_order)?;
-            let aligned = Aligned::new(field, taken, &reference)?;
+            let on_nest = || OnNest {
+                parent: &all[all.len() - number].field,
+                level_shift: labels.level_shift(number),
+            };
+            let nest = (number > 0).then(on_nest);
+            let aligned = Aligned::new(field, taken, &Reference { nest, ..reference }, control)?;
             // Labels in memory know their levels only by the parent's coordinate.
             if number == 0 && aligned.n_levels() == reference.input_levels {
                 reference.first_level = reference.first_level.or(aligned.first_level());

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::progress::Progress;
-use super::schema::{COUNTS, Contents, LABELS};
+use super::schema::{COUNTS, Contents, LABELS, LEVEL_SHIFTS};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
@@ -175,6 +175,12 @@ impl LabelStore {
             field: &self.field,
             input_levels: count("input_levels").unwrap_or(0),
             first_level: count("first_level"),
+            nest: None,
         }
+    }
+
+    /// The number that a nest, counted from 1, has for a model level, less the labels' number.
+    pub fn level_shift(&self, nest: usize) -> Option<f64> {
+        self.group().attrs.map.get(LEVEL_SHIFTS)?.get(nest - 1)?.as_f64()
     }
 }

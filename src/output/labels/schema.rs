@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
-use crate::input::field::{Coordinates, Field};
+use crate::input::field::{Coordinates, Field, Variables};
 use crate::input::grid::{DOMAIN_COORDINATES, DOMAINS, Grid, SCHEME};
 use crate::label::Criteria;
 use crate::output;
@@ -43,8 +43,11 @@ const CHUNK_VALUES: usize = 1 << 20;
 const MAX_CHUNK_VALUES: usize = 1 << 28;
 const COUNTS_IN_CHUNK: usize = 1024;
 
+/// For each nest, its number of a model level less the labels' number.
+pub(super) const LEVEL_SHIFTS: &str = "nest_level_shifts";
+
 /// The attributes in which two runs on one store must agree.
-pub(crate) const SETTINGS: [&str; 18] = [
+pub(crate) const SETTINGS: [&str; 19] = [
     "variable",
     "threshold",
     "compare",
@@ -57,6 +60,7 @@ pub(crate) const SETTINGS: [&str; 18] = [
     "min_area_km2",
     "per_level",
     "first_level",
+    LEVEL_SHIFTS,
     "dimensions",
     "cell_dim",
     "level_dim",
@@ -86,12 +90,13 @@ fn word(choice: &impl ValueEnum) -> Option<Value> {
 impl<'a> Schema<'a> {
     /// The criteria come with their conditions in regular spacing.
     pub fn new(
-        field: &'a Field,
+        variables: &'a Variables,
         grid: &'a Grid,
         (criteria, [condition, core]): (&Criteria, [Option<&str>; 2]),
         options: &'a OutputOptions,
         coordinates: Coordinates,
     ) -> Result<Self> {
+        let field = &variables.lead;
         let (mut axes, first) = (field.axes.clone(), &field.files[0]);
         axes.shape[axes.cell] = grid.n_cells();
         let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
@@ -121,6 +126,7 @@ impl<'a> Schema<'a> {
             ("min_area_km2", criteria.min_area.filter(|&area| area > 0.0).map(Value::from)),
             ("per_level", Some(u8::from(axes.vertical.is_some() && criteria.per_level).into())),
             ("first_level", axes.vertical.map(|_| field.first_level.into())),
+            (LEVEL_SHIFTS, variables.level_shifts.as_ref().map(|shifts| json!(shifts))),
             ("input_levels", field.input_levels().map(Value::from)),
             ("dimensions", Some(dimensions.trim_end().into())),
             ("cell_dim", name(Some(axes.cell))),
@@ -252,6 +258,11 @@ impl<'a> Schema<'a> {
         if stored["per_level"] == 1 {
             // The array may be passed on without its store.
             attrs["per_level"] = 1.into();
+        }
+        if !stored[LEVEL_SHIFTS].is_null() {
+            for name in [LEVEL_SHIFTS, "level_dim"] {
+                attrs[name] = stored[name].clone();
+            }
         }
         if let Some(mapping) = &self.mapping {
             attrs["grid_mapping"] = mapping.name.clone().into();

@@ -8,23 +8,26 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use self::matching::{check_scalars, matching_indices};
-use super::domains::{Place, first_from_bottom};
+use super::domains::{self, OnNest, Place, first_from_bottom, level_shift};
 use super::half_levels::{self, Taken};
 use super::joined::{Field, FieldFile};
 use super::joining::RepeatedTimes;
 use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Dimensions, Period, stem};
+use crate::input::cf::{Dimensions, Meaning, Period, stem};
 use crate::store::Chunk;
 
 /// The field that a variable is lined up with. Messages call it the labels.
+#[derive(Clone, Copy)]
 pub(crate) struct Reference<'a> {
     pub field: &'a Field,
     /// The levels of the data that it was made from, before any were chosen.
     pub input_levels: usize,
     /// The first chosen level's index among those, if it is known.
     pub first_level: Option<usize>,
+    /// If the variable is a nest's.
+    pub nest: Option<OnNest<'a>>,
 }
 
 /// Which of a variable's values belong to a component.
@@ -87,7 +90,11 @@ impl Aligned {
         field.check_uuid(place.uuid()).map(|()| field)
     }
 
-    pub fn new(field: Field, taken: Taken, labels: &Reference) -> Result<Self> {
+    pub fn new(field: Field, taken: Taken, labels: &Reference, control: &Control) -> Result<Self> {
+        if let Some(OnNest { parent, .. }) = labels.nest {
+            domains::check_alike(parent, &field)?;
+            domains::warn_of_other_units(parent, &field, control);
+        }
         check_scalars(&field, labels)?;
         let (name, n_axes, cell) =
             (&field.files[0].array.name, field.axes.dims.len(), field.axes.cell);
@@ -120,7 +127,9 @@ impl Aligned {
         let (dim, len, is_vertical) =
             (&theirs.dims[axis], theirs.shape[axis], Some(axis) == theirs.vertical);
         // One level beside many is a field near the surface, such as the temperature at 2 m.
-        if is_vertical && len == 1 && labels.input_levels > 1 {
+        let outermost = labels.nest.map_or(&self.field, |nest| nest.parent);
+        let is_single = is_vertical && outermost.input_levels() == Some(1) && len == 1;
+        if is_single && labels.input_levels > 1 {
             return Ok(());
         }
         let namesake = ours.dims.iter().position(|other| other == dim);
@@ -129,7 +138,7 @@ impl Aligned {
         }
         let is_staggered = self.half_axis.is_some() || labels.field.is_halved;
         let pairs_with =
-            |&other: &usize| len > 1 && (is_staggered || stem(&ours.dims[other]) == stem(dim));
+            |&other: &usize| !is_single && (is_staggered || stem(&ours.dims[other]) == stem(dim));
         let partner = match namesake {
             None if Some(axis) == theirs.time => ours.time,
             None if is_vertical => ours.vertical.filter(pairs_with),
@@ -140,10 +149,16 @@ impl Aligned {
         }
         let selected = labels.field.scalar(dim)?.zip(self.field.coordinate(dim)?);
         if let Some((wanted, present)) =
-            selected.filter(|_| (len > 1 || !is_vertical) && self.half_axis != Some(axis))
+            selected.filter(|_| !is_single && self.half_axis != Some(axis))
         {
             let wanted_value = &wanted.meanings()[0];
-            let found = present.meanings().iter().position(|value| value.matches(wanted_value));
+            let shift = match labels.nest.filter(|_| is_vertical) {
+                Some(nest) => nest.level_shift.or(level_shift(nest.parent, &self.field)?),
+                None => None,
+            };
+            let own = shift.map(|shift| Meaning::Float(wanted.numbers()[0] + shift));
+            let is_it = |value: &Meaning| value.matches(own.as_ref().unwrap_or(wanted_value));
+            let found = present.meanings().iter().position(is_it);
             self.origin[axis] = found.ok_or_else(|| {
                 invalid!(
                     "`{}` has no values for the labels' `{dim}`, which is {}",

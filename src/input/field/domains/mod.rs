@@ -1,15 +1,26 @@
 //! Fields on a nested grid, which come domain by domain.
 
-use std::collections::HashSet;
+mod levels;
+mod times;
+
 use std::ops::Range;
 
-use super::aligned::Reference;
+pub(super) use self::levels::{first_from_bottom, keep_common_levels, level_shift};
+pub(super) use self::times::keep_common_times;
 use super::cell_order::Order;
 use super::joined::{Field, FieldFile};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Coordinate, Meaning};
 use crate::mesh::{Domain, Domains};
+
+/// What a variable of a nest is lined up with, besides the labels.
+#[derive(Clone, Copy)]
+pub(crate) struct OnNest<'a> {
+    /// The same variable on the outermost domain.
+    pub parent: &'a Field,
+    /// The nest's number of a model level less the labels', if that was recorded.
+    pub level_shift: Option<f64>,
+}
 
 /// The domain that a variable is given for.
 #[derive(Clone, Copy)]
@@ -28,7 +39,7 @@ pub(crate) fn given_domains(domains: Domains, n_nests: usize, file: &FieldFile) 
     }
     require!(
         expected > 0,
-        "the grid has no nests; make one that has with `cubulus cubulate --nest`, or drop --nest"
+        "the grid has no nests; pass one that was cubulated with them, or drop --nest"
     );
     require!(
         n_nests == expected,
@@ -99,153 +110,38 @@ impl Place<'_> {
     }
 }
 
-/// Keeps those of the parent's chosen levels that the nests have too.
-pub(super) fn keep_common_levels(
-    parent: &mut Field,
-    nests: &[&Field],
-    control: &Control,
-) -> Result<()> {
-    let (Some(axis), Some(own)) = (parent.axes.vertical, parent.input_levels()) else {
-        return Ok(());
+/// Fails unless a nest's variable is the same kind of thing as its parent's.
+pub(super) fn check_alike(parent: &Field, nest: &Field) -> Result<()> {
+    let (ours, theirs, place) =
+        (&parent.files[0].array, &nest.files[0].array, &nest.files[0].group);
+    let extents = |field: &Field| {
+        let axes = &field.axes;
+        let others = axes.series_axes().filter(|&axis| Some(axis) != axes.vertical);
+        (
+            axes.vertical.is_some(),
+            axes.time.is_some(),
+            others.filter(|&at| axes.shape[at] > 1).count(),
+        )
     };
-    let extra = usize::from(parent.is_halved);
-    let count = |nest: &&Field| {
-        let file = &nest.files[0];
-        let lacks = || {
-            invalid!(
-                "`{}` {} in {} has no levels, but its parent's has; pass the same variable of all \
-                 domains",
-                file.array.name,
-                file.array.sizes(),
-                file.group
-            )
-        };
-        nest.input_levels().map(|len| len.saturating_sub(extra)).ok_or_else(lacks)
-    };
-    let counts =
-        std::iter::once(Ok(own)).chain(nests.iter().map(count)).collect::<Result<Vec<_>>>()?;
-    let common = counts.iter().fold(own, |least, &count| least.min(count));
-    if counts.iter().all(|&count| count == own) {
-        return Ok(());
-    }
-    let listed: Vec<_> = counts.iter().map(usize::to_string).collect();
-    let warning = format!(
-        "the domains have {} levels, so only the lowest {common} are used",
-        listed.join(", ")
-    );
-    control.warn(WarningKind::Input, warning);
-    let chosen = parent.first_level..parent.first_level + parent.axes.shape[axis];
-    parent.select_levels(&(0..own))?;
-    let lowest = if parent.top_is_first()? { own - common..own } else { 0..common };
-    let kept = crate::store::overlap(&chosen, &lowest);
     require!(
-        !kept.is_empty(),
-        "all domains have only the parent's levels {}:{}; choose among those with --levels",
-        lowest.start,
-        lowest.end
+        extents(parent) == extents(nest),
+        "`{}` is {} in {place}, but {} in its parent; pass the same variable of all domains",
+        theirs.name,
+        theirs.sizes(),
+        ours.sizes()
     );
-    parent.select_levels(&kept)
+    levels::check_alike(parent, nest)
 }
 
-/// The times that are written, in a form that can be looked up.
-fn written_times(field: &Field, times: Option<&Coordinate>) -> Vec<i128> {
-    let Some(times) = times else {
-        return (0..field.axes.time.map_or(0, |axis| field.axes.shape[axis]) as i128).collect();
-    };
-    let key = |(meaning, number): (Meaning, f64)| match meaning {
-        Meaning::Time(instant) => instant,
-        _ => (number * 1e9).round() as i128,
-    };
-    times.meanings().into_iter().zip(times.numbers()).take(times.written_len()).map(key).collect()
-}
-
-/// Keeps those of the parent's times that the nests have too, and returns how many of the others
-/// they may still get. Those stay out of the store, since a nest may as well pass over them.
-pub(super) fn keep_common_times(
-    parent: &mut Field,
-    nests: &[&Field],
-    control: &Control,
-) -> Result<usize> {
-    let Some(axis) = parent.axes.time.filter(|_| !nests.is_empty()) else { return Ok(0) };
-    let ours = parent.coordinate(&parent.axes.dims[axis])?;
-    let own = written_times(parent, ours.as_ref());
-    let (mut kept, mut reached): (Vec<usize>, _) = ((0..own.len()).collect(), i128::MAX);
-    for nest in nests {
-        let place = &nest.files[0].group;
-        let axis = nest.axes.time.ok_or_else(|| {
-            invalid!(
-                "the parent has times, but {place} has none; pass the same times of all domains"
-            )
-        })?;
-        let times = nest.coordinate(&nest.axes.dims[axis])?;
-        require!(
-            ours.is_some() == times.is_some()
-                && ours.as_ref().zip(times.as_ref()).is_none_or(|(a, b)| a.compares_with(b)),
-            "the times of {place} cannot be compared with its parent's; give both the same calendar"
-        );
-        let theirs: HashSet<i128> = written_times(nest, times.as_ref()).into_iter().collect();
-        kept.retain(|&at| theirs.contains(&own[at]));
-        reached = reached.min(theirs.into_iter().max().unwrap_or(i128::MIN));
-    }
-    if kept.len() == own.len() {
-        return Ok(0);
-    }
-    require!(
-        !kept.is_empty(),
-        "the domains have no time in common; pass files of the same times, or wait until the nests \
-         have some"
-    );
-    let n_later = own.iter().filter(|&&time| time > reached).count();
-    if n_later > 0 {
-        control.warn(
-            WarningKind::Pending,
-            format!(
-                "{n_later} times are left for a later run, because a nest has not reached them"
-            ),
-        );
-    }
-    if kept.len() + n_later < own.len() {
+pub(super) fn warn_of_other_units(parent: &Field, nest: &Field, control: &Control) {
+    let (ours, FieldFile { array, group, .. }) = (&parent.files[0].array, &nest.files[0]);
+    if let Some((ours, theirs)) = ours.attrs.text("units").zip(array.attrs.text("units"))
+        && ours.trim() != theirs.trim()
+    {
         let warning = format!(
-            "{} of the parent's times are left out, because a nest lacks them",
-            own.len() - kept.len() - n_later
+            "`{}` is in `{theirs}` in {group}, but in `{ours}` in its parent, and is not converted",
+            array.name
         );
         control.warn(WarningKind::Input, warning);
     }
-    parent.renumber_times(&kept.into_iter().map(Some).collect::<Vec<_>>()).map(|()| n_later)
-}
-
-/// A nest's index of the first of the labels' levels, counting both from the bottom. `None` if its
-/// levels have heights or pressures to be matched by. `extra` is 1 for half levels.
-pub(super) fn first_from_bottom(
-    nest: &Field,
-    extra: usize,
-    labels: &Reference,
-) -> Result<Option<usize>> {
-    let (theirs, ours, file) = (nest.levels()?, labels.field.levels()?, &nest.files[0]);
-    let n_levels = labels.field.axes.vertical.map_or(1, |axis| labels.field.axes.shape[axis]);
-    let len = nest.input_levels().unwrap_or(0) - extra;
-    if extra == 0 && ours.is_some() && theirs.as_ref().is_some_and(|levels| !levels.only_counts()) {
-        return Ok(None);
-    }
-    let rises = |levels: &Option<Coordinate>| {
-        Some(levels.as_ref()?.numbers()).filter(|all| all.len() > 1).map(|all| all[0] < all[1])
-    };
-    require!(
-        rises(&ours).zip(rises(&theirs)).is_none_or(|(a, b)| a == b),
-        "`{}` in {} has its levels in another order than its parent; sort them alike",
-        file.array.name,
-        file.group
-    );
-    let shift = if nest.top_is_first()? { len as isize - labels.input_levels as isize } else { 0 };
-    let first = labels
-        .first_level
-        .map_or(Some(0).filter(|_| len == n_levels), |first| first.checked_add_signed(shift));
-    first.filter(|first| first + n_levels <= len).map(Some).ok_or_else(|| {
-        invalid!(
-            "`{}` {} in {} lacks some of the labels' levels; pass all of that domain's",
-            file.array.name,
-            file.array.sizes(),
-            file.group
-        )
-    })
 }

@@ -7,7 +7,9 @@ use std::ops::Range;
 pub(crate) use self::datasets::Datasets;
 use super::aligned::{Aligned, Reach, Reference};
 use super::cell_order::Order;
-use super::domains::{Place, given_domains, keep_common_levels, keep_common_times};
+use super::domains::{
+    OnNest, Place, check_alike, given_domains, keep_common_levels, keep_common_times, level_shift,
+};
 use super::half_levels::{Taken, halve};
 use super::joined::{Field, FieldFile};
 use super::joining::RepeatedTimes;
@@ -47,6 +49,8 @@ pub(crate) struct Variables {
     pub places: Vec<Vec<usize>>,
     /// The steps after the lead's last that only wait for a nest.
     pub n_later_steps: usize,
+    /// For each nest, its number of a model level less the lead's, if all have such numbers.
+    pub level_shifts: Option<Vec<f64>>,
     waiting: Vec<Found<Field>>,
 }
 
@@ -112,24 +116,36 @@ impl Variables {
         }
         let nests: Vec<_> =
             places[1..].iter().map(|own| &waiting[own[leader.number] - 1].files).collect();
+        nests.iter().try_for_each(|nest| check_alike(&lead, nest))?;
+        let shifts = nests.iter().map(|nest| level_shift(&lead, nest));
+        let level_shifts =
+            shifts.collect::<Result<Option<Vec<_>>>>()?.filter(|all| !all.is_empty());
         keep_common_levels(&mut lead, &nests, control)?;
         let n_later_steps =
             keep_common_times(&mut lead, &nests, control)? * lead.axes.steps_per_time();
-        Ok(Self { lead, others: Vec::new(), domains, places, n_later_steps, waiting })
+        Ok(Self { lead, others: Vec::new(), domains, places, n_later_steps, level_shifts, waiting })
     }
 
     /// Lines the others up, once the lead's times have their places.
-    pub fn align(&mut self) -> Result<()> {
+    pub fn align(&mut self, control: &Control) -> Result<()> {
         let (lead, leader) = (&self.lead, &self.lead.files[0].array);
         let reference = Reference {
             field: lead,
             input_levels: lead.input_levels().unwrap_or(0),
             first_level: Some(lead.first_level),
+            nest: None,
         };
-        for Found { files: field, taken, domain, .. } in std::mem::take(&mut self.waiting) {
+        for Found { files: field, taken, domain, number, .. } in std::mem::take(&mut self.waiting) {
+            let on_nest = |nest: usize| OnNest {
+                parent: self.places[0][number]
+                    .checked_sub(1)
+                    .map_or(lead, |at| &self.others[at].field),
+                level_shift: self.level_shifts.as_ref().map(|shifts| shifts[nest]),
+            };
+            let reference = Reference { nest: domain.checked_sub(1).map(on_nest), ..reference };
             let whose =
                 if domain > 0 { format!("in domain {}, ", domain + 1) } else { String::new() };
-            let other = Aligned::new(field, taken, &reference).map_err(|error| {
+            let other = Aligned::new(field, taken, &reference, control).map_err(|error| {
                 error.within(format_args!(
                     "{whose}the labels take their dimensions from `{}`",
                     leader.name
