@@ -166,7 +166,13 @@ def label(
     )
     sizes = cubulation.domain_cells
     coords = nested_coords(lead, order[-1], domains, sizes) if len(sizes) > 1 else lead.coords
-    return type(lead)(labels, coords=coords, dims=lead.dims, name="labels", attrs=attrs)
+    result = type(lead)(labels, coords=coords, dims=lead.dims, name="labels", attrs=attrs)
+    mapping = attrs.get("grid_mapping") or "crs"
+    if is_dataset and "grid_healpix" in attrs and mapping in field.variables and field[mapping].size == 1:
+        # xarray leaves it off the variables if it is data, or has a dimension of its own.
+        own = field.variables[mapping]
+        return result.assign_coords({mapping: ((), own.values.reshape(()), own.attrs)})
+    return result
 
 
 def _check_plain(field: Any, threshold: float | None, compare: Compare) -> None:

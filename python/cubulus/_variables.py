@@ -107,6 +107,11 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         )
     leader = next(one for one in found["variables"] if one["picks"] is None)
     lead, (cell, level, time), leader["picks"] = domains[0][leader["name"]], found["axes"], []
+    for axis, (dim, size) in enumerate(leader["sizes"]):
+        if dim not in lead.dims:  # It is repeated along another variable's levels.
+            lead = lead.expand_dims({dim: size}, axis)
+            if dim in domains[0].coords and domains[0].sizes[dim] == size:
+                lead = lead.assign_coords({dim: domains[0][dim].variable})
     if time is not None and len(found["times"]) < lead.shape[time]:
         leader["picks"].append((time, time, found["times"]))
         lead = lead.isel({lead.dims[time]: found["times"]})
@@ -120,6 +125,8 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
     for at, one in enumerate(found["variables"]):
         variable = decoded(domains[at * len(domains) // len(found["variables"])].variables[one["name"]])
         operands.append(_operand(one["name"], variable, one["half_axis"] is not None))
+        if variable.ndim < len(one["sizes"]):
+            variable = variable.set_dims(dict(one["sizes"]))  # type: ignore[no-untyped-call]
         variables.append(_picked(variable, one, lead.dims, cell))
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
     return Lineup(

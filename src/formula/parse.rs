@@ -67,6 +67,31 @@ impl Formula {
             text: spaced(&tokens),
         })
     }
+
+    /// Whether it compares `lon` with a number that only longitudes from 0 to 360 reach.
+    pub fn has_longitude_beyond_180(&self) -> bool {
+        let is_beyond = |lon: &Node, number: &Node| match (&lon.what, &number.what) {
+            (What::Position(0), What::Integer(number)) => *number > 180,
+            (What::Position(0), What::Real(number)) => *number > 180.0,
+            _ => false,
+        };
+        let mut open = vec![&self.root];
+        while let Some(node) = open.pop() {
+            match &node.what {
+                What::Unary(_, operand) => open.push(operand),
+                What::Logic(_, operands) => open.extend(operands.iter()),
+                What::Chain(first, rest) => {
+                    let rest = rest.iter().map(|(_, node)| node);
+                    let mut pairs = std::iter::once(&**first).chain(rest.clone()).zip(rest);
+                    if pairs.any(|(a, b)| is_beyond(a, b) || is_beyond(b, a)) {
+                        return true;
+                    }
+                }
+                _ => {}
+            }
+        }
+        false
+    }
 }
 
 struct Parser<'a> {

@@ -116,7 +116,15 @@ pub(super) fn line_up(
             let own = other.map_or(axes, |other| &other.field.axes);
             let half_axis = own.vertical.filter(|_| mention.is_half);
             let picks = other.map(Aligned::picks);
-            json!({"name": mention.name, "cell": own.cell, "half_axis": half_axis, "picks": picks})
+            let stored = &other.map_or(lead, |other| &other.field).files[0].array;
+            let sizes: Vec<_> = stored.dims.iter().zip(&stored.shape).collect();
+            json!({
+                "name": mention.name,
+                "sizes": sizes,
+                "cell": own.cell,
+                "half_axis": half_axis,
+                "picks": picks,
+            })
         };
         let described: Vec<_> = conditions
             .variables

@@ -101,6 +101,11 @@ pub(crate) trait ChunkSource: std::any::Any + Send + Sync {
         Ok(true)
     }
 
+    /// How many elements of a chunk each value that it holds stands for.
+    fn repeats(&self) -> usize {
+        1
+    }
+
     /// The positions along `axis` beyond which no chunk is stored, if a listing tells.
     fn stored_extent(&self, _axis: usize) -> Result<Option<usize>> {
         Ok(None)
@@ -157,7 +162,7 @@ pub(super) fn check_limits(shape: &[usize], chunks: &[usize], element_size: usiz
 
 impl Array {
     pub fn chunk_bytes(&self) -> usize {
-        self.chunks.iter().product::<usize>() * self.dtype.size()
+        self.chunks.iter().product::<usize>() / self.source.repeats() * self.dtype.size()
     }
 
     pub fn bytes(&self) -> usize {
@@ -366,39 +371,6 @@ impl Array {
             }
         }
         Ok(())
-    }
-}
-
-/// An array seen with one more axis, of length 1, in front.
-struct Stacked(Array);
-
-impl Array {
-    pub fn with_leading_dim(&self, dim: &str) -> Self {
-        let mut array = Self { source: Arc::new(Stacked(self.clone())), ..self.clone() };
-        array.header.dims.insert(0, dim.to_owned());
-        array.header.shape.insert(0, 1);
-        array.chunks.insert(0, 1);
-        array
-    }
-}
-
-impl ChunkSource for Stacked {
-    fn describe(&self, index: &[usize]) -> String {
-        self.0.source.describe(&index[1..])
-    }
-
-    fn fetch(&self, index: &[usize]) -> Result<Fetched> {
-        let mut chunk = self.0.chunk(&index[1..])?;
-        chunk.strides.insert(0, 0);
-        Ok(Fetched::Decoded(chunk))
-    }
-
-    fn version(&self, index: &[usize]) -> Result<u64> {
-        self.0.version(&index[1..])
-    }
-
-    fn is_present(&self) -> Result<bool> {
-        self.0.source.is_present()
     }
 }
 

@@ -8,6 +8,7 @@ mod group;
 mod inflate;
 mod json;
 mod netcdf;
+mod repeated;
 mod room;
 mod shuffle;
 mod values;

@@ -121,6 +121,8 @@ def test_it_is_found_unaided_and_the_labels_declare_it_too(tmp_path, out, conven
     grid = pickle.loads(pickle.dumps(cubulus.cubulate(data)))
     in_memory = cubulus.measure(cubulus.label(data.clc, grid, 85))
     pd.testing.assert_frame_equal(in_memory, pd.read_parquet(tmp_path / "found"))
+    of_dataset = cubulus.label(data, data, where="clc > 85")
+    assert_right(cubulus.label(of_dataset > 0, cubulus.cubulate(of_dataset)), data, 4, nested, pixels)
 
 
 @pytest.mark.parametrize(("nested", "is_limited"), [(True, False), (False, False), (True, True)])

@@ -224,6 +224,7 @@ def test_a_nest_has_its_own_numbers_for_the_levels(pair, out, tmp_path, stride):
     )
 
 
+@pytest.mark.filterwarnings("ignore:1 times are left")
 def test_times_that_are_allocated_ahead(pair, out, tmp_path):
     cub, refined, *data = pair
     paths = [tmp_path / "parent.zarr", tmp_path / "nest.zarr"]

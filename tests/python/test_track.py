@@ -131,6 +131,7 @@ def test_months_of_a_model_calendar():
     assert cubulus.track(labels.labels, max_gap="45d").tracks.n_steps.tolist() == [2, 1]
 
 
+@pytest.mark.filterwarnings("ignore:each input chunk")
 def test_labels_in_memory_are_tried_again_with_less_at_a_time():
     labels = np.random.default_rng(0).integers(0, 3, (6, 400_000)).astype("u4")
     assert (cubulus.track(labels, memory="32M").ids == cubulus.track(labels).ids).all()

@@ -82,10 +82,53 @@ def test_half_levels_alone_give_the_levels_between_them(model, grid, out, tmp_pa
     xr.testing.assert_equal(lazy, got.labels.drop_vars(["clon", "clat"]))
 
 
+@pytest.mark.parametrize("name", ["z", "full(z_ifc)"])
+@pytest.mark.parametrize("more", [[], ["--per-level"], ["--levels", "1:3"]])
+def test_one_variable_has_the_times_and_another_the_levels(model, grid, out, tmp_path, name, more):
+    data = model.assign(top=50 * model.clc.isel(height=0, drop=True), z=full(model.z_ifc))
+    data[["z", "z_ifc"]].to_netcdf(tmp_path / "const.nc")
+    inputs = files(data[["top"]], tmp_path, (0, 2), (2, 6))
+    where(inputs, out, f"{name} < top", "--field", tmp_path / "const.nc", *more)
+    mask = (data.z < data.top).transpose("time", "height", "cell")
+    mask = mask[:, 1:3] if "--levels" in more else mask
+    want = expected(mask, grid, ("cell",) if "--per-level" in more else ("height", "cell"))
+    np.testing.assert_array_equal(xr.open_zarr(out).labels, want)
+    options = {"per_level": "--per-level" in more, "levels": (1, 3) if "--levels" in more else None}
+    for form in [data, data.chunk(time=2)]:
+        got = cubulus.label(form, grid, where=f"{name} < top", **options)
+        np.testing.assert_array_equal(got, want)
+    if name == "z":
+        xr.testing.assert_equal(got, want)
+        xr.testing.assert_equal(xr.open_zarr(out).height, want.height)
+
+
+def test_files_must_agree_in_what_has_no_time(model, grid, out, tmp_path):
+    paths = [tmp_path / f"{at}.nc" for at in range(3)]
+    for odd in [1, 2, None]:
+        for at, path in enumerate(paths):
+            own = model[["clc"]].isel(time=[2 * at, 2 * at + 1])
+            own.assign(limit=model.land + 80.0 + (at == odd)).to_netcdf(path)
+        said = where(paths, out, "clc > limit", "--overwrite", status=2 if odd else 0)
+        assert odd is None or f"differs between {paths[0]} and {paths[odd]}" in said
+    assert_labels(out, model.clc > model.land + 80, grid)
+
+
+def test_steps_wait_for_their_part_of_a_climatology(data, grid, out, tmp_path):
+    data = data.assign_coords(time=pd.date_range("2020-01-01", periods=6))
+    data.to_zarr(tmp_path / "in.zarr")
+    p95 = xr.DataArray(np.full((6, 5120), 85.0), {"dayofyear": range(1, 7)}, ["dayofyear", "cell"], "p95")
+    for days, want in [(4, (4, 0, 2)), (6, (2, 4, 0))]:
+        p95.where(p95.dayofyear <= days).chunk(dayofyear=1).to_zarr(tmp_path / "clim.zarr", mode="w")
+        assert steps(where(tmp_path / "in.zarr", out, "clc > p95", "--field", tmp_path / "clim.zarr")) == want
+    assert_labels(out, data.clc > 85, grid)
+
+
 def test_positions(data, grid, out):
     data, (lon, lat) = xr.open_zarr(FIXTURE), np.degrees([grid.clon, grid.clat])
     where(FIXTURE, out, "clc > 60 and abs(lat) < 60.1 and -100.3 < lon < 20.1")
     assert_labels(out, (data.clc > 60) & (abs(lat) < 60.1) & (lon > -100.3) & (lon < 20.1), grid)
+    with pytest.warns(cubulus.CubulusWarning, match="subtract 360"):
+        cubulus.label(data, grid, where="clc > 60 and not 170 < lon < 240")
     with pytest.raises(ValueError, match="no longitudes"):
         cubulus.label(
             data,
@@ -134,7 +177,9 @@ def test_what_does_not_match_is_refused(model, out, tmp_path):
     assert "`dayofyear` 20" in refusal(
         "clc > x", model.rain.rename(time="dayofyear").assign_coords(dayofyear=range(1, 7))
     )
-    assert "both times and levels" in refusal("rain > z_ifc")
+    assert "month 7 alone" in refusal("clc > x", model.rain[0].drop_vars("time").assign_coords(month=7))
+    assert "give it the cell dimension" in refusal("clc > height")
+    assert "`clc` has levels" in where(tmp_path / "in.zarr", out, "rain > 1", "--core", "clc > 1", status=2)
     assert "`clc` is both in" in where(tmp_path / "in.zarr", out, "clc > 1", "--field", FIXTURE, status=2)
     assert "cannot be used with" in where(FIXTURE, out, "clc > 1", "--var", "clc", status=2)
 
@@ -197,6 +242,8 @@ def test_python_lazily_and_on_a_cluster(model, grid, out, client, tmp_path):
     np.testing.assert_array_equal(xr.open_zarr(out).labels, want)
     with pytest.raises(ValueError, match=r"position 1, there is no variable `qc`(.|\n)*clc, height"):
         cubulus.label(model, grid, where="qc > 1")
+    with pytest.raises(TypeError, match="not Dataset"):
+        cubulus.label_store(FIXTURE, out, where=UPDRAFTS, fields=[model])
     with pytest.raises(ValueError, match="in place of"):
         cubulus.label(model, grid, 85, where="clc > 1")
 

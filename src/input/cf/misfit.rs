@@ -74,6 +74,10 @@ pub(super) fn not_on_cells(field: &Header, cell: Option<usize>, n_cells: usize) 
             "{shown} has {size} cells, but the grid has {n_cells}; pass the grid that it was \
              computed on"
         ),
+        (None, None) if size < n_cells / 4 && field.dims.len() < 2 => invalid!(
+            "{shown} does not lie on the grid's {n_cells} cells; check the grid, or give it the \
+             cell dimension"
+        ),
         (None, None) => invalid!(
             "cannot tell which dimension of {shown} holds the grid's {n_cells} cells; check the \
              grid, or pass --cell-dim NAME"

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::threshold::Threshold;
+use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::formula::{Column, Formula, Mention, Mistake, Operand};
 use crate::input::cf::Decoding;
@@ -126,6 +127,22 @@ impl Conditions {
     /// Whether a variable is the one with the threshold.
     pub fn has_threshold(&self, variable: usize) -> bool {
         variable == 0 && self.foreground.is_none()
+    }
+
+    pub fn is_for_core_alone(&self, variable: usize) -> bool {
+        self.foreground.as_ref().map_or(variable > 0, |own| !own.variables.contains(&variable))
+    }
+
+    /// Warns of longitudes that are counted up to 360 degrees.
+    pub fn warn(&self, control: &Control) {
+        for condition in self.all().filter(|one| one.formula.has_longitude_beyond_180()) {
+            let warning = format!(
+                "{} compares `lon` with a number over 180, but it runs from -180 to 180; subtract \
+                 360 from the number",
+                condition.flag
+            );
+            control.warn(WarningKind::Threshold, warning);
+        }
     }
 
     fn all(&self) -> impl Iterator<Item = &Condition> {

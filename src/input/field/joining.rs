@@ -55,7 +55,7 @@ pub(crate) fn promote_scalar_time(files: &mut [FieldFile]) -> Result<()> {
     }
     let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&files[0]))?;
     for file in files {
-        file.array = file.array.with_leading_dim(&name);
+        file.array = file.array.repeated(0, &name, 1);
         file.promoted = Some(name.clone());
     }
     Ok(())

@@ -3,12 +3,15 @@
 use std::collections::BTreeSet;
 
 use super::cell_order::Order;
-use super::joined::Field;
+use super::joined::{Field, FieldFile};
 use crate::control::{Control, WarningKind};
-use crate::error::{Result, invalid, require};
+use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Coordinate, Meaning, check_reference_date};
 use crate::input::grid::Grid;
 use crate::store::concurrently;
+
+const COMPARED_CELLS: usize = 1 << 20;
+const COMPARED_FILES: usize = 5;
 
 fn along<'a>(field: &Field, axis: Option<usize>, all: &'a [Coordinate]) -> Option<&'a Coordinate> {
     all.iter().find(|one| axis.is_some_and(|axis| one.header.name == field.axes.dims[axis]))
@@ -59,6 +62,8 @@ pub(crate) fn check_later_cells(
     order: Order,
     control: &Control,
 ) -> Result<()> {
+    let mut positions = positions.peekable();
+    positions.peek().map_or(Ok(()), |position| check_copies(field, position))?;
     let positions = positions.take_while(|_| field.files.len() > 1);
     let files: BTreeSet<usize> = positions.map(|position| field.locate(position).0).collect();
     let later: Vec<usize> = files.range(1..).copied().collect();
@@ -67,6 +72,37 @@ pub(crate) fn check_later_cells(
         return concurrently(&later, check).map(drop);
     }
     later.iter().try_for_each(check)
+}
+
+/// Fails if files of a series differ in a variable without time. Only one row of a few of them is
+/// compared, since there may be thousands.
+fn check_copies(field: &Field, position: &[usize]) -> Result<()> {
+    let (first, cell) = (&field.files[0], field.axes.cell);
+    let along = |axis: usize| match first.array.shape[axis] {
+        len if axis == cell => 0..len.min(COMPARED_CELLS),
+        len if Some(axis) == field.axes.vertical => len.saturating_sub(1)..len,
+        _ => position[axis]..position[axis] + 1,
+    };
+    let region: Vec<_> = (0..position.len()).map(along).collect();
+    let row = |file: &FieldFile| {
+        let values = file.decoding.values(&file.array.read(&region)?);
+        Ok::<Vec<_>, Error>(values.into_iter().map(|one| (!one.is_nan()).then_some(one)).collect())
+    };
+    let Some(next) = field.copies.first() else { return Ok(()) };
+    let spread =
+        field.copies[1..].iter().rev().step_by(field.copies.len().div_ceil(COMPARED_FILES));
+    let wanted = row(first)?;
+    for copy in std::iter::once(next).chain(spread) {
+        require!(
+            copy.array.shape == first.array.shape && row(copy)? == wanted,
+            "`{}` has no time, but differs between {} and {}; give it the time dimension, or pass \
+             it in a file of its own",
+            first.array.name,
+            first.group,
+            copy.group
+        );
+    }
+    Ok(())
 }
 
 /// Fails on dates that cannot be read, and on repeated ones.

@@ -39,6 +39,18 @@ impl FieldFile {
 }
 
 impl Field {
+    /// Whether none of the cells and levels at a position were written, so that all are missing.
+    pub fn is_unwritten(&self, position: Vec<usize>) -> Result<bool> {
+        let (file, start) = self.locate(position);
+        let FieldFile { array, decoding, .. } = &self.files[file];
+        let mut region: Vec<_> = start.iter().map(|&at| at..at + 1).collect();
+        for axis in self.axes.vertical.into_iter().chain([self.axes.cell]) {
+            region[axis] = 0..array.shape[axis];
+        }
+        let is_missing = decoding.values(&array.fill).iter().all(|fill| fill.is_nan());
+        Ok(array.shows_absence && is_missing && !any_exists(array, &region)?)
+    }
+
     /// Whether a stored row of cells that starts at `position` looks as if it were still to be
     /// written. One that was also blank at the first time and the time before, like land, does not.
     pub fn awaits_values(&self, stored: &[u8], mut position: Vec<usize>) -> Result<bool> {

@@ -83,6 +83,8 @@ impl<'a> Selector<'a> {
             if !self.input_complete && !is_idle {
                 other.find_written(self.control)?;
                 work.postpone_unless(|step| other.position(lead, step).is_some());
+                let unwritten = other.unwritten_among(lead, &work.steps)?;
+                work.postpone_unless(|step| !unwritten.contains(&step));
             }
             if work.pending > before {
                 let domain = self.variables.domains.of_cell(other.field.first_cell);

@@ -260,7 +260,7 @@ impl<'a> Schema<'a> {
             attrs["per_level"] = 1.into();
         }
         if !stored[LEVEL_SHIFTS].is_null() {
-            for name in [LEVEL_SHIFTS, "level_dim"] {
+            for name in [LEVEL_SHIFTS, "level_dim", "input_levels"] {
                 attrs[name] = stored[name].clone();
             }
         }

@@ -2,7 +2,7 @@
 
 use super::Reference;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Meaning, check_reference_date};
+use crate::input::cf::{Coordinate, Meaning, Period, check_reference_date};
 use crate::input::field::Field;
 
 /// Fails if the variable was selected at one time or member, and the labels have another.
@@ -27,6 +27,32 @@ pub(super) fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
             );
         }
     }
+    ["dayofyear", "month", "hour"]
+        .into_iter()
+        .try_for_each(|name| check_period(field, name, labels.field))
+}
+
+/// The same for a climatology that was selected at one day, month or hour.
+fn check_period(field: &Field, name: &str, labels: &Field) -> Result<()> {
+    let Some((own, period)) = field.scalar(name)?.zip(Period::of_dim(name)) else { return Ok(()) };
+    let (own, time) = (own.numbers()[0], labels.axes.time);
+    // One that the labels have too belongs to the whole dataset, as the hour of a forecast does.
+    if own.is_nan() || labels.scalar(name)?.is_some() {
+        return Ok(());
+    }
+    let dates = labels.coordinate(time.map_or("time", |time| &labels.axes.dims[time]))?;
+    let clock = dates.as_ref().and_then(Coordinate::clock).filter(|clock| !clock.is_duration());
+    let Some((dates, clock)) = dates.zip(clock) else { return Ok(()) };
+    let fits = |date: &Meaning| match date {
+        Meaning::Time(instant) => clock.place_in(period, *instant) as f64 == own,
+        _ => true,
+    };
+    require!(
+        dates.meanings().iter().take(dates.written_len()).all(fits),
+        "`{}` is for {name} {own} alone, but the labels have other dates; pass all of it, or drop \
+         that coordinate if it holds for all",
+        field.files[0].array.name
+    );
     Ok(())
 }
 

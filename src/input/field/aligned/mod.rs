@@ -3,7 +3,7 @@
 mod matching;
 mod recurring;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -78,15 +78,16 @@ impl Aligned {
             level: same_name(ours.vertical),
             time: same_name(ours.time),
         };
+        let mut copies = Vec::new();
         // ICON repeats what does not change, such as heights, in each file of a series.
         if let Some(time) = ours.time.filter(|_| files.len() > 1)
             && files[0].axes(&named, true, cells.len())?.time.is_none()
             && files[0].group.header(&ours.dims[time])?.is_some_and(|times| times.dims.len() == 1)
         {
-            files.truncate(1);
+            copies = files.split_off(1);
         }
         let mut field = Field::new(files, &named, true, cells.len(), repeated, control)?;
-        field.first_cell = cells.start;
+        (field.first_cell, field.copies) = (cells.start, copies);
         field.check_uuid(place.uuid()).map(|()| field)
     }
 
@@ -283,6 +284,21 @@ impl Aligned {
             self.written.get_or_init(|| written);
         }
         Ok(())
+    }
+
+    /// Those of these steps for which a variable without time, such as a climatology, is unwritten.
+    pub fn unwritten_among(&self, labels: &Field, steps: &[usize]) -> Result<BTreeSet<usize>> {
+        let mut by_position = BTreeMap::<_, Vec<usize>>::new();
+        for &step in steps.iter().take_while(|_| !self.follows_time()) {
+            by_position.entry(self.position(labels, step)).or_default().push(step);
+        }
+        let mut unwritten = BTreeSet::new();
+        for (position, steps) in by_position {
+            if position.map_or(Ok(true), |position| self.field.is_unwritten(position))? {
+                unwritten.extend(steps);
+            }
+        }
+        Ok(unwritten)
     }
 
     pub fn take_probed(&self, file: usize, index: &[usize]) -> Option<Chunk> {

@@ -17,6 +17,8 @@ pub(crate) struct FieldFile {
     pub valid: ValidRange,
     /// A scalar time coordinate that was made a dimension, to join files that have none.
     pub(crate) promoted: Option<String>,
+    /// The dimension of levels that it lacks and is repeated along, with its coordinate.
+    borrowed: Option<(String, Option<Array>)>,
 }
 
 impl FieldFile {
@@ -29,6 +31,7 @@ impl FieldFile {
             array,
             decoding,
             promoted: None,
+            borrowed: None,
         })
     }
 
@@ -65,8 +68,16 @@ impl FieldFile {
                 .map_or_else(Attributes::default, |header| header.attrs))
         };
         let coordinates = self.group.store.map(&self.array.dims, attrs)?;
+        let level = self.borrowed.as_ref().map(|(dim, _)| dim.clone()).or(named.level.clone());
+        let named = &Dimensions { level, ..named.clone() };
         Axes::resolve(&self.array, &coordinates, named, per_level, n_cells)
             .map_err(|error| error.within(&self.group))
+    }
+
+    /// Repeats it along `len` levels, in a dimension just before the `cell` axis.
+    pub fn borrow_levels(&mut self, cell: usize, (dim, len): (&str, usize), levels: Option<Array>) {
+        self.array = self.array.repeated(cell, dim, len);
+        self.borrowed = Some((dim.to_owned(), levels));
     }
 
     /// What this looks like, if it is not on a triangular grid.
@@ -98,12 +109,15 @@ impl FieldFile {
             header.dims.iter().zip(&header.shape).all(shared)
                 && (self.array.axis(name).is_none() || header.dims == [name])
         };
+        if let Some((_, levels)) = self.borrowed.as_ref().filter(|(dim, _)| dim == name) {
+            return Ok(levels.clone());
+        }
         if self.promoted.as_deref() == Some(name) {
             return Ok(self
                 .group
                 .find(name)?
                 .filter(|array| array.dims.is_empty())
-                .map(|array| array.with_leading_dim(name)));
+                .map(|array| array.repeated(0, name, 1)));
         }
         match self.group.header(name)? {
             Some(header) if fits(&header) => self.group.find(name),

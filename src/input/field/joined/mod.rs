@@ -28,6 +28,8 @@ pub(crate) struct Field {
     pub first_cell: usize,
     /// Whether its levels are those between the half levels that the files hold.
     pub is_halved: bool,
+    /// Of a variable without time: the other files of the series, which repeat it.
+    pub copies: Vec<FieldFile>,
     /// Empty if the times are just those of one file.
     timeline: Timeline,
 }
@@ -49,6 +51,7 @@ impl Field {
             first_level: 0,
             first_cell: 0,
             is_halved: false,
+            copies: Vec::new(),
             timeline: Timeline::default(),
         }
     }
@@ -65,14 +68,7 @@ impl Field {
         let mut axes = resolve(&files[0])?;
         axes.check_fits(control)?;
         if files.len() == 1 {
-            return Ok(Self {
-                files,
-                axes,
-                first_level: 0,
-                first_cell: 0,
-                is_halved: false,
-                timeline: Timeline::default(),
-            });
+            return Ok(Self::of_file(files.remove(0), axes));
         }
         if axes.time.is_none() {
             promote_scalar_time(&mut files)?;
@@ -98,7 +94,15 @@ impl Field {
             }
         }
         axes.shape[time] = timeline.places.len();
-        Ok(Self { files, axes, first_level: 0, first_cell: 0, is_halved: false, timeline })
+        Ok(Self {
+            files,
+            axes,
+            first_level: 0,
+            first_cell: 0,
+            is_halved: false,
+            copies: Vec::new(),
+            timeline,
+        })
     }
 
     pub fn select_levels(&mut self, levels: &Range<usize>) -> Result<()> {

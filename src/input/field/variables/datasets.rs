@@ -85,9 +85,11 @@ impl Datasets {
         n_nests: usize,
         control: &Control,
     ) -> Result<Vec<Found>> {
+        conditions.warn(control);
         let mut found = Vec::new();
         for (number, variable) in conditions.variables.iter().enumerate() {
             let taken = if variable.is_half { Taken::Full } else { Taken::AsIs };
+            let is_for_core = conditions.is_for_core_alone(number);
             for (domain, dataset) in
                 self.places(conditions, number, n_nests)?.into_iter().enumerate()
             {
@@ -102,7 +104,7 @@ impl Datasets {
                     other => other,
                 };
                 let files = self.files(dataset, &variable.name, control).map_err(advise)?;
-                found.push((dataset, Found { files, number, domain, taken }));
+                found.push((dataset, Found { files, number, domain, taken, is_for_core }));
             }
         }
         found.sort_by_key(|(dataset, found)| (found.domain, *dataset));

@@ -1,6 +1,7 @@
 //! Lines the variables of a job up with the one that leads.
 
 mod datasets;
+mod lead;
 
 use std::ops::Range;
 
@@ -16,7 +17,7 @@ use super::joining::RepeatedTimes;
 use super::plausibility;
 use crate::control::Control;
 use crate::error::{Result, require};
-use crate::input::cf::{Dimensions, Period};
+use crate::input::cf::Dimensions;
 use crate::input::grid::Grid;
 use crate::label::Criteria;
 use crate::mesh::Domains;
@@ -28,6 +29,8 @@ pub(crate) struct Found<T = Vec<FieldFile>> {
     number: usize,
     domain: usize,
     taken: Taken,
+    /// Whether only `--core` names it.
+    is_for_core: bool,
 }
 
 /// What the user has said about how variables are to be read.
@@ -54,24 +57,6 @@ pub(crate) struct Variables {
     waiting: Vec<Found<Field>>,
 }
 
-impl Found {
-    /// The least leads. It does not depend on how many times there are so far.
-    fn rank(&self, named: &Dimensions, n_cells: usize) -> Result<impl Ord + use<>> {
-        let file = &self.files[0];
-        let own = |dim: &Option<String>| dim.clone().filter(|dim| file.array.axis(dim).is_some());
-        let named =
-            Dimensions { cell: own(&named.cell), level: own(&named.level), time: own(&named.time) };
-        let axes = file.axes(&named, true, n_cells)?;
-        let is_own = |axis: &usize| Period::of_dim(&axes.dims[*axis]).is_none();
-        let is_extended =
-            |&axis: &usize| is_own(&axis) && Some(axis) != axes.time && axes.shape[axis] > 1;
-        let has_time = axes.time.as_ref().is_some_and(is_own) || file.coordinate("time")?.is_some();
-        let n_extended = axes.steps.iter().filter(|axis| is_extended(axis)).count();
-        let recurs = !axes.steps.iter().all(is_own);
-        Ok((!has_time, usize::MAX - n_extended, recurs, self.taken == Taken::Full))
-    }
-}
-
 impl Variables {
     /// The variable with the most dimensions leads. The others wait for [`Self::align`].
     pub fn open(
@@ -88,13 +73,12 @@ impl Variables {
             (Place { domains: &domains, number: 0, ignores_uuid }, domains.0[0].cells);
         found[..n_variables].iter().try_for_each(|one| outermost.check(&one.files[0]))?;
         // The variable of a threshold leads in any case.
-        let n_contenders =
-            if criteria.condition.is_some() && n_variables > 1 { n_variables } else { 0 };
-        let ranks = found[..n_contenders]
-            .iter()
-            .map(|one| one.rank(named, n_cells))
-            .collect::<Result<Vec<_>>>()?;
-        let leader = found.remove((0..ranks.len()).min_by_key(|&at| &ranks[at]).unwrap_or(0));
+        let leads = if criteria.condition.is_some() && n_variables > 1 {
+            lead::choose(&mut found, named, &domains)?
+        } else {
+            0
+        };
+        let leader = found.remove(leads);
         let mut lead =
             Field::new(leader.files, named, criteria.per_level, n_cells, repeated, control)?;
         if leader.taken == Taken::Full {
@@ -106,12 +90,12 @@ impl Variables {
         domains.0[0].uuid = domains.0[0].uuid.take().or(lead.files[0].uuid());
 
         let (mut places, mut waiting) = (vec![vec![0; n_variables]; domains.0.len()], Vec::new());
-        for Found { files, number, domain, taken } in found {
+        for Found { files, number, domain, taken, is_for_core } in found {
             let place = Place { domains: &domains, number: domain, ignores_uuid };
             let field = Aligned::open(files, &lead, place, repeated, control)?;
             place.check_positions(&field, Order::Grid(grid))?;
             plausibility::check_cells(&field, Order::Grid(grid), control)?;
-            waiting.push(Found { files: field, number, domain, taken });
+            waiting.push(Found { files: field, number, domain, taken, is_for_core });
             places[domain][number] = waiting.len();
         }
         let nests: Vec<_> =
@@ -154,7 +138,7 @@ impl Variables {
             require!(
                 other.levels.is_none() || other.reach == Reach::Cells,
                 "{whose}`{}` has levels, which the labels lack, since they take their dimensions \
-                 from `{}` {}; select one level, or name a variable with both times and levels",
+                 from `{}` {}; select one level of it",
                 other.name,
                 leader.name,
                 leader.sizes()
