@@ -61,7 +61,8 @@ def seconds_and_mib(words: Words) -> tuple[float, float]:
     # Through a small process, since a child's peak starts from its parent's size.
     probe = (
         "import os,sys,time; t=time.time(); child=os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]);"
-        "_,status,used=os.wait4(child, 0); print(time.time()-t, used.ru_maxrss/1024); exit(status != 0)"
+        "_,status,used=os.wait4(child, 0); print(time.time()-t, used.ru_maxrss/1024);"
+        "sys.exit(status != 0)"
     )
     elapsed, peak = run(["-S", "-c", probe, binaries()["cubulus"], *words], Path(sys.executable)).split()
     return float(elapsed), float(peak)
