@@ -13,6 +13,7 @@ import healpy
 import make
 import numba
 import numpy as np
+import pandas as pd
 import xarray as xr
 from kerchunk.df import refs_to_dataframe
 from scipy.spatial import KDTree
@@ -173,6 +174,27 @@ def as_references(field: Path) -> dict[str, Path]:
         forms["json"].write_text(json.dumps(references))
         refs_to_dataframe(references, str(forms["parq"]))
     return forms
+
+
+def many_references(field: Path, count: int) -> Path:
+    """Parquet references for steps of a hundred levels, which all point to the field's first level."""
+    path = field.with_name(f"{count}.parq")
+    if not path.exists():
+        row = xr.open_zarr(field).clc[0, 0].values
+        row.tofile(field.with_name("row.bin"))
+        array = {"shape": [count // 100, 100, len(row)], "chunks": [1, 1, len(row)], "dtype": row.dtype.str}
+        metadata = {
+            ".zgroup": {"zarr_format": 2},
+            "clc/.zarray": array | {"zarr_format": 2, "order": "C", "fill_value": "NaN", "compressor": None},
+            "clc/.zattrs": {"_ARRAY_DIMENSIONS": ["time", "height", "ncells"]},
+        }
+        (path / "clc").mkdir(parents=True)
+        (path / ".zmetadata").write_text(json.dumps({"metadata": metadata, "record_size": 10_000}))
+        columns = {"path": str(field.with_name("row.bin")), "offset": 0, "size": row.nbytes, "raw": None}
+        pd.DataFrame(columns, range(10_000)).to_parquet(path / "clc/refs.0.parq", index=False)
+        for part in range(1, count // 10_000):
+            (path / f"clc/refs.{part}.parq").hardlink_to(path / "clc/refs.0.parq")
+    return path
 
 
 def half_hours(count: int) -> np.ndarray:

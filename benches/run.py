@@ -115,6 +115,13 @@ def references() -> None:
     times = {form: ratio(label("series", field=path), plain, 5) for form, path in forms.items()}
     table_row("time on the series, zipped or behind references, against plain Zarr", times)
 
+    def peak(count: int) -> float:
+        field = cases.many_references(case("8k") / "field.zarr", count)
+        return seconds_and_mib(labelling("8k", "--steps", ":10", field=field))[1]
+
+    what = "peak memory for ten steps of 10 million Parquet references against 10,000"
+    table_row(what, {"8k": ratio(lambda: peak(10_000_000), lambda: peak(10_000), 3)})
+
 
 def conditions() -> None:
     names, times, peaks = ["R2B8", "series"], {}, {}
@@ -233,11 +240,11 @@ def tracking() -> None:
     for times in [960, 96]:
         field, labels = cases.repeated(case("series") / "field.zarr", times + 5 * 24), f"long-{times}.zarr"
         run(labelling("series", "--steps", f":{times}", field=field, output=fresh(labels)))
-        whole, nights = seconds_and_mib(words(labels)), []
+        peak, nights = statistics.median(seconds_and_mib(words(labels))[1] for _ in range(3)), []
         for night in range(1, 6):
             run(labelling("series", "--steps", f":{times + 24 * night}", field=field, output=labels))
             nights.append(seconds_and_mib(words(labels, "tracks")))
-        costs.append([whole[1], *np.median(nights, axis=0)])
+        costs.append([peak, *np.median(nights, axis=0)])
     names = ["peak memory", "time to add 24 steps", "its peak memory"]
     table_row(
         "`track` on 960 steps of the series against 96", dict(zip(names, np.divide(*costs), strict=True))
