@@ -134,7 +134,8 @@ def test_chunks_that_span_steps_are_read_once_if_memory_allows(grid, tmp_path, o
 
     tight = report(field, out, "--overwrite", "--memory", "750k")
     assert tight["bytes_read"] > stored and "decoded" in tight["warnings"][0]
-    assert "only for the data" in tight["warnings"][1]
+    # A second attempt with less at a time may warn in between.
+    assert any("only for the data" in warning for warning in tight["warnings"][1:])
     assert_labels(out, data.clc >= 85, grid)
     assert "needs 1 MiB" in label(field, tmp_path / "never.zarr", "--memory", "100k", status=2).stderr
     assert not (tmp_path / "never.zarr").exists()
