@@ -107,6 +107,7 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         )
     leader = next(one for one in found["variables"] if one["picks"] is None)
     lead, (cell, level, time), leader["picks"] = domains[0][leader["name"]], found["axes"], []
+    lead = lead.squeeze([dim for dim in lead.dims if dim not in dict(leader["sizes"])], drop=True)
     for axis, (dim, size) in enumerate(leader["sizes"]):
         if dim not in lead.dims:  # It is repeated along another variable's levels.
             lead = lead.expand_dims({dim: size}, axis)
@@ -119,14 +120,15 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         first = found["first_level"]
         leader["picks"].append((level, level, list(range(first, first + found["shape"][level]))))
         lead = lead.isel({lead.dims[level]: slice(first, first + found["shape"][level])})
-        if leader["half_axis"] is not None:
+        if found["is_halved"]:
             lead = _on_full_levels(lead, lead.dims[level], found["full_levels"])
     variables, operands = [], []
     for at, one in enumerate(found["variables"]):
         variable = decoded(domains[at * len(domains) // len(found["variables"])].variables[one["name"]])
         operands.append(_operand(one["name"], variable, one["half_axis"] is not None))
-        if variable.ndim < len(one["sizes"]):
-            variable = variable.set_dims(dict(one["sizes"]))  # type: ignore[no-untyped-call]
+        if variable.dims != tuple(sizes := dict(one["sizes"])):
+            variable = variable.isel({dim: 0 for dim in variable.dims if dim not in sizes})
+            variable = variable.set_dims(sizes)  # type: ignore[no-untyped-call]
         variables.append(_picked(variable, one, lead.dims, cell))
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
     return Lineup(

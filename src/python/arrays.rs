@@ -145,6 +145,7 @@ pub(super) fn line_up(
             "shape": axes.shape,
             "times": times,
             "first_level": lead.first_level,
+            "is_halved": lead.is_halved,
             "level_shifts": variables.level_shifts,
             "input_levels": lead.input_levels(),
             "full_levels": between.transpose()?.flatten().map(|levels| levels.numbers()),

@@ -72,8 +72,8 @@ impl Group {
         match NetCdf::open(store, size) {
             Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
             Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
-                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store nor references in \
-                 UTF-8 JSON; unpack it first if it is compressed, other than by zip"
+                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store nor references \
+                 in UTF-8 JSON; unpack it first if it is compressed, other than by zip"
             )),
             Err(error) => Err(error),
         }

@@ -198,6 +198,30 @@ def test_pressures_are_matched_by_value(pair):
 
 
 @pytest.mark.filterwarnings("ignore:the domains have")
+@pytest.mark.parametrize("condition", ["full(w) < 50", "q < 50 and full(w) < 50", "full(z) < limit"])
+def test_half_levels_in_metres_are_matched_by_value(pair, out, tmp_path, condition):
+    (cub, *_), halves, attrs = pair, np.array([0.0, 10, 30, 60, 100, 200]), {"units": "m", "positive": "down"}
+
+    def ocean(halves, n_cells):
+        depths = {"depth_2": halves, "depth": (halves[1:] + halves[:-1]) / 2}
+        data = xr.Dataset(coords={name: (name, own, attrs) for name, own in depths.items()})
+        ones = xr.DataArray(
+            np.ones((1, n_cells)), {"time": pd.date_range("2020", periods=1)}, ["time", "cell"]
+        )
+        data = data.assign(w=ones * data.depth_2, q=ones * data.depth, limit=50 * ones)
+        return data.assign(z=data.w[0].drop_vars("time")).transpose("time", ..., "cell")
+
+    parent, nest, paths = ocean(halves, 1280), ocean(halves[:-1], 512), [tmp_path / "1.nc", tmp_path / "2.nc"]
+    parent.to_netcdf(paths[0]), nest.to_netcdf(paths[1])
+    cubulus.label_store(paths[0], out, where=condition, grid=cub, nests=paths[1:])
+    for labels in [xr.open_zarr(out).labels, cubulus.label(parent, cub, where=condition, nests=[nest])]:
+        assert labels[labels.dims[1]].values.tolist() == [5, 20, 45, 80]
+        assert labels[0, :, 0].values.tolist() == labels[0, :, -1].values.tolist() == [1, 1, 1, 0]
+    with pytest.raises(ValueError, match="other values of"):
+        cubulus.label(parent, cub, where=condition, nests=[ocean(7 * halves, 512)])
+
+
+@pytest.mark.filterwarnings("ignore:the domains have")
 @pytest.mark.parametrize("stride", [1, 2])
 def test_a_nest_has_its_own_numbers_for_the_levels(pair, out, tmp_path, stride):
     (cub, _, parent, nest), attrs = pair, {"long_name": "generalized_height"}

@@ -97,9 +97,22 @@ def test_one_variable_has_the_times_and_another_the_levels(model, grid, out, tmp
     for form in [data, data.chunk(time=2)]:
         got = cubulus.label(form, grid, where=f"{name} < top", **options)
         np.testing.assert_array_equal(got, want)
-    if name == "z":
-        xr.testing.assert_equal(got, want)
-        xr.testing.assert_equal(xr.open_zarr(out).height, want.height)
+    for labels in [got, xr.open_zarr(out).labels]:
+        assert labels[labels.dims[1]].values.tolist() == want.height.values.tolist()
+
+
+@pytest.mark.parametrize("extra", [{"height_3": [2.0]}, {"member": [1, 2]}])
+@pytest.mark.parametrize("condition", ["clc > top", "top < clc", "top < z"])
+def test_levels_are_lent_to_a_field_at_two_metres_or_with_members(
+    model, grid, out, tmp_path, extra, condition
+):
+    top = (model.rain + 80).expand_dims(extra, axis=1)
+    data = model[["clc"]].assign(top=top, z=model.clc[0].drop_vars("time"))
+    data.to_zarr(tmp_path / "in.zarr")
+    where(tmp_path / "in.zarr", out, condition)
+    want = expected(top.squeeze(drop=True) < data["z" if "z" in condition else "clc"], grid)
+    for got in [xr.open_zarr(out).labels, cubulus.label(data, grid, where=condition)]:
+        np.testing.assert_array_equal(got.transpose(*want.dims), want)
 
 
 def test_files_must_agree_in_what_has_no_time(model, grid, out, tmp_path):

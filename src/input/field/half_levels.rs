@@ -91,10 +91,7 @@ pub(super) fn first_index(
         });
     };
     let (levels, halves) = (levels.numbers(), halves.numbers());
-    let encloses = |&first: &usize| {
-        let mut layers = levels.iter().zip(halves[first..].windows(2));
-        layers.all(|(level, ends)| (level - ends[0]) * (level - ends[1]) <= 0.0)
-    };
+    let encloses = |&first: &usize| enclose(&halves[first..], &levels);
     known.map_or(0..len - n_levels, |first| first..first + 1).rfind(encloses).ok_or_else(|| {
         invalid!(
             "the half levels `{}` of `{name}` do not enclose the levels `{}`; select and sort them \
@@ -103,4 +100,10 @@ pub(super) fn first_index(
             lead.axes.dims[other]
         )
     })
+}
+
+/// Whether each level lies between the half level with its index and the next.
+pub(super) fn enclose(halves: &[f64], levels: &[f64]) -> bool {
+    let mut layers = levels.iter().zip(halves.windows(2));
+    layers.all(|(level, ends)| (level - ends[0]) * (level - ends[1]) <= 0.0)
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Coordinate, is_vertical};
-use crate::input::field::{Field, Reference};
+use crate::input::field::{Field, Reference, half_levels};
 use crate::store::overlap;
 
 /// Fails if the two are on different kinds of level, or were selected at different ones.
@@ -35,11 +35,18 @@ pub(super) fn check_alike(parent: &Field, nest: &Field) -> Result<()> {
     Ok(())
 }
 
+/// All that the files hold, which may be half levels.
+fn stored_levels(field: &Field) -> Result<Option<Coordinate>> {
+    field
+        .axes
+        .vertical
+        .map_or(Ok(None), |axis| field.files[0].read_coordinate(&field.axes.dims[axis]))
+}
+
 /// The number of a nest's lowest model level, less its parent's.
 pub(in crate::input::field) fn level_shift(parent: &Field, nest: &Field) -> Result<Option<f64>> {
     let lowest = |field: &Field| {
-        let Some(axis) = field.axes.vertical else { return Ok(None) };
-        let all = field.files[0].read_coordinate(&field.axes.dims[axis])?;
+        let all = stored_levels(field)?;
         let numbers = all.filter(Coordinate::numbers_model_levels).map(|all| all.numbers());
         let top_is_first = field.top_is_first()?;
         let lowest = |all: Vec<f64>| if top_is_first { all.last() } else { all.first() }.copied();
@@ -52,24 +59,27 @@ pub(in crate::input::field) fn level_shift(parent: &Field, nest: &Field) -> Resu
 fn shared_with(parent: &Field, nest: &Field) -> Result<Range<usize>> {
     let (own, file) = (parent.input_levels().unwrap_or(0), &nest.files[0]);
     let by_value = |(ours, theirs): &(Coordinate, Coordinate)| {
-        !parent.is_halved && (!ours.numbers_model_levels() || !theirs.numbers_model_levels())
+        !ours.numbers_model_levels() || !theirs.numbers_model_levels()
     };
-    let Some((ours, theirs)) = parent.levels()?.zip(nest.levels()?).filter(by_value) else {
-        let len = nest.input_levels().unwrap_or(0).saturating_sub(parent.is_halved.into()).min(own);
+    let extra = usize::from(parent.is_halved);
+    let Some((ours, theirs)) = stored_levels(parent)?.zip(stored_levels(nest)?).filter(by_value)
+    else {
+        let len = nest.input_levels().unwrap_or(0).saturating_sub(extra).min(own);
         return Ok(if parent.top_is_first()? { own - len..own } else { 0..len });
     };
     let (wanted, present) = (ours.meanings(), theirs.meanings());
     let is_shared = |&at: &usize| present.iter().any(|level| level.matches(&wanted[at]));
-    let shared: Vec<usize> = (0..own).filter(is_shared).collect();
+    let shared: Vec<usize> = (0..own + extra).filter(is_shared).collect();
     require!(
         ours.compares_with(&theirs)
-            && shared.last().is_some_and(|last| last + 1 - shared[0] == shared.len()),
+            && shared.len() > extra
+            && shared.windows(2).all(|pair| pair[0] + 1 == pair[1]),
         "`{}` in {} has other values of `{}` than its parent; select the same in all domains",
         file.array.name,
         file.group,
         theirs.header.name
     );
-    Ok(shared[0]..shared[0] + shared.len())
+    Ok(shared[0]..shared[0] + shared.len() - extra)
 }
 
 /// Keeps those of the parent's chosen levels that the nests have too.
@@ -110,8 +120,8 @@ pub(in crate::input::field) fn keep_common_levels(
     parent.select_levels(&kept)
 }
 
-/// A nest's index of the first of the labels' levels, counting both from the bottom. `None` if its
-/// levels have heights or pressures to be matched by. `extra` is 1 for half levels.
+/// A nest's index of the labels' first level, or of the half level before it if `extra` is 1.
+/// `None` if its full levels have heights or pressures to be matched by.
 pub(in crate::input::field) fn first_from_bottom(
     nest: &Field,
     extra: usize,
@@ -138,10 +148,18 @@ pub(in crate::input::field) fn first_from_bottom(
         .first_level
         .map_or(Some(0).filter(|_| len == n_levels), |first| first.checked_add_signed(shift));
     let recorded = labels.nest.and_then(|nest| nest.level_shift).filter(|_| extra == 0);
-    let first = numbers.zip(recorded).map_or(by_count, |((ours, theirs), shift)| {
-        let is_it = |some: &[f64]| some.iter().zip(&ours).all(|(own, ours)| *own == ours + shift);
-        theirs.windows(n_levels).position(is_it)
+    let by_value = both.is_some_and(|(ours, theirs)| {
+        !ours.numbers_model_levels() && !theirs.numbers_model_levels() && ours.compares_with(theirs)
     });
+    let first = match (numbers, recorded) {
+        (Some((ours, halves)), _) if by_value => {
+            halves.windows(n_levels + 1).rposition(|halves| half_levels::enclose(halves, &ours))
+        }
+        (Some((ours, theirs)), Some(shift)) => theirs
+            .windows(n_levels)
+            .position(|some| some.iter().zip(&ours).all(|(own, ours)| *own == ours + shift)),
+        _ => by_count,
+    };
     first.filter(|first| first + n_levels <= len).map(Some).ok_or_else(|| {
         invalid!(
             "`{}` {} in {} lacks some of the labels' levels; pass all of that domain's",

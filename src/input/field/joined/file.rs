@@ -74,9 +74,12 @@ impl FieldFile {
             .map_err(|error| error.within(&self.group))
     }
 
-    /// Repeats it along `len` levels, in a dimension just before the `cell` axis.
-    pub fn borrow_levels(&mut self, cell: usize, (dim, len): (&str, usize), levels: Option<Array>) {
-        self.array = self.array.repeated(cell, dim, len);
+    /// Repeats it along `len` levels, in place of its one level or just before its cells.
+    pub fn borrow_levels(&mut self, axes: &Axes, (dim, len): (&str, usize), levels: Option<Array>) {
+        self.array = match axes.vertical {
+            Some(axis) => self.array.stretched(axis, dim, len),
+            None => self.array.repeated(axes.cell, dim, len),
+        };
         self.borrowed = Some((dim.to_owned(), levels));
     }
 

@@ -21,13 +21,14 @@ fn has_levels(axes: &Axes) -> bool {
 /// The least leads. It does not depend on how many times there are so far.
 fn rank(one: &Found, axes: &Axes) -> Result<impl Ord + use<>> {
     let is_own = |axis: &usize| Period::of_dim(&axes.dims[*axis]).is_none();
-    let is_extended =
-        |&axis: &usize| is_own(&axis) && Some(axis) != axes.time && axes.shape[axis] > 1;
+    let is_extended = |&axis: &usize| {
+        is_own(&axis) && ![axes.time, axes.vertical].contains(&Some(axis)) && axes.shape[axis] > 1
+    };
     let has_time =
         axes.time.as_ref().is_some_and(is_own) || one.files[0].coordinate("time")?.is_some();
     let n_extended = axes.steps.iter().filter(|axis| is_extended(axis)).count();
     let recurs = !axes.steps.iter().all(is_own);
-    Ok((!has_time, usize::MAX - n_extended, recurs, one.taken == Taken::Full))
+    Ok((!has_time, usize::MAX - n_extended, !has_levels(axes), recurs, one.taken == Taken::Full))
 }
 
 /// The lead's place among what was `found`, where the outermost domain comes first. If it has no
@@ -45,7 +46,8 @@ pub(super) fn choose(found: &mut [Found], named: &Dimensions, domains: &Domains)
     ranks.sort();
     let leader = ranks[0].1;
     let lender = ranks.iter().map(|rank| rank.1).find(|&at| has_levels(&axes[at]));
-    if let Some(lender) = lender.filter(|_| axes[leader].vertical.is_none()) {
+    let lacks_levels = !has_levels(&axes[leader]) && found[leader].taken == Taken::AsIs;
+    if let Some(lender) = lender.filter(|_| lacks_levels) {
         let numbers = [leader, lender].map(|at| found[at].number);
         for (number, domain) in domains.0.iter().enumerate() {
             let place =
@@ -66,12 +68,18 @@ fn lend_levels(
 ) -> Result<()> {
     let (lender, is_half) = (&found[from].files[0], found[from].taken == Taken::Full);
     let axes = axes_of(lender, named, n_cells)?;
-    let Some(axis) = axes.vertical.filter(|_| has_levels(&axes)) else { return Ok(()) };
-    let (dim, len) = (&axes.dims[axis], axes.shape[axis] - usize::from(is_half));
-    let levels = lender.coordinate(dim)?.filter(|_| !is_half);
-    for file in found[to].files.iter_mut().filter(|file| file.array.axis(dim).is_none()) {
-        let cell = axes_of(file, named, n_cells)?.cell;
-        file.borrow_levels(cell, (dim, len), levels.clone());
+    let Some(axis) = axes.vertical else { return Ok(()) };
+    let (dim, len) = (&axes.dims[axis], axes.shape[axis]);
+    let levels = lender.coordinate(dim)?;
+    for file in &mut found[to].files {
+        let own = axes_of(file, named, n_cells)?;
+        if !has_levels(&own) {
+            file.borrow_levels(&own, (dim, len), levels.clone());
+        }
+    }
+    // It is the same between two half levels as on them, and so gets the levels between.
+    if is_half {
+        found[to].taken = Taken::Full;
     }
     Ok(())
 }
