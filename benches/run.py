@@ -191,8 +191,8 @@ def threads() -> None:
 def kernel() -> None:
     for command, name in [("kernel", "500k"), ("kernel", "R2B8"), ("hard", "500k")]:
         lines = [line.split(": ") for line in engine(command, case(name)).splitlines()]
-        speeds = {f"{name}, {title}" if not at else title: figure for at, (title, figure) in enumerate(lines)}
-        table_row("speed of the kernel against a union-find, by vertex and by edge", speeds)
+        speeds = dict(lines)
+        table_row(f"speed of the kernel on {name} against a union-find, by vertex and by edge", speeds)
 
 
 def peers() -> None:

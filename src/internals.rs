@@ -93,7 +93,7 @@ pub fn stages(
 
 /// Reads and decodes every chunk of an array, and drops it.
 pub fn decode(path: &Path, name: &str) -> Result<()> {
-    crate::resources::keep_freed_memory();
+    let _keeping = crate::resources::keep_freed_memory();
     let array = array(path, name)?;
     array.chunks_in(&array.whole()).par_bridge().try_for_each(|index| array.chunk(&index).map(drop))
 }

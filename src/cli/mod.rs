@@ -185,7 +185,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
         ..CubulateOptions::default()
     };
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
-    crate::resources::keep_freed_memory();
+    let _keeping = crate::resources::keep_freed_memory();
     Workers::new(common.threads)?.run(|| {
         let (n_cells, n_charts) = cubulate_into(&args.grid, &options, (&store, &output))?;
         let plural = if n_charts == 1 { "" } else { "s" };

@@ -19,6 +19,7 @@ pub(crate) struct Ledger {
     /// What the program itself takes, if the budget leaves that out.
     uncounted: usize,
     charged: AtomicUsize,
+    _keeping: Option<allocator::Keeping>,
 }
 
 /// Bytes that count against a budget until this is dropped.
@@ -31,16 +32,21 @@ pub(crate) struct Charge {
 /// Without a limit, for work that is no part of a run.
 impl Default for Ledger {
     fn default() -> Self {
-        Self { budget: usize::MAX, uncounted: 0, charged: 0.into() }
+        Self { budget: usize::MAX, uncounted: 0, charged: 0.into(), _keeping: None }
     }
 }
 
 impl Ledger {
     pub fn new(asked: Option<u64>, threads: usize) -> Self {
         let budget = memory_budget(asked);
-        allocator::suit_to(budget, threads);
+        let keeping = allocator::suit_to(budget, threads);
         let uncounted = if budget <= DATA_ONLY_BYTES { allocator::overhead() } else { 0 };
-        Self { budget, uncounted, charged: (allocator::overhead() - uncounted).into() }
+        Self {
+            budget,
+            uncounted,
+            charged: (allocator::overhead() - uncounted).into(),
+            _keeping: keeping,
+        }
     }
 
     pub fn is_for_data_only(&self) -> bool {
