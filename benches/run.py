@@ -3,7 +3,7 @@
     pip install . -r benches/requirements.txt
     python benches/run.py FOLDER [SECTION ...]
 
-FOLDER needs 10 GB.
+FOLDER needs 20 GB.
 """
 
 import argparse
