@@ -288,7 +288,7 @@ fn a_chunk_has_the_version_of_its_object_until_that_is_rewritten() {
     sharded.write_shard([Some(1), None, None, None]);
     for (case, key) in [(plain, "a/0"), (sharded, "a/c/0")] {
         let versions = |at: usize| {
-            let (array, stacked) = (case.array(), case.array().with_leading_dim("time"));
+            let (array, stacked) = (case.array(), case.array().repeated(0, "time", 1));
             let version = array.version(&[at]).unwrap();
             assert_eq!(array.chunk(&[at]).unwrap().version, version);
             assert_eq!(stacked.version(&[0, at]).unwrap(), version);
