@@ -119,15 +119,13 @@ impl<'a> Map<'a> {
         let depths: Vec<_> =
             (0..=domains.n_nests()).map(|at| domains.depth(at).unwrap_or(0) as u64).collect();
         (0..self.figures.n_cells()).into_par_iter().with_min_len(1024).for_each(|cell| {
+            let rank = depths[domains.of_cell(cell)] << 32 | (cell as u64 + 1);
             self.each_part(cell, |outline, offset| {
                 let draw = |corners: [Point; 3]| {
                     let corners =
                         corners.map(|[x, y]| self.to_pixels(panel, [x + offset[0], y + offset[1]]));
                     fill_triangle(corners, panel, |pixel| {
-                        _ = pixels[pixel].fetch_max(
-                            depths[domains.of_cell(cell)] << 32 | (cell as u64 + 1),
-                            Relaxed,
-                        );
+                        _ = pixels[pixel].fetch_max(rank, Relaxed);
                     });
                 };
                 let Some(pole) = outline.pole else { return draw(outline.corners) };

@@ -60,7 +60,11 @@ impl<'a> Picture<'a> {
             beside.into_iter().flatten().any(|other| domain(other) != domain(at))
         };
         Self {
-            is_on_rim: (0..cells.len()).map(is_on_rim).collect(),
+            is_on_rim: if stage.domains.n_nests() > 0 {
+                (0..cells.len()).map(is_on_rim).collect()
+            } else {
+                vec![false; cells.len()]
+            },
             cells,
             map,
             width: full_width,
