@@ -69,15 +69,12 @@ impl Aligned {
     ) -> Result<Field> {
         place.check(&files[0])?;
         let (ours, cells) = (&labels.axes, place.cells());
-        let same_name = |axis: Option<usize>| {
-            axis.map(|axis| ours.dims[axis].clone())
-                .filter(|dim| files[0].array.axis(dim).is_some())
-        };
-        let named = Dimensions {
-            cell: same_name(Some(ours.cell)),
-            level: same_name(ours.vertical),
-            time: same_name(ours.time),
-        };
+        let name = |axis: Option<usize>| axis.map(|axis| ours.dims[axis].clone());
+        let named = files[0].own_among(&Dimensions {
+            cell: name(Some(ours.cell)),
+            level: name(ours.vertical),
+            time: name(ours.time),
+        });
         let mut copies = Vec::new();
         // ICON repeats what does not change, such as heights, in each file of a series.
         if let Some(time) = ours.time.filter(|_| files.len() > 1)

@@ -74,6 +74,12 @@ impl FieldFile {
             .map_err(|error| error.within(&self.group))
     }
 
+    /// Those of the named dimensions that it has.
+    pub fn own_among(&self, named: &Dimensions) -> Dimensions {
+        let own = |dim: &Option<String>| dim.clone().filter(|dim| self.array.axis(dim).is_some());
+        Dimensions { cell: own(&named.cell), level: own(&named.level), time: own(&named.time) }
+    }
+
     /// Repeats it along `len` levels, in place of its one level or just before its cells.
     pub fn borrow_levels(&mut self, axes: &Axes, (dim, len): (&str, usize), levels: Option<Array>) {
         self.array = match axes.vertical {

@@ -8,10 +8,7 @@ use crate::mesh::Domains;
 
 /// With the roles that were named, as far as it has those dimensions.
 fn axes_of(file: &FieldFile, named: &Dimensions, n_cells: usize) -> Result<Axes> {
-    let own = |dim: &Option<String>| dim.clone().filter(|dim| file.array.axis(dim).is_some());
-    let named =
-        Dimensions { cell: own(&named.cell), level: own(&named.level), time: own(&named.time) };
-    file.axes(&named, true, n_cells)
+    file.axes(&file.own_among(named), true, n_cells)
 }
 
 fn has_levels(axes: &Axes) -> bool {
