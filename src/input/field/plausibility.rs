@@ -77,6 +77,7 @@ pub(crate) fn check_later_cells(
 /// Fails if files of a series differ in a variable without time. Only one row of a few of them is
 /// compared, since there may be thousands.
 fn check_copies(field: &Field, position: &[usize]) -> Result<()> {
+    let Some(next) = field.copies.first() else { return Ok(()) };
     let (first, cell) = (&field.files[0], field.axes.cell);
     let along = |axis: usize| match first.array.shape[axis] {
         len if axis == cell => 0..len.min(COMPARED_CELLS),
@@ -88,7 +89,6 @@ fn check_copies(field: &Field, position: &[usize]) -> Result<()> {
         let values = file.decoding.values(&file.array.read(&region)?);
         Ok::<Vec<_>, Error>(values.into_iter().map(|one| (!one.is_nan()).then_some(one)).collect())
     };
-    let Some(next) = field.copies.first() else { return Ok(()) };
     let spread =
         field.copies[1..].iter().rev().step_by(field.copies.len().div_ceil(COMPARED_FILES));
     let wanted = row(first)?;

@@ -109,13 +109,10 @@ pub(super) fn check_coordinates(folder: &Folder, wanted: &Range<usize>) -> Resul
     let spans = folder.state.spans();
     for span in spans.filter(|span| span.start < wanted.end && wanted.start < span.end) {
         let [key, _] = keys(span.start);
-        for coordinate in &folder.coordinates {
+        // What either side merely counts says nothing of the other's values.
+        for coordinate in folder.coordinates.iter().filter(|one| !one.is_index()) {
             let model = [Column::plain("step", Cells::Count(Vec::new())), coordinate.at(0..0)];
-            // What either side merely counts says nothing of the other's values.
-            let Some(columns) = load(folder, &key, &model).ok().filter(|_| !coordinate.is_index())
-            else {
-                continue;
-            };
+            let Ok(columns) = load(folder, &key, &model) else { continue };
             let steps = columns[0].cells.integers().iter().map(|&step| step as usize);
             let differs = |&(row, step): &(usize, usize)| {
                 wanted.contains(&step) && columns[1].cells.hash_at(row) != coordinate.hash_at(step)
