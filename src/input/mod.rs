@@ -2,4 +2,5 @@
 
 pub(crate) mod cf;
 pub(crate) mod field;
+pub(crate) mod format;
 pub(crate) mod grid;

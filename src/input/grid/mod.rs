@@ -9,6 +9,7 @@ mod healpix;
 mod nests;
 mod positions;
 mod scale;
+pub(crate) mod stored;
 mod topology;
 mod uuid;
 
@@ -24,6 +25,7 @@ pub(crate) use self::file::{has_grid, no_grid};
 pub(crate) use self::form::named_by;
 pub(crate) use self::healpix::{Declared, SCHEME, parse_scheme};
 pub(crate) use self::nests::{DOMAIN_COORDINATES, DOMAINS, domain_coordinates, domains_of};
+pub(crate) use self::stored::read_grid;
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::control::Control;
 use crate::cubulation::Layout;

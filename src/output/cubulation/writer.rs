@@ -7,13 +7,14 @@ use bytemuck::cast_slice;
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::{KIND, PIXELS, SEAMS, SPLIT_SIDES};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, require};
+use crate::input::format::CHUNK_ROWS;
+use crate::input::grid::stored::{KIND, PIXELS, SEAMS, SPLIT_SIDES};
 use crate::input::grid::{DOMAINS, Grid, SCHEME, Triangles, domain_coordinates, map_coordinates};
 use crate::mesh::{Healpix, Point, SplitSide, Surface};
-use crate::output::{self, CHUNK_ROWS, OutputOptions};
+use crate::output::{self, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
 use crate::store::{Attributes, DType, Header, Store};
 

@@ -12,15 +12,15 @@ use super::{KIND, PIXELS, SEAMS, SPLIT_SIDES};
 use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS, Seams, Strip};
 use crate::error::{Error, Result, invalid, require};
+use crate::input::format;
 use crate::input::grid::{
     CubulateOptions, Details, Grid, SCHEME, Triangles, domains_of, parse_scheme, uuid_of,
 };
 use crate::mesh::{Areas, Healpix, Known, MAX_CELLS, Patch, Point, SplitSide, Surface};
-use crate::output;
 use crate::store::{Array, DType, Group, Values, concurrently};
 
 fn is_cubulation(group: &Group) -> bool {
-    group.attrs.text(output::KIND) == Some(KIND)
+    group.attrs.text(format::KIND) == Some(KIND)
 }
 
 /// Opens a stored cubulation, or reads a grid file. Neither is laid out yet.
@@ -36,7 +36,7 @@ pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid
 }
 
 fn load(group: &Group, options: &CubulateOptions) -> Result<Grid> {
-    output::check_kind(&group.attrs.map, KIND, group)?;
+    format::check_kind(&group.attrs.map, KIND, group)?;
     let incomplete =
         || invalid!("the cubulation {group} is incomplete; run `cubulus cubulate` again");
     let surface = group.attrs.text("surface").and_then(|text| serde_json::from_str(text).ok());
