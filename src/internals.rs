@@ -30,9 +30,12 @@ fn array(path: &Path, name: &str) -> Result<Array> {
 
 /// Each cell's vertices, and each cell's neighbours.
 pub fn mesh(grid: &Cubulation) -> Result<[Vec<[u32; 3]>; 2]> {
-    let mesh =
-        grid.0.details.triangles().ok_or_else(|| crate::error::invalid!("it has no triangles"))?;
-    Ok([mesh.corners()?.into_owned(), mesh.neighbours()?.into_owned()])
+    let mut tables = None;
+    grid.0.details.lend(0..grid.n_cells(), &mut |cells| {
+        let rows = |table: &[u32]| table.as_chunks().0.to_vec();
+        tables = (cells.n_sides == 3).then(|| [cells.corners, cells.neighbours].map(rows));
+    })?;
+    tables.ok_or_else(|| crate::error::invalid!("it has no triangles"))
 }
 
 pub fn read_f32(path: &Path, name: &str) -> Result<Vec<f32>> {

@@ -8,30 +8,17 @@ use ndarray::{Array1, Array2, ArrayView2};
 use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
 use crate::input::field::FieldFile;
-use crate::input::grid::{CubulateOptions, Grid, SCHEME, parse_scheme};
-use crate::mesh::{Geometry, Healpix, Mesh, Scheme, Surface};
+pub(crate) use crate::input::grid::open_grid;
+use crate::input::grid::{CubulateOptions, GRID_NAME, Grid};
+use crate::mesh::{Geometry, Mesh};
 use crate::output::OutputOptions;
-use crate::output::cubulation::{check_output, read_grid, save};
+use crate::output::cubulation::{check_output, save};
 use crate::output::labels::LabelStore;
-use crate::store::{Access, Group, Store};
+use crate::store::{Access, Store};
 
 /// A grid in cube space, ready for labelling. Cloning is cheap.
 #[derive(Clone)]
 pub struct Cubulation(pub(crate) Arc<Grid>);
-
-fn scheme_at(location: &Path) -> Result<Option<Scheme>> {
-    location.to_str().map_or(Ok(None), parse_scheme)
-}
-
-/// The grid at a location, or the one that it names.
-pub(crate) fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
-    if let Some(scheme) = scheme_at(location)? {
-        require!(options.nests.is_empty(), "HEALPix has no nests; drop --nest");
-        return Grid::of_healpix(Healpix::new(scheme, None)?, Surface::EARTH_RADIUS, options);
-    }
-    let store = Access::new(&options.storage, &options.control).open(location)?;
-    catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
-}
 
 /// Cubulates a grid into a store, and returns its cells and charts.
 pub(crate) fn cubulate_into(
@@ -96,7 +83,7 @@ impl Cubulation {
         let mesh = Mesh::new(
             vertex_of_cell.rows().into_iter().map(|row| [row[0], row[1], row[2]]).collect(),
         )?;
-        Self::of(Grid::of_mesh(mesh, Geometry::UNKNOWN, options)?, &options.control)
+        Self::of(Grid::of_mesh(mesh, Geometry::UNKNOWN, None, options)?, &options.control)
     }
 
     /// Writes a cubulation store. Of the options, `overwrite`, `zarr_format` and `storage` apply.
@@ -180,17 +167,12 @@ impl GridSource {
         (file, cell_dim): (&FieldFile, Option<&str>),
         options: &CubulateOptions,
     ) -> Result<Option<Arc<Grid>>> {
-        let declared = file.declared();
-        let grid = match self {
+        let location = match self {
             Self::Loaded(cubulation) => return Ok(Some(cubulation.0.clone())),
-            Self::Input if !declared.is_healpix() => return Ok(None),
-            Self::Input => declared.grid(None, cell_dim, options)?,
-            Self::Location(location) => match scheme_at(location)? {
-                Some(scheme) => declared.grid(Some(scheme), cell_dim, options)?,
-                None => open_grid(location, options)?,
-            },
+            Self::Input => None,
+            Self::Location(location) => Some(location.as_path()),
         };
-        Ok(Some(Arc::new(grid)))
+        Ok(Grid::under(&file.declared(), cell_dim, location, options)?.map(Arc::new))
     }
 
     /// What a grid from this source adds to the memory of a job.
@@ -214,7 +196,7 @@ impl GridSource {
         if !matches!(self, Self::Input) {
             return self.open(own, options)?.map(checked).transpose();
         }
-        let stated = attrs.text(SCHEME).map_or(Self::Input, |scheme| Self::Location(scheme.into()));
+        let stated = attrs.text(GRID_NAME).map_or(Self::Input, |name| Self::Location(name.into()));
         match stated.open(own, options).and_then(|grid| grid.map(checked).transpose()) {
             // Without their indices, the labels of a limited area do not tell their grid.
             Ok(None) | Err(Error::Invalid(_)) => {}

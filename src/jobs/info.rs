@@ -6,11 +6,9 @@ use super::report::ranges;
 use crate::CubulateOptions;
 use crate::control::Control;
 use crate::error::Result;
-use crate::input::grid::has_grid;
-use crate::mesh::Healpix;
+use crate::input::grid::{CUBULATION, has_grid, read_grid, uuid_of};
 use crate::output;
 use crate::output::Flag;
-use crate::output::cubulation::read_grid;
 use crate::output::labels::{Contents, IDS, LABELS, LabelStore, Progress};
 use crate::store::{Group, Header, Store};
 
@@ -35,19 +33,13 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     let (kind, mut lines) = match group.attrs.text(output::KIND) {
         Some("labels") => ("label store", labels(&group, LABELS, &options.control)?),
         Some("ids") => ("ids of tracks", labels(&group, IDS, &options.control)?),
-        Some("cubulation") => ("cubulation", grid(&group, options)?),
+        Some(CUBULATION) => ("cubulation", grid(&group, options)?),
         _ if has_grid(&group, &[]).unwrap_or(false) => (
             "grid",
             grid(&group, options)
                 .unwrap_or_else(|error| vec![format!("  unusable as a grid: {error}")]),
         ),
-        _ => (
-            "dataset",
-            crate::input::grid::uuid_of(&group.attrs)
-                .map(|uuid| format!("  uuidOfHGrid: {uuid}"))
-                .into_iter()
-                .collect(),
-        ),
+        _ => ("dataset", Vec::from_iter(uuid_of(&group.attrs).as_deref().map(uuid_line))),
     };
     lines.insert(0, format!("{store}: {kind} ({})", group.format));
     lines.extend(
@@ -75,6 +67,10 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
     Ok(lines)
 }
 
+fn uuid_line(uuid: &str) -> String {
+    format!("  uuidOfHGrid: {uuid}")
+}
+
 fn listed(attrs: &Map<String, Value>) -> Vec<String> {
     let shown =
         attrs.iter().filter(|(name, _)| !name.starts_with("cubulus_") && !name.ends_with("_steps"));
@@ -98,15 +94,7 @@ fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
     lines.extend(grid.radius.map(|radius| {
         format!("  radius: {radius} around cell {}, which keeps {kept} cells", grid.start_cell)
     }));
-    lines.extend(grid.details.healpix().map(|Healpix { scheme, .. }| {
-        let order = if scheme.is_ring { "ring" } else { "nested" };
-        let extent = if grid.n_cells() as u64 == scheme.n_pixels() {
-            "whole sphere"
-        } else {
-            "limited area"
-        };
-        format!("  HEALPix: zoom {}, {order} order, {extent}", scheme.zoom)
-    }));
+    lines.extend(grid.details.description().map(|text| format!("  {text}")));
     for (domain, number) in grid.nests.iter().flat_map(|all| all.0.iter().zip(1..)) {
         let place = if domain.parent > 0 {
             format!(", nested in domain {}", domain.parent)
@@ -118,7 +106,7 @@ fn grid(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
         lines.push(format!("  domain {number}: {} cells{place}{uuid}", domain.cells));
     }
     lines.extend(grid.mesh.as_ref().map(|mesh| format!("  mesh: {mesh}")));
-    lines.extend(grid.uuid.as_ref().map(|uuid| format!("  uuidOfHGrid: {uuid}")));
+    lines.extend(grid.uuid.as_deref().map(uuid_line));
     Ok(lines)
 }
 

@@ -8,9 +8,9 @@ use pyo3::prelude::*;
 use super::attend::attend;
 use super::options::storage;
 use crate::error::require;
-use crate::input::grid::Grid;
+use crate::input::grid::{Grid, read_grid};
 use crate::jobs::open_grid;
-use crate::output::cubulation::{read_grid, save};
+use crate::output::cubulation::save;
 use crate::store::{Access, Group, Loan, Store};
 use crate::{CubulateOptions, Cubulation, OutputOptions, Result, ZarrFormat};
 
@@ -113,7 +113,7 @@ impl PyGrid {
     }
 
     fn scheme(&self) -> Option<String> {
-        self.0.0.scheme()
+        self.0.0.details.name()
     }
 
     fn cube_coordinates<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, numpy::PyArray2<i32>>> {

@@ -197,7 +197,7 @@ impl Order<'_> {
     pub fn check(self, field: &Field, number: usize, control: &Control) -> Result<()> {
         let (file, dim) = (&field.files[number], &field.axes.dims[field.axes.cell]);
         if let Self::Grid(grid) = self {
-            file.declared().check(grid, dim)?;
+            grid.details.check_field(grid, &file.declared(), dim)?;
         }
         if let Some(doubt) = self.doubt((file, dim), field.first_cell, number > 0)? {
             let warning = format!(
@@ -255,10 +255,8 @@ impl Order<'_> {
         stretches: &[Range<usize>],
     ) -> Result<bool> {
         let Self::Grid(grid) = self else { return Ok(false) };
-        let is_own =
-            grid.source.as_ref().is_some_and(|at| at.absolute() == file.group.store.absolute());
-        // Indices of pixels have been compared already.
-        let is_own = is_own || grid.details.healpix().is_some();
+        // Indices that place the cells have been compared already.
+        let is_own = grid.is_from(&file.group) || grid.details.is_placed_by_index();
         let Some(index) = file.coordinate(dim)?.filter(|index| !is_own && !index.dtype.is_float())
         else {
             return Ok(false);

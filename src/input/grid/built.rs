@@ -2,42 +2,16 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::OnceLock;
 
-use super::file::{has_mesh, read_mesh};
+use super::file::{MeshFile, read_mesh};
 use super::uuid::uuid_of;
-use super::{Declared, Details, Grid, Triangles};
+use super::{CubulateOptions, Details, Grid};
 use crate::control::Control;
 use crate::cubulation::{Charts, Layout, Nesting};
 use crate::error::Result;
-use crate::mesh::{Areas, Geometry, Known, Mesh, Patch, Point, SplitSide};
-use crate::store::{Group, StorageOptions};
-
-/// How to read and cubulate a grid. The defaults cover every cell.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct CubulateOptions {
-    /// The cell at (0, 0, 0).
-    pub start_cell: usize,
-    /// Keeps only the cells within this many edge steps of the start cell.
-    pub radius: Option<usize>,
-    /// The grid files of its nests, as paths or URLs. Their cells follow the grid's in this order.
-    pub nests: Vec<PathBuf>,
-    /// How to reach the grid, if it is in a bucket.
-    pub storage: StorageOptions,
-    /// Receives warnings, and can stop the work.
-    pub control: Control,
-    /// The names by which a field points to its grid, for a file that holds several.
-    pub(crate) wanted: Vec<String>,
-}
-
-impl CubulateOptions {
-    /// For a job that only has to read its grid.
-    pub(crate) fn reaching(storage: &StorageOptions, control: &Control) -> Self {
-        Self { storage: storage.clone(), control: control.clone(), ..Self::default() }
-    }
-}
+use crate::mesh::{Areas, Figures, Geometry, Known, Mesh, Patch, Point, SplitSide};
+use crate::store::Group;
 
 struct Built {
     mesh: Mesh,
@@ -49,30 +23,17 @@ struct Built {
 }
 
 impl Grid {
-    /// The grid in a grid file, or the one that a dataset declares.
-    pub fn of_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
-        if !options.nests.is_empty() {
-            return Self::of_nested(group, options);
-        }
-        if let Some(field) = Declared::any_field(group)
-            .filter(|_| !has_mesh(group, &options.wanted).unwrap_or(false))
-        {
-            return Declared::of(group, &field).grid(None, None, options);
-        }
-        let (mesh, geometry, name) = read_mesh(group, options)?;
+    pub(super) fn of_mesh_file(group: &Group, options: &CubulateOptions) -> Result<Self> {
+        let MeshFile { mesh, geometry, name } = read_mesh(group, options)?;
         Ok(Self {
             uuid: uuid_of(&group.attrs),
             mesh: name,
             source: Some(group.store.clone()),
-            ..Self::of_mesh(mesh, geometry, options)?
+            ..Self::of_mesh(mesh, geometry, None, options)?
         })
     }
 
-    pub fn of_mesh(mesh: Mesh, geometry: Geometry, options: &CubulateOptions) -> Result<Self> {
-        Self::of_joined(mesh, geometry, None, options)
-    }
-
-    pub(super) fn of_joined(
+    pub fn of_mesh(
         mesh: Mesh,
         geometry: Geometry,
         nesting: Option<Nesting>,
@@ -80,34 +41,14 @@ impl Grid {
     ) -> Result<Self> {
         let CubulateOptions { start_cell, radius, .. } = *options;
         Charts::check_start(&mesh, start_cell)?;
-        Ok(Self {
-            n_cells: mesh.n_cells(),
-            layout: OnceLock::new(),
-            start_cell,
-            radius,
-            uuid: None,
-            mesh: None,
-            fingerprint: format!("{:016x}", mesh.fingerprint()),
-            surface: geometry.surface,
-            nests: None,
-            source: None,
-            details: Box::new(Built {
-                mesh,
-                geometry,
-                nesting,
-                start_cell,
-                radius,
-                charts: OnceLock::new(),
-            }),
-        })
+        let (n_cells, surface) = (mesh.n_cells(), geometry.surface);
+        let fingerprint = format!("{:016x}", mesh.fingerprint());
+        let built = Built { mesh, geometry, nesting, start_cell, radius, charts: OnceLock::new() };
+        Ok(Self { start_cell, radius, ..Self::new(n_cells, fingerprint, surface, built) })
     }
 }
 
 impl Built {
-    fn all_neighbours(&self) -> &[[u32; 3]] {
-        self.nesting.as_ref().map_or(&self.mesh.neighbours, |nesting| &nesting.neighbours)
-    }
-
     fn charts(&self, control: &Control) -> Result<&Charts> {
         if let Some(charts) = self.charts.get() {
             return Ok(charts);
@@ -142,8 +83,8 @@ impl Details for Built {
     }
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
-        let (corners, neighbours, geometry) =
-            (&self.mesh.corners, self.all_neighbours(), &self.geometry);
+        let Self { mesh: Mesh { corners, neighbours, .. }, geometry, nesting, .. } = self;
+        let neighbours = nesting.as_ref().map_or(neighbours, |nesting| &nesting.neighbours);
         let (centres, areas) = (geometry.centres.as_deref(), geometry.areas.as_deref());
         visit(Patch { centres, areas, ..Patch::of_triangles(corners, neighbours) }.slice(&cells));
         Ok(())
@@ -166,29 +107,20 @@ impl Details for Built {
         90
     }
 
-    fn triangles(&self) -> Option<&dyn Triangles> {
-        Some(self)
-    }
-}
-
-impl Triangles for Built {
-    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        Ok(Cow::from(&self.mesh.corners))
-    }
-
-    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>> {
-        Ok(self.all_neighbours().into())
-    }
-
     fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>> {
         Ok(self.nesting.as_ref().map(|nesting| Cow::from(&nesting.split_sides)).unwrap_or_default())
     }
 
-    fn vertices(&self, _corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>> {
-        Ok(self.geometry.vertices.as_ref().map(Cow::from))
+    fn vertices(&self) -> Result<Cow<'_, [Point]>> {
+        Ok(self.geometry.vertices.as_deref().unwrap_or_default().into())
     }
 
-    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>> {
-        Ok(self.geometry.centres.as_ref().map(Cow::from))
+    fn centres(&self) -> Result<Cow<'_, [Point]>> {
+        Ok(self.geometry.centres.as_deref().unwrap_or_default().into())
+    }
+
+    fn figures(&self) -> Result<Option<Figures<'_>>> {
+        let (corners, vertices) = (Cow::from(&self.mesh.corners), self.geometry.vertices.as_ref());
+        Ok(vertices.map(|vertices| Figures::Triangles { corners, vertices: vertices.into() }))
     }
 }

@@ -1,11 +1,23 @@
 //! A grid's cell centres as coordinates of the stores that Cubulus writes.
 
 use rayon::prelude::*;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::input::cf::Coordinate;
 use crate::mesh::{Point, Surface};
 use crate::store::{Attributes, DType, Header, Values};
+
+pub(super) fn on_cells<T: bytemuck::Pod + Send + Sync>(
+    name: &str,
+    dim: &str,
+    attrs: &Value,
+    dtype: DType,
+    values: Vec<T>,
+) -> Coordinate {
+    let (dims, shape) = (vec![dim.to_owned()], vec![values.len()]);
+    let header = Header { name: name.to_owned(), dims, shape, attrs: Attributes::of(attrs) };
+    Coordinate { header, dtype, values: Values::of(values) }
+}
 
 /// The cell centres as xarray coordinates, in single precision like ICON's own.
 pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -> Vec<Coordinate> {
@@ -19,17 +31,8 @@ pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -
             "clat" => angle("latitude"),
             _ => json!({"long_name": format!("center {name}"), "units": "m"}),
         };
-        let header = Header {
-            name: name.to_owned(),
-            dims: vec![dim.to_owned()],
-            shape: vec![centres.len()],
-            attrs: Attributes::of(&attrs),
-        };
-        Coordinate {
-            header,
-            dtype: DType::F32,
-            values: Values::of(centres.par_iter().map(|point| point[axis] as f32).collect()),
-        }
+        let values = centres.par_iter().map(|point| point[axis] as f32).collect();
+        on_cells(name, dim, &attrs, DType::F32, values)
     };
     surface.map_names().into_iter().enumerate().map(coordinate).collect()
 }

@@ -5,16 +5,11 @@ use rayon::prelude::*;
 use super::form::{Form, Pair, Topology, explained, likely_rows};
 use super::scale::{Scaling, Stored};
 use super::topology::{Table, from_neighbours};
-use super::{CubulateOptions, Declared, doubts, positions};
+use super::{CubulateOptions, doubts, positions};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::mesh::{Geometry, MAX_CELLS, Mesh, Point, weld};
 use crate::store::{Group, Header};
-
-/// `wanted` are the names by which a field points to its grid.
-pub(crate) fn has_grid(group: &Group, wanted: &[String]) -> Result<bool> {
-    Ok(Declared::any_field(group).is_some() || has_mesh(group, wanted)?)
-}
 
 pub(super) fn has_mesh(group: &Group, wanted: &[String]) -> Result<bool> {
     Ok(Form::find(group, wanted, None)?.is_some())
@@ -51,11 +46,14 @@ fn are_finite(points: &[Point]) -> bool {
     all_finite(points.as_flattened())
 }
 
-/// Also returns the mesh's name, if the file has several.
-pub(super) fn read_mesh(
-    group: &Group,
-    options: &CubulateOptions,
-) -> Result<(Mesh, Geometry, Option<String>)> {
+pub(super) struct MeshFile {
+    pub mesh: Mesh,
+    pub geometry: Geometry,
+    /// Of the mesh, if the file has several.
+    pub name: Option<String>,
+}
+
+pub(super) fn read_mesh(group: &Group, options: &CubulateOptions) -> Result<MeshFile> {
     let control = &options.control;
     let form = Form::find(group, &options.wanted, Some(control))?.ok_or_else(|| {
         no_grid(
@@ -71,7 +69,7 @@ pub(super) fn read_mesh(
     control.ledger.spare_after(n_cells * if is_welded { 200 } else { 120 })?;
     let reader = Reader { group, form: &form, control };
     let read = if is_welded { reader.welded() } else { reader.tabled() };
-    let (mesh, mut geometry) = read.map_err(|error| explained(group, error))?;
+    let MeshFile { mesh, mut geometry, name } = read.map_err(|error| explained(group, error))?;
     control.check()?;
     if let Some(vertices) = &geometry.vertices {
         geometry.surface = positions::with_shear(geometry.surface, &mesh.corners, vertices);
@@ -82,7 +80,7 @@ pub(super) fn read_mesh(
     geometry.centres.take_if(|centres| centres.is_empty());
     doubts::raise(&form.topology, &mesh, &mut geometry, control);
     geometry.complete(&mesh.corners);
-    Ok((mesh, geometry, form.name))
+    Ok(MeshFile { mesh, geometry, name })
 }
 
 struct Reader<'a> {
@@ -120,7 +118,7 @@ impl Reader<'_> {
         );
     }
 
-    fn welded(&self) -> Result<(Mesh, Geometry)> {
+    fn welded(&self) -> Result<MeshFile> {
         let within = |error: Error| error.within(self.group);
         let (mut corners, mut geometry) = (self.corners().map_err(within)?, self.of_cells()?);
         self.scale(corners.as_mut().zip(self.form.corners.as_ref()), &mut geometry);
@@ -128,10 +126,11 @@ impl Reader<'_> {
         let (cells, vertices) = welded.map_err(within)?;
         geometry.vertices = Some(vertices);
         self.control.check()?;
-        Ok((Mesh::new(cells).map_err(within)?, geometry))
+        let mesh = Mesh::new(cells).map_err(within)?;
+        Ok(MeshFile { mesh, geometry, name: self.form.name.clone() })
     }
 
-    fn tabled(&self) -> Result<(Mesh, Geometry)> {
+    fn tabled(&self) -> Result<MeshFile> {
         let Self { group, form, control } = *self;
         let vertices = positions::points(group, form.vertices.as_ref());
         let mut vertices = if_usable(vertices, "vertex positions", are_finite, control)?;
@@ -150,7 +149,8 @@ impl Reader<'_> {
                 positions::vertices_from_corners(&corners, cells, geometry.surface)
             });
         }
-        Ok((mesh, Geometry { vertices, ..geometry }))
+        geometry.vertices = vertices;
+        Ok(MeshFile { mesh, geometry, name: form.name.clone() })
     }
 
     /// The vertices of each cell.

@@ -7,32 +7,67 @@ mod file;
 mod form;
 mod healpix;
 mod nests;
+mod open;
 mod positions;
 mod scale;
-pub(crate) mod stored;
+mod shelf;
+mod stored;
 mod topology;
 mod uuid;
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use rayon::prelude::*;
+use serde_json::Value;
 
-pub use self::built::CubulateOptions;
 pub(crate) use self::centres::map_coordinates;
-pub(crate) use self::file::{has_grid, no_grid};
+pub(crate) use self::file::no_grid;
 pub(crate) use self::form::named_by;
-pub(crate) use self::healpix::{Declared, SCHEME, parse_scheme};
-pub(crate) use self::nests::{DOMAIN_COORDINATES, DOMAINS, domain_coordinates, domains_of};
-pub(crate) use self::stored::read_grid;
+pub(crate) use self::healpix::Declared;
+pub(crate) use self::nests::{DOMAIN_COORDINATES, domain_coordinates, domains_of};
+pub(crate) use self::open::{has_grid, open_grid, read_grid};
+pub(crate) use self::shelf::{CUBULATION, Shelf};
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
+use crate::input::format::CHUNK_ROWS;
 use crate::label::{Criteria, Minimum};
-use crate::mesh::{Areas, Domains, Figures, Healpix, Known, Patch, Point, SplitSide, Surface};
-use crate::store::{Group, Store};
+use crate::mesh::{Areas, Domains, Figures, Known, Patch, Point, SplitSide, Surface};
+use crate::store::{Group, StorageOptions, Store};
+
+/// The attribute under which a store keeps [`Details::name`].
+pub(crate) const GRID_NAME: &str = "grid_healpix";
+/// The attribute under which a store lists its domains, as JSON.
+const DOMAINS: &str = "grid_domains";
+
+/// How to read and cubulate a grid. The defaults cover every cell.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CubulateOptions {
+    /// The cell at (0, 0, 0).
+    pub start_cell: usize,
+    /// Keeps only the cells within this many edge steps of the start cell.
+    pub radius: Option<usize>,
+    /// The grid files of its nests, as paths or URLs. Their cells follow the grid's in this order.
+    pub nests: Vec<PathBuf>,
+    /// How to reach the grid, if it is in a bucket.
+    pub storage: StorageOptions,
+    /// Receives warnings, and can stop the work.
+    pub control: Control,
+    /// The names by which a field points to its grid, for a file that holds several.
+    pub(crate) wanted: Vec<String>,
+}
+
+impl CubulateOptions {
+    /// For a job that only has to read its grid.
+    pub(crate) fn reaching(storage: &StorageOptions, control: &Control) -> Self {
+        Self { storage: storage.clone(), control: control.clone(), ..Self::default() }
+    }
+}
 
 /// A grid in cube space, wherever it came from.
 pub(crate) struct Grid {
@@ -54,7 +89,7 @@ pub(crate) struct Grid {
     pub details: Box<dyn Details>,
 }
 
-/// What not every job needs, and a grid may therefore give only on request.
+/// A kind of grid. It gives on request what not every job needs.
 pub(crate) trait Details: Send + Sync {
     fn lay_out(&self, control: &Control) -> Result<Layout>;
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>>;
@@ -65,36 +100,96 @@ pub(crate) trait Details: Send + Sync {
     /// Shows a stretch of cells to `visit`, and holds no more than those for it.
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()>;
     fn areas(&self) -> Result<Option<Areas<'_>>>;
+    /// `None` if the vertices are unknown.
+    fn figures(&self) -> Result<Option<Figures<'_>>>;
     /// What it holds in memory once it is laid out.
     fn bytes_per_cell(&self) -> usize;
 
-    fn triangles(&self) -> Option<&dyn Triangles> {
-        None
+    /// Those that it lists, which the corners of all its patches point to.
+    fn vertices(&self) -> Result<Cow<'_, [Point]>> {
+        Ok(Cow::default())
     }
 
-    fn healpix(&self) -> Option<&Healpix> {
-        None
+    /// Those that it lists: of all cells, or of none.
+    fn centres(&self) -> Result<Cow<'_, [Point]>> {
+        Ok(Cow::default())
     }
-}
-
-/// The whole arrays of a triangle mesh.
-pub(crate) trait Triangles {
-    fn corners(&self) -> Result<Cow<'_, [[u32; 3]]>>;
-    fn neighbours(&self) -> Result<Cow<'_, [[u32; 3]]>>;
-    /// The positions of the vertices, which reach as far as `corners` point.
-    fn vertices(&self, corners: &[[u32; 3]]) -> Result<Option<Cow<'_, [Point]>>>;
-    fn centres(&self) -> Result<Option<Cow<'_, [Point]>>>;
 
     /// Where a cell has itself for a neighbour, the stretches of that side, by rising cells.
-    fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>>;
+    fn split_sides(&self) -> Result<Cow<'_, [SplitSide]>> {
+        Ok(Cow::default())
+    }
 
-    /// The cubulation store that holds all this, if one does.
+    /// What `pick` makes of each cell's centre, listed or not; none if they are unknown.
+    fn map_centres(&self, pick: &(dyn Fn(Point) -> f64 + Sync)) -> Result<Vec<f64>> {
+        Ok(self.centres()?.par_iter().copied().map(pick).collect())
+    }
+
+    /// The cells that are best lent at a time: a whole number of strips.
+    fn cells_to_lend(&self) -> usize {
+        CHUNK_ROWS
+    }
+
+    /// Their number, if it is known without a layout.
+    fn n_charts(&self) -> Option<usize> {
+        None
+    }
+
+    /// Whether a cell's index says where it lies, so that no centres need to be listed, and
+    /// [`Self::check_field`] compares the indices.
+    fn is_placed_by_index(&self) -> bool {
+        false
+    }
+
+    /// As `--grid` takes it, if no file is needed.
+    fn name(&self) -> Option<String> {
+        None
+    }
+
+    /// What `info` says of this kind alone.
+    fn description(&self) -> Option<String> {
+        None
+    }
+
+    /// The cubulation store that its geometry is loaded from, if there is one.
     fn stored(&self) -> Option<&Group> {
         None
+    }
+
+    /// Fails if a field says that its cells are not those of `grid`, whose details these are.
+    fn check_field(&self, _grid: &Grid, field: &Declared, _cell_dim: &str) -> Result<()> {
+        field.check_is_on_mesh()
+    }
+
+    /// Stores the arrays that `grid`, whose details these are, can be opened from.
+    fn save(&self, grid: &Grid, shelf: &mut dyn Shelf, control: &Control) -> Result<()> {
+        shelf::save_mesh(grid, shelf, control)
     }
 }
 
 impl Grid {
+    /// A whole grid of one domain, which has no UUID and is from no file.
+    fn new(
+        n_cells: usize,
+        fingerprint: String,
+        surface: Surface,
+        details: impl Details + 'static,
+    ) -> Self {
+        Self {
+            n_cells,
+            layout: OnceLock::new(),
+            start_cell: 0,
+            radius: None,
+            uuid: None,
+            mesh: None,
+            fingerprint,
+            surface,
+            nests: None,
+            source: None,
+            details: Box::new(details),
+        }
+    }
+
     pub fn n_cells(&self) -> usize {
         self.n_cells
     }
@@ -109,10 +204,7 @@ impl Grid {
     }
 
     pub fn n_charts(&self, control: &Control) -> Result<usize> {
-        match self.details.healpix() {
-            Some(healpix) => Ok(healpix.n_faces()),
-            None => self.layout(control).map(|layout| layout.n_charts),
-        }
+        self.details.n_charts().map_or_else(|| Ok(self.layout(control)?.n_charts), Ok)
     }
 
     pub fn domains(&self) -> Domains {
@@ -128,34 +220,27 @@ impl Grid {
         self.n_cells * self.details.bytes_per_cell()
     }
 
-    /// The cubulation store that holds its mesh, if one does.
-    pub fn stored(&self) -> Option<&Group> {
-        self.details.triangles()?.stored()
+    /// The attributes by which a store knows it again.
+    pub fn identity(&self) -> [(&'static str, Option<Value>); 5] {
+        [
+            ("uuidOfHGrid", self.uuid.clone().map(Value::from)),
+            ("grid_mesh", self.mesh.clone().map(Value::from)),
+            (GRID_NAME, self.details.name().map(Value::from)),
+            (DOMAINS, self.nests_as_text().map(Value::from)),
+            ("grid_fingerprint", Some(self.fingerprint.clone().into())),
+        ]
+    }
+
+    pub fn is_from(&self, group: &Group) -> bool {
+        self.source.as_ref().is_some_and(|source| source.absolute() == group.store.absolute())
     }
 
     /// The longitude, from -180 to 180, or the latitude of each cell on a sphere.
     pub fn degrees(&self, axis: usize) -> Result<Vec<f64>> {
-        let degrees = |point: Point| match point[axis].to_degrees() {
+        self.details.map_centres(&|point| match point[axis].to_degrees() {
             angle if angle.abs() > 180.0 => (angle + 180.0).rem_euclid(360.0) - 180.0,
             angle => angle,
-        };
-        if let Some(healpix) = self.details.healpix() {
-            return Ok((0..self.n_cells)
-                .into_par_iter()
-                .map(|cell| degrees(healpix.centre(cell)))
-                .collect());
-        }
-        let centres = self.details.triangles().map(Triangles::centres).transpose()?.flatten();
-        Ok(centres.unwrap_or_default().par_iter().copied().map(degrees).collect())
-    }
-
-    /// `None` if the vertices are unknown.
-    pub fn figures(&self) -> Result<Option<Figures<'_>>> {
-        let Some(mesh) = self.details.triangles() else {
-            return Ok(self.details.healpix().map(Figures::Pixels));
-        };
-        let corners = mesh.corners()?;
-        Ok(mesh.vertices(&corners)?.map(|vertices| Figures::Triangles { corners, vertices }))
+        })
     }
 
     /// The least size of a component, in the terms of this grid.

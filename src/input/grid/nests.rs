@@ -4,19 +4,18 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use super::file::read_mesh;
+use super::centres::on_cells;
+use super::file::{MeshFile, read_mesh};
 use super::topology::read_timeless;
 use super::uuid::{parent_uuid_of, uuid_of};
-use super::{CubulateOptions, Grid};
+use super::{CubulateOptions, DOMAINS, Grid};
 use crate::control::WarningKind;
 use crate::cubulation::Nesting;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::Coordinate;
 use crate::mesh::{Domain, Domains, Geometry, Mesh, NONE, mix};
-use crate::store::{Access, Attributes, DType, Group, Header, Values};
+use crate::store::{Access, DType, Group};
 
-/// The attribute under which a store lists its domains, as JSON.
-pub(crate) const DOMAINS: &str = "grid_domains";
 pub(crate) const DOMAIN_COORDINATES: [&str; 2] = ["domain", "domain_cell"];
 const PARENT_CELLS: &str = "parent_cell_index";
 
@@ -42,13 +41,8 @@ pub(crate) fn domain_coordinates(domains: &Domains, dim: &str) -> [Coordinate; 2
     let long_names = ["domain, counted from 1", "cell in its domain, counted from 0"];
     [0, 1].map(|at| {
         let values: Vec<i32> = all().map(|both| both[at]).collect();
-        let header = Header {
-            name: DOMAIN_COORDINATES[at].to_owned(),
-            dims: vec![dim.to_owned()],
-            shape: vec![values.len()],
-            attrs: Attributes::of(&json!({"long_name": long_names[at]})),
-        };
-        Coordinate { header, dtype: DType::I32, values: Values::of(values) }
+        let attrs = json!({"long_name": long_names[at]});
+        on_cells(DOMAIN_COORDINATES[at], dim, &attrs, DType::I32, values)
     })
 }
 
@@ -138,16 +132,20 @@ fn append<T>(all: &mut Option<Vec<T>>, more: Option<Vec<T>>) {
     });
 }
 
-/// One mesh of all domains, which have no vertex in common. Also returns how many cells each has.
-fn read_all(groups: &[Group], options: &CubulateOptions) -> Result<(Mesh, Geometry, Vec<usize>)> {
-    let (mut corners, mut sizes, mut n_vertices) = (Vec::new(), Vec::new(), 0);
+/// One mesh of all domains, which have no vertex in common. Fills in how many cells each has.
+fn read_all(
+    groups: &[Group],
+    domains: &mut Domains,
+    options: &CubulateOptions,
+) -> Result<MeshFile> {
+    let (mut corners, mut n_vertices) = (Vec::new(), 0);
     let mut all: Option<Geometry> = None;
-    for group in groups {
-        let (mesh, mut own, _) = read_mesh(group, options)?;
+    for (group, domain) in groups.iter().zip(&mut domains.0) {
+        let MeshFile { mesh, geometry: mut own, .. } = read_mesh(group, options)?;
         corners.extend(
             mesh.corners.iter().map(|cell| cell.map(|vertex| vertex.saturating_add(n_vertices))),
         );
-        sizes.push(mesh.n_cells());
+        domain.cells = mesh.n_cells();
         n_vertices = n_vertices.saturating_add(mesh.n_vertices() as u32);
         own.vertices.iter_mut().for_each(|vertices| vertices.truncate(mesh.n_vertices()));
         let Some(all) = &mut all else {
@@ -167,7 +165,8 @@ fn read_all(groups: &[Group], options: &CubulateOptions) -> Result<(Mesh, Geomet
         append(&mut all.centres, own.centres);
         append(&mut all.areas, own.areas);
     }
-    Ok((Mesh::new(corners)?, all.unwrap_or(Geometry::UNKNOWN), sizes))
+    let geometry = all.unwrap_or(Geometry::UNKNOWN);
+    Ok(MeshFile { mesh: Mesh::new(corners)?, geometry, name: None })
 }
 
 impl Grid {
@@ -186,8 +185,7 @@ impl Grid {
             domains.0.push(Domain { cells: 0, uuid: uuid_of(&groups[nest].attrs), parent });
             descents.push(descent.cells);
         }
-        let (mesh, geometry, sizes) = read_all(&groups, options)?;
-        domains.0.iter_mut().zip(sizes).for_each(|(domain, cells)| domain.cells = cells);
+        let MeshFile { mesh, geometry, .. } = read_all(&groups, &mut domains, options)?;
         require!(
             domains.are_sound(mesh.n_cells()),
             "the nests name each other as their parents; pass the original grid files"
@@ -217,7 +215,7 @@ impl Grid {
             uuid: domains.0[0].uuid.clone(),
             fingerprint: format!("{fingerprint:016x}"),
             nests: Some(domains),
-            ..Self::of_joined(mesh, geometry, Some(nesting), options)?
+            ..Self::of_mesh(mesh, geometry, Some(nesting), options)?
         })
     }
 }

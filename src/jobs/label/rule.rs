@@ -88,7 +88,7 @@ impl<'a> Rule<'a> {
         let (axes, (painted, object_values)) = (&schema.axes, schema.chunk_and_object_values()?);
         let n_positions = (0..2).filter(|&axis| self.conditions.uses_position(axis)).count();
         // A stored cubulation loads the centres that they are made from.
-        let centres = if n_positions > 0 && self.grid.stored().is_some() { 2 } else { 0 };
+        let centres = if n_positions > 0 && self.grid.details.stored().is_some() { 2 } else { 0 };
         let numbers = usize::from(self.criteria.min_area.is_some()) + n_positions + centres;
         Ok(Demands {
             fixed: grid_bytes + 8 * numbers * axes.n_cells(),

@@ -5,10 +5,9 @@ use std::sync::OnceLock;
 
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::grid::{Grid, Triangles};
-use crate::measure::{GridCells, Lend, STRIP, Shapes};
+use crate::input::grid::Grid;
+use crate::measure::{GridCells, Lend, Shapes};
 use crate::mesh::{NONE, Patch};
-use crate::output::CHUNK_ROWS;
 use crate::output::labels::LabelStore;
 use crate::resources::Charge;
 
@@ -35,19 +34,14 @@ pub(super) fn open<'a>(
     };
     // Half a vertex for each cell, and its area. Only a stored grid has to load them.
     let (details, n_cells) = (&grid.details, grid.n_cells());
-    let each = if grid.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
+    let each = if details.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
     let charge = control.ledger.charge(grid_bytes + each * n_cells)?;
-    let vertices = details.triangles().map(|mesh| mesh.vertices(&[])).transpose()?;
     let mut cells = GridCells {
         surface: grid.surface,
         n_cells,
-        block: if vertices.is_some() { CHUNK_ROWS } else { STRIP },
-        vertices: vertices.flatten().unwrap_or_default(),
-        split_sides: details
-            .triangles()
-            .map(Triangles::split_sides)
-            .transpose()?
-            .unwrap_or_default(),
+        block: details.cells_to_lend(),
+        vertices: details.vertices()?,
+        split_sides: details.split_sides()?,
         known: details.known()?,
         lend: lender(grid, control)?,
         lanes: 1,

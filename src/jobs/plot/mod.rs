@@ -107,7 +107,7 @@ impl PlotJob {
             workers
                 .run(|| plausibility::check_cells(&labels.field, Order::Grid(&grid), control))?;
         }
-        let figures = workers.run(|| grid.figures())?.ok_or_else(|| {
+        let figures = workers.run(|| grid.details.figures())?.ok_or_else(|| {
             invalid!(
                 "the grid has no vertex positions to draw; pass the full grid file with --grid"
             )

@@ -4,9 +4,7 @@ use super::writer::LabelWriter;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Coordinate;
-use crate::input::grid::{
-    DOMAIN_COORDINATES, Grid, Triangles, domain_coordinates, map_coordinates,
-};
+use crate::input::grid::{DOMAIN_COORDINATES, Grid, domain_coordinates, map_coordinates};
 use crate::output::{self, CHUNK_ROWS};
 use crate::resources::Workers;
 use crate::store::zarr::{Codec, Documents, NewArray};
@@ -41,27 +39,18 @@ impl LabelWriter<'_> {
         }
         let dim = &self.axes().dims[self.axes().cell];
         if let Some(grid) = self.schema.map_from()? {
-            let map = || {
-                let centres =
-                    grid.details.triangles().map(Triangles::centres).transpose()?.flatten();
-                Ok(map_coordinates(&grid.surface, &centres.unwrap_or_default(), dim))
-            };
-            written.extend(self.write_from_grid(
-                grid,
-                grid.surface.map_names(),
-                map,
-                (workers, control),
-            )?);
+            let map = || Ok(map_coordinates(&grid.surface, &grid.details.centres()?, dim));
+            let names = grid.surface.map_names();
+            written.extend(self.write_from_grid(grid, names, map, workers, control)?);
         }
-        if let Some((grid, domains)) =
-            self.schema.grid.and_then(|grid| Some((grid, grid.nests.as_ref()?)))
-        {
+        if let Some(grid @ Grid { nests: Some(domains), .. }) = self.schema.grid {
             let both = || Ok(domain_coordinates(domains, dim).into());
             written.extend(self.write_from_grid(
                 grid,
                 DOMAIN_COORDINATES,
                 both,
-                (workers, control),
+                workers,
+                control,
             )?);
         }
         Ok(written)
@@ -74,10 +63,11 @@ impl LabelWriter<'_> {
         grid: &Grid,
         names: [&str; 2],
         make: impl Fn() -> Result<Vec<Coordinate>> + Sync,
-        (workers, control): (&Workers, &Control),
+        workers: &Workers,
+        control: &Control,
     ) -> Result<Vec<(String, Documents)>> {
         let copy = |name: &&str| {
-            let found = grid.stored().map_or(Ok(None), |group| group.find(name))?;
+            let found = grid.details.stored().map_or(Ok(None), |group| group.find(name))?;
             let Some(array) = found else { return Ok(None) };
             let (dims, shape) =
                 (vec![self.axes().dims[self.axes().cell].clone()], vec![grid.n_cells()]);

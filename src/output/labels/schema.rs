@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Coordinates, Field, Variables};
-use crate::input::grid::{DOMAIN_COORDINATES, DOMAINS, Grid, SCHEME};
+use crate::input::grid::{DOMAIN_COORDINATES, Grid};
 use crate::label::Criteria;
 use crate::output;
 use crate::output::OutputOptions;
@@ -134,11 +134,10 @@ impl<'a> Schema<'a> {
             ("time_dim", name(axes.time)),
             ("source", Some(first.group.store.absolute().into())),
             ("grid_source", grid.source.as_ref().map(|store| store.absolute().into())),
-            ("uuidOfHGrid", grid.uuid.clone().or(first.uuid()).map(Value::from)),
-            ("grid_mesh", grid.mesh.clone().map(Value::from)),
-            (SCHEME, grid.scheme().map(Value::from)),
-            (DOMAINS, grid.nests_as_text().map(Value::from)),
-            ("grid_fingerprint", Some(grid.fingerprint.clone().into())),
+            // The grid's own takes its place.
+            ("uuidOfHGrid", first.uuid().map(Value::from)),
+        ];
+        let rest = [
             (
                 "grid_radius",
                 grid.radius
@@ -149,9 +148,8 @@ impl<'a> Schema<'a> {
             ("label_shards", shards.map(|shards| json!(shards))),
         ];
         let mut attrs = output::mark(LABELS.kind);
-        attrs.extend(
-            described.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))),
-        );
+        let described = described.into_iter().chain(grid.identity()).chain(rest);
+        attrs.extend(described.filter_map(|(name, value)| Some((name.to_owned(), value?))));
         let Coordinates { small: mut coordinates, on_cells: mut cell_coordinates, mapping } =
             coordinates;
         if grid.nests.is_some() {
@@ -233,7 +231,8 @@ impl<'a> Schema<'a> {
             .chain(&self.axes.dims)
             .any(|name| grid.surface.map_names().contains(&name.as_str()));
         let details = &grid.details;
-        Ok((!is_taken && details.triangles().is_some() && details.known()?.centres).then_some(grid))
+        let needs_map = !is_taken && !details.is_placed_by_index() && details.known()?.centres;
+        Ok(needs_map.then_some(grid))
     }
 
     /// The `labels` array, laid out as the store's attributes say.

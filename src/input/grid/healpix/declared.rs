@@ -46,6 +46,12 @@ fn names_healpix(attrs: &Attributes) -> bool {
     ["grid_mapping_name", "grid_name"].iter().any(says) || attrs.map.contains_key("healpix_nside")
 }
 
+/// A scheme, as far as attributes state it.
+struct Stated {
+    zoom: Option<u32>,
+    is_ring: Option<bool>,
+}
+
 /// One field, and what may describe its grid.
 pub(crate) struct Declared<'a> {
     group: &'a Group,
@@ -108,12 +114,11 @@ impl<'a> Declared<'a> {
         headers.into_iter().find(|field| Declared::of(group, field).is_healpix())
     }
 
-    pub fn is_healpix(&self) -> bool {
+    pub(in crate::input::grid) fn is_healpix(&self) -> bool {
         self.is_explicit || self.mapping.is_some() || self.index.is_some()
     }
 
-    /// The zoom and the order, as far as they are stated.
-    fn stated(&self) -> Result<(Option<u32>, Option<bool>)> {
+    fn stated(&self) -> Result<Stated> {
         let (mut zooms, mut orders) = (Vec::new(), Vec::new());
         let own = self.mapping.iter().chain(&self.index).map(|one| (&one.attrs, true));
         for (attrs, is_own) in own.chain([(&self.field.attrs, false)]) {
@@ -155,7 +160,7 @@ impl<'a> Declared<'a> {
             zooms.len() <= 1 && orders.len() <= 1,
             "its attributes contradict each other on the HEALPix zoom or order; correct them"
         );
-        Ok((zooms.pop(), orders.pop()))
+        Ok(Stated { zoom: zooms.pop(), is_ring: orders.pop() })
     }
 
     /// `None` for the mapping itself, which has no cells.
@@ -184,7 +189,7 @@ impl<'a> Declared<'a> {
 
     /// The pixels that the field lies on. `given` stands in for what it does not say.
     fn pixels(&self, given: Option<Scheme>, cell_dim: Option<&str>) -> Result<Healpix> {
-        let ((zoom, is_ring), axis) = (self.stated()?, self.cell_axis(cell_dim));
+        let (Stated { zoom, is_ring }, axis) = (self.stated()?, self.cell_axis(cell_dim));
         let coordinate = axis.map(|axis| self.coordinate(axis)).transpose()?.flatten();
         let indices = coordinate.as_ref().map(read_indices).transpose()?.flatten();
         let n_cells = axis.map(|axis| self.field.shape[axis] as u64);
@@ -228,7 +233,7 @@ impl<'a> Declared<'a> {
         format!("`{}` {} in {}", self.field.name, self.field.sizes(), self.group)
     }
 
-    pub fn grid(
+    pub(in crate::input::grid) fn grid(
         &self,
         given: Option<Scheme>,
         cell_dim: Option<&str>,
@@ -241,18 +246,19 @@ impl<'a> Declared<'a> {
         Ok(Grid { source: Some(self.group.store.clone()), ..grid })
     }
 
-    /// Fails if the field says that its cells are other pixels than the grid's.
-    pub fn check(&self, grid: &Grid, cell_dim: &str) -> Result<()> {
-        let Some(theirs) = grid.details.healpix() else {
-            require!(
-                !self.is_explicit,
-                "{} is on HEALPix, but the grid is of triangles; leave out --grid",
-                self.place()
-            );
-            return Ok(());
-        };
+    pub(in crate::input::grid) fn check_is_on_mesh(&self) -> Result<()> {
+        require!(
+            !self.is_explicit,
+            "{} is on HEALPix, but the grid is of triangles; leave out --grid",
+            self.place()
+        );
+        Ok(())
+    }
+
+    /// Fails if the field says that its cells are other pixels than `theirs`, which are the grid's.
+    pub(super) fn check_is_on(&self, theirs: &Healpix, grid: &Grid, cell_dim: &str) -> Result<()> {
         let check = || {
-            let (zoom, is_ring) = self.stated()?;
+            let Stated { zoom, is_ring } = self.stated()?;
             let scheme = Scheme {
                 zoom: zoom.unwrap_or(theirs.scheme.zoom),
                 is_ring: is_ring.unwrap_or(theirs.scheme.is_ring),
@@ -262,9 +268,7 @@ impl<'a> Declared<'a> {
                 "it says that it is on {scheme}, but the grid is {}; pass the right grid",
                 theirs.scheme
             );
-            let is_source =
-                grid.source.as_ref().is_some_and(|at| at.absolute() == self.group.store.absolute());
-            let axis = self.field.axis(cell_dim).filter(|_| !is_source);
+            let axis = self.field.axis(cell_dim).filter(|_| !grid.is_from(self.group));
             let Some(coordinate) = axis.map(|axis| self.coordinate(axis)).transpose()?.flatten()
             else {
                 return Ok(());

@@ -5,17 +5,17 @@ mod declared;
 use std::borrow::Cow;
 use std::f64::consts::PI;
 use std::ops::Range;
-use std::sync::OnceLock;
+
+use rayon::prelude::*;
+use serde_json::json;
 
 pub(crate) use self::declared::{Declared, parse_scheme};
-use super::{CubulateOptions, Details, Grid};
+use super::shelf::PIXELS;
+use super::{CubulateOptions, Details, Grid, Shelf};
 use crate::control::Control;
 use crate::cubulation::{Layout, STRIP_CELLS};
 use crate::error::{Result, require};
-use crate::mesh::{Areas, Healpix, Known, Patch, Pixel, Surface};
-
-/// The attribute under which a store names its zoom and order, as `--grid` takes them.
-pub(crate) const SCHEME: &str = "grid_healpix";
+use crate::mesh::{Areas, Figures, Healpix, Known, Patch, Pixel, Point, Surface};
 
 struct Pixels {
     healpix: Healpix,
@@ -24,30 +24,20 @@ struct Pixels {
 }
 
 impl Grid {
-    pub fn of_healpix(healpix: Healpix, radius: f64, options: &CubulateOptions) -> Result<Self> {
+    pub(super) fn of_healpix(
+        healpix: Healpix,
+        radius: f64,
+        options: &CubulateOptions,
+    ) -> Result<Self> {
         require!(
             options.start_cell == 0 && options.radius.is_none(),
             "HEALPix has no start cell or radius; select cells in the data, with their indices as \
              a coordinate"
         );
         let area = 4.0 * PI * radius * radius / healpix.scheme.n_pixels() as f64;
-        Ok(Self {
-            n_cells: healpix.n_cells(),
-            layout: OnceLock::new(),
-            start_cell: 0,
-            radius: None,
-            uuid: None,
-            mesh: None,
-            fingerprint: format!("{:016x}", healpix.fingerprint()),
-            surface: Surface::Sphere { radius },
-            nests: None,
-            source: None,
-            details: Box::new(Pixels { healpix, areas: vec![area; STRIP_CELLS] }),
-        })
-    }
-
-    pub fn scheme(&self) -> Option<String> {
-        self.details.healpix().map(|healpix| healpix.scheme.to_string())
+        let (n_cells, fingerprint) = (healpix.n_cells(), format!("{:016x}", healpix.fingerprint()));
+        let pixels = Pixels { healpix, areas: vec![area; STRIP_CELLS] };
+        Ok(Self::new(n_cells, fingerprint, Surface::Sphere { radius }, pixels))
     }
 }
 
@@ -96,7 +86,47 @@ impl Details for Pixels {
         }
     }
 
-    fn healpix(&self) -> Option<&Healpix> {
-        Some(&self.healpix)
+    fn map_centres(&self, pick: &(dyn Fn(Point) -> f64 + Sync)) -> Result<Vec<f64>> {
+        let cells = (0..self.healpix.n_cells()).into_par_iter();
+        Ok(cells.map(|cell| pick(self.healpix.centre(cell))).collect())
+    }
+
+    fn figures(&self) -> Result<Option<Figures<'_>>> {
+        Ok(Some(Figures::Pixels(&self.healpix)))
+    }
+
+    fn cells_to_lend(&self) -> usize {
+        STRIP_CELLS
+    }
+
+    fn n_charts(&self) -> Option<usize> {
+        Some(self.healpix.n_faces())
+    }
+
+    fn is_placed_by_index(&self) -> bool {
+        true
+    }
+
+    fn name(&self) -> Option<String> {
+        Some(self.healpix.scheme.to_string())
+    }
+
+    fn description(&self) -> Option<String> {
+        let scheme = self.healpix.scheme;
+        let order = if scheme.is_ring { "ring" } else { "nested" };
+        let is_whole = self.healpix.n_cells() as u64 == scheme.n_pixels();
+        let extent = if is_whole { "whole sphere" } else { "limited area" };
+        Some(format!("HEALPix: zoom {}, {order} order, {extent}", scheme.zoom))
+    }
+
+    fn check_field(&self, grid: &Grid, field: &Declared, cell_dim: &str) -> Result<()> {
+        field.check_is_on(&self.healpix, grid, cell_dim)
+    }
+
+    /// All but the indices is arithmetic.
+    fn save(&self, _: &Grid, shelf: &mut dyn Shelf, _: &Control) -> Result<()> {
+        shelf.claim()?;
+        let Some(indices) = self.healpix.indices() else { return Ok(()) };
+        PIXELS.put(shelf, indices, &json!({"standard_name": "healpix_index"}))
     }
 }

@@ -1,0 +1,92 @@
+//! Writes a cubulation store. It lists its arrays only once all of them are stored.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::control::Control;
+use crate::error::{Result, require};
+use crate::input::format::{CHUNK_ROWS, KIND, LATEST_VERSION, VERSION};
+pub(crate) use crate::input::grid::read_grid;
+use crate::input::grid::{CUBULATION, Grid, Shelf};
+use crate::output::{self, OutputOptions};
+use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
+use crate::store::{DType, Header, Store};
+
+struct Writer<'a> {
+    store: &'a Store,
+    format: ZarrFormat,
+    overwrite: bool,
+    control: &'a Control,
+    nodes: BTreeMap<String, Documents>,
+}
+
+pub(crate) fn save(
+    grid: &Grid,
+    store: &Store,
+    options: &OutputOptions,
+    control: &Control,
+) -> Result<()> {
+    grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+    let (format, overwrite) = (options.zarr_format.unwrap_or_default(), options.overwrite);
+    let mut writer = Writer { store, format, overwrite, control, nodes: BTreeMap::new() };
+    grid.details.save(grid, &mut writer, control)?;
+    let n_charts = grid.n_charts(control)?;
+    store.flush()?;
+    Catalog::update(store, format, |catalog| {
+        // The first version knows neither grids without a file nor nests.
+        if grid.details.name().is_some() || grid.nests.is_some() {
+            catalog.set_attr(VERSION, Some(LATEST_VERSION.into()));
+        }
+        catalog.set_attr("n_charts", Some(n_charts.into()));
+        catalog.set_attr("start_cell", Some(grid.start_cell.into()));
+        catalog.set_attr("radius", grid.radius.map(Value::from));
+        for (name, value) in grid.identity() {
+            catalog.set_attr(name, value);
+        }
+        catalog.set_attr("surface", Some(json!(grid.surface).to_string().into()));
+        catalog.nodes.clone_from(&writer.nodes);
+        Ok(())
+    })?;
+    store.flush()
+}
+
+/// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
+pub(crate) fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
+    let existing = output::inspect(store)?;
+    let is_unfinished =
+        |old: &Catalog| old.attrs()["n_charts"].is_null() && old.attrs()[KIND] == CUBULATION;
+    require!(
+        overwrite
+            || existing
+                .as_ref()
+                .is_none_or(|old| is_unfinished(old) || output::is_being_removed(old)),
+        "{store} exists already; pass --overwrite to replace it, or choose another output"
+    );
+    Ok(existing)
+}
+
+impl Shelf for Writer<'_> {
+    fn claim(&mut self) -> Result<()> {
+        let Self { store, format, overwrite, .. } = *self;
+        if let Some(old) = check_output(store, overwrite)? {
+            output::remove(store, &old)?;
+        }
+        let claim = Catalog::new(format, output::mark(CUBULATION)).to_bytes();
+        require!(
+            store.replace(Catalog::key(format), None, claim)?,
+            "another job is writing {store}; wait for it"
+        );
+        store.sweep();
+        Ok(())
+    }
+
+    fn put(&mut self, header: Header, dtype: DType, bytes: &[u8]) -> Result<()> {
+        let chunks = [&[header.shape[0].clamp(1, CHUNK_ROWS)], &header.shape[1..]].concat();
+        let new =
+            NewArray { checksum: true, ..NewArray::new(header, dtype, chunks, Codec::SHUFFLED) };
+        let documents = output::write_array(self.store, self.format, &new, bytes, self.control)?;
+        self.nodes.insert(new.header.name, documents);
+        Ok(())
+    }
+}
