@@ -2,17 +2,12 @@
 
 mod built;
 mod centres;
-mod doubts;
 mod file;
-mod form;
 mod healpix;
 mod nests;
 mod open;
-mod positions;
-mod scale;
 mod shelf;
 mod stored;
-mod topology;
 mod uuid;
 
 use std::borrow::Cow;
@@ -24,8 +19,7 @@ use rayon::prelude::*;
 use serde_json::Value;
 
 pub(crate) use self::centres::map_coordinates;
-pub(crate) use self::file::no_grid;
-pub(crate) use self::form::named_by;
+pub(crate) use self::file::{named_by, no_grid};
 pub(crate) use self::healpix::Declared;
 pub(crate) use self::nests::{DOMAIN_COORDINATES, domain_coordinates, domains_of};
 pub(crate) use self::open::{has_grid, open_grid, read_grid};

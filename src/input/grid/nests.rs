@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::centres::on_cells;
-use super::file::{MeshFile, read_mesh};
-use super::topology::read_timeless;
+use super::file::{MeshFile, read_mesh, read_timeless};
 use super::uuid::{parent_uuid_of, uuid_of};
 use super::{CubulateOptions, DOMAINS, Grid};
 use crate::control::WarningKind;

@@ -4,7 +4,7 @@ use rayon::prelude::*;
 
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{is_cell_dim, is_independent, is_vertical, mentions_healpix};
-use crate::input::grid::form::positive;
+use crate::input::grid::file::positive;
 use crate::input::grid::{CubulateOptions, Grid};
 use crate::mesh::{Healpix, MAX_CELLS, MAX_ZOOM, Scheme, Surface};
 use crate::store::{Array, Attributes, Group, Header, concurrently};

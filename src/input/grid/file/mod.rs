@@ -1,11 +1,20 @@
 //! Reads a grid file into a mesh and its geometry.
 
+mod doubts;
+mod form;
+mod positions;
+mod scale;
+mod topology;
+
 use rayon::prelude::*;
 
-use super::form::{Form, Pair, Topology, explained, likely_rows};
-use super::scale::{Scaling, Stored};
-use super::topology::{Table, from_neighbours};
-use super::{CubulateOptions, doubts, positions};
+pub(crate) use self::form::named_by;
+pub(super) use self::form::positive;
+use self::form::{Form, Pair, Topology, explained, likely_rows};
+use self::scale::{Scaling, Stored};
+pub(super) use self::topology::read_timeless;
+use self::topology::{Table, from_neighbours};
+use super::CubulateOptions;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::mesh::{Geometry, MAX_CELLS, Mesh, Point, weld};

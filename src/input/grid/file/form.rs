@@ -78,7 +78,7 @@ pub(crate) fn named_by(field: &Header) -> Vec<String> {
     lists.flat_map(str::split_whitespace).map(str::to_owned).collect()
 }
 
-pub(super) fn positive(attrs: &Attributes, name: &str) -> Option<f64> {
+pub(crate) fn positive(attrs: &Attributes, name: &str) -> Option<f64> {
     attrs.number(name).ok().flatten().filter(|value| value.is_finite() && *value > 0.0)
 }
 
