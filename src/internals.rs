@@ -16,7 +16,7 @@ use rayon::prelude::*;
 use crate::input::cf::Decoding;
 use crate::input::field::Threshold;
 use crate::jobs::InMemory;
-use crate::label::{Level, Mask, Step};
+use crate::label::{Level, Marks, Step};
 use crate::store::{Access, Array, Attributes, DType, Group, Store};
 use crate::{Control, Criteria, Cubulation, Result, StorageOptions};
 
@@ -72,12 +72,11 @@ pub fn stages(
         [Duration::ZERO; 5];
     let mut levels = Vec::new();
     for row in values.chunks(n_cells) {
-        let mut bits = vec![0; n_cells.div_ceil(64)];
-        timed(&mut bits_time, || threshold.apply(bytemuck::cast_slice(row), &mut bits));
-        let mask = timed(&mut mask_time, || Mask::new(layout, &bits));
-        levels.push(timed(&mut level_time, || {
-            Level::of_mask(layout, bits, mask, criteria.connectivity)
-        }));
+        let mut marks = Marks::of(vec![0; n_cells.div_ceil(64)]);
+        timed(&mut bits_time, || threshold.apply(bytemuck::cast_slice(row), &mut marks.foreground));
+        let mask = timed(&mut mask_time, || marks.make_mask(layout, criteria));
+        let label = || Level::new(layout, marks, mask, criteria.connectivity);
+        levels.push(timed(&mut level_time, label));
     }
     let step = timed(&mut step_time, || Step::new(levels, grid.0.minimum(criteria)?))?;
     timed(&mut paint_time, || {

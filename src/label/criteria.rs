@@ -75,6 +75,11 @@ impl Criteria {
         self.close > 0 || self.open > 0
     }
 
+    /// The bits that are kept of each cell until its level is labelled.
+    pub(crate) fn marks_per_cell(&self) -> usize {
+        1 + usize::from(self.smooths()) + usize::from(self.core.is_some())
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         require!(
             self.threshold.is_finite(),

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use rayon::prelude::*;
 
 use super::block::Blocks;
-use super::criteria::Criteria;
-use super::mask::{Marks, Mask, smooth};
+use super::mask::{Marks, Mask};
 use super::spans::Spans;
 use crate::cubulation::{
     BLOCK_KEYS, Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip,
@@ -47,45 +46,9 @@ impl Level {
         self.spans.bytes() + 8 * (self.joins.len() + self.with_cores.len()) + 44 * self.sizes.len()
     }
 
-    pub fn new(layout: &Layout, mut marks: Marks, criteria: &Criteria) -> Self {
-        let mask = Self::mask(layout, &mut marks, criteria);
-        Self::of_marks(layout, marks, mask, criteria.connectivity)
-    }
-
-    /// Smooths the foreground if that is asked for, and returns it in cube space.
-    pub fn mask(layout: &Layout, marks: &mut Marks, criteria: &Criteria) -> Mask {
-        let Marks { foreground, missing, .. } = marks;
-        if let Some(covered) = &layout.covered {
-            for bits in [&mut *foreground, &mut *missing] {
-                bits.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
-            }
-        }
-        if criteria.smooths() && foreground.iter().any(|&word| word != 0) {
-            smooth(layout, foreground, missing, criteria)
-        } else {
-            Mask::new(layout, foreground)
-        }
-    }
-
-    /// Labels a mask, and notes the pieces that have a core.
-    pub fn of_marks(layout: &Layout, marks: Marks, mask: Mask, connectivity: Connectivity) -> Self {
-        let mut level = Self::of_mask(layout, marks.foreground, mask, connectivity);
-        for (strip, cores) in marks.cores.chunks(STRIP_WORDS).enumerate() {
-            level.spans.for_each_group(strip, |word, piece, bits| {
-                if bits & cores[word] != 0 && level.with_cores.last() != Some(&piece) {
-                    level.with_cores.push(piece);
-                }
-            });
-        }
-        level
-    }
-
-    pub fn of_mask(
-        layout: &Layout,
-        foreground: Vec<u64>,
-        mask: Mask,
-        connectivity: Connectivity,
-    ) -> Self {
+    /// `mask` is the foreground of the marks in cube space.
+    pub fn new(layout: &Layout, marks: Marks, mask: Mask, connectivity: Connectivity) -> Self {
+        let Marks { foreground, cores, .. } = marks;
         if mask.0.iter().all(roaring::RoaringBitmap::is_empty) {
             return Self::default();
         }
@@ -104,17 +67,19 @@ impl Level {
             layout.strips.par_iter().zip(&contacts.links).zip(words).enumerate().with_min_len(4);
         let strips = strips
             .map(|(at, ((strip, links), (bits, heads)))| {
-                spans(&blocks, (at, strip, links), bits, heads, &first_cells)
+                spans(&blocks, at, strip, links, bits, heads, &first_cells)
             })
             .collect();
         let first_cells = first_cells.into_iter().map(AtomicU32::into_inner).collect();
-        Self {
-            spans: Spans { foreground, heads, strips },
-            sizes,
-            first_cells,
-            joins,
-            with_cores: Vec::new(),
+        let (spans, mut with_cores) = (Spans { foreground, heads, strips }, Vec::new());
+        for (strip, cores) in cores.chunks(STRIP_WORDS).enumerate() {
+            spans.for_each_group(strip, |word, piece, bits| {
+                if bits & cores[word] != 0 && with_cores.last() != Some(&piece) {
+                    with_cores.push(piece);
+                }
+            });
         }
+        Self { spans, sizes, first_cells, joins, with_cores }
     }
 }
 
@@ -173,7 +138,9 @@ thread_local! {
 /// cells.
 fn spans(
     blocks: &Blocks,
-    (number, strip, links): (usize, &Strip, &[Links]),
+    number: usize,
+    strip: &Strip,
+    links: &[Links],
     bits: &[u64],
     heads: &mut [u64],
     first_cells: &[AtomicU32],

@@ -8,10 +8,13 @@
 //!    keeps that as *spans*: stretches of the cell order whose foreground is all in one piece.
 //! 4. `step` unites pieces across seams and between levels, and `numbering` ranks the components.
 //! 5. `spans`, which now hold labels, gives any range of cells as runs or painted out.
+//!
+//! `driver` takes a step through the first four, for stores and for arrays in memory alike.
 
 mod block;
 mod criteria;
 mod digest;
+mod driver;
 mod forest;
 mod level;
 mod mask;
@@ -23,7 +26,8 @@ mod tests;
 
 pub use criteria::{Compare, Criteria};
 pub(crate) use digest::Digest;
+pub(crate) use driver::Driver;
 pub(crate) use level::Level;
-pub(crate) use mask::{Marks, Mask, Plane};
+pub(crate) use mask::Marks;
 pub(crate) use spans::Run;
 pub(crate) use step::{Minimum, Step};

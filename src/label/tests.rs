@@ -76,14 +76,13 @@ fn check(
         }
         let word =
             |cells: &[bool]| cells.iter().rev().fold(0, |word, &set| word << 1 | u64::from(set));
-        let level = |row: &Vec<bool>| {
-            Level::new(
-                &layout,
-                Marks::of(row.chunks(64).map(word).collect()),
-                &Criteria { connectivity, ..Criteria::new(0.0) },
-            )
-        };
-        let step = Step::new(mask.iter().map(level).collect(), minimum).unwrap();
+        let (criteria, control) =
+            (Criteria { connectivity, ..Criteria::new(0.0) }, Control::default());
+        let driver = Driver::new(mask.len(), cells.len(), &criteria, &control);
+        for (level, row) in mask.iter().enumerate() {
+            driver.label(&layout, level, Marks::of(row.chunks(64).map(word).collect())).unwrap();
+        }
+        let (step, _) = driver.finish(minimum).unwrap();
         assert_eq!(step.n_components as usize, components.len(), "{connectivity:?}");
         let cut = random.usize(..cells.len());
         let of_level = |(level, labels): (usize, &Vec<u32>)| {

@@ -1,4 +1,4 @@
-//! Tests, labels and paints arrays level by level.
+//! Turns arrays into marks for the driver of each step, and paints its labels.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::error::{Error, Result, require};
 use crate::input::cf::{Decoding, MAX_LEVELS};
 use crate::input::field::{Conditions, Positions, Stored, Tests};
 use crate::input::grid::Grid;
-use crate::label::{Criteria, Level, Marks, Plane, Step};
+use crate::label::{Criteria, Driver, Marks};
 use crate::mesh::Domains;
 use crate::store::Attributes;
 
@@ -174,25 +174,23 @@ impl<'a> InMemory<'a> {
         let shares: Vec<_> = (0..=self.domains.n_nests())
             .flat_map(|domain| cut(self.domains.cells(domain)))
             .collect();
-        let label_row = |mut row: usize| {
+        let label_row = |driver: &Driver, mut row: usize| {
             control.check()?;
+            let level = row % n_levels;
             let mut index = shape[..shape.len() - 1].to_vec();
             for at in index.iter_mut().rev() {
                 (*at, row) = (row % *at, row / *at);
             }
-            let found = shares.par_iter().map(|cells| self.marks(&index, cells, &positions));
-            let (mut plane, mut whole) = (Plane::default(), None);
-            for (marks, cells) in found.collect::<Result<Vec<_>>>()?.into_iter().zip(&shares) {
-                whole = plane.add(marks, cells.start, cells.len(), n_cells);
-            }
-            Ok(Level::new(layout, whole.unwrap_or_default(), criteria))
+            shares.par_iter().try_for_each(|cells| {
+                let whole = driver.add(level, cells, self.marks(&index, cells, &positions)?)?;
+                whole.map_or(Ok(()), |marks| driver.label(layout, level, marks))
+            })
         };
         let label_step = |(step, out): (usize, &mut [u32])| {
-            let levels = (step * n_levels..(step + 1) * n_levels)
-                .into_par_iter()
-                .map(label_row)
-                .collect::<Result<_>>()?;
-            let labels = Step::new(levels, minimum)?;
+            let driver = Driver::new(n_levels, n_cells, criteria, control);
+            let rows = step * n_levels..(step + 1) * n_levels;
+            rows.into_par_iter().try_for_each(|row| label_row(&driver, row))?;
+            let (labels, _charge) = driver.finish(minimum)?;
             out.par_chunks_mut(n_cells).enumerate().try_for_each(|(level, out)| {
                 out.par_chunks_mut(SHARE).enumerate().for_each(|(at, out)| {
                     labels.paint(level, at * SHARE..at * SHARE + out.len(), out);

@@ -1,4 +1,4 @@
-//! Labels arrays that are in memory, with the engine that the pipeline uses.
+//! Labels arrays that are in memory, with the driver that labels stores.
 
 mod arrays;
 mod labelling;

@@ -1,16 +1,15 @@
-//! Turns tiles into bits, finished levels into pieces, and finished steps into labels.
+//! Turns tiles into marks for the driver of each step, and notes what is not written yet.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use super::rule::Rule;
 use crate::control::{Control, WarningKind};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::input::field::{Field, Stored, WrittenTimes};
-use crate::label::{Level, Marks, Plane, Step};
+use crate::label::{Driver, Marks, Step};
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Newest, Row, Tile};
 use crate::resources::Charge;
@@ -24,52 +23,45 @@ pub(super) struct Labelling<'a> {
     pub control: &'a Control,
 }
 
-pub(super) struct OpenStep {
+pub(super) struct OpenStep<'a> {
     step: usize,
-    planes: Vec<Mutex<(Plane, Charge)>>,
-    levels: Vec<Mutex<Level>>,
+    driver: Driver<'a>,
     /// For each source but those that do not follow time.
     seen: Vec<Option<Seen>>,
     lacks_input: AtomicBool,
-    /// For the levels that are labelled, and their number.
-    charge: Mutex<(Charge, usize)>,
 }
 
 /// The signs that one variable of a step is not written yet.
 struct Seen {
-    /// If its time is the last with data: the index of its first element, and its axis of levels.
-    last: Option<(Vec<usize>, Option<usize>)>,
+    /// The index of its first element, if its time is the last with data.
+    last: Option<Vec<usize>>,
+    level_axis: Option<usize>,
     absent_cells: AtomicUsize,
     is_zeros: AtomicBool,
 }
 
 impl Seen {
-    fn new(last: Option<(Vec<usize>, Option<usize>)>) -> Self {
-        Self { last, absent_cells: 0.into(), is_zeros: true.into() }
+    fn new(last: Option<Vec<usize>>, level_axis: Option<usize>) -> Self {
+        Self { last, level_axis, absent_cells: 0.into(), is_zeros: true.into() }
     }
 
-    /// Notes a row, and the half level after it. Says whether their values may be still to come.
-    fn add(
-        &self,
-        field: &Field,
-        rows: &[&Row],
-        (level, must_look): (usize, bool),
-        cells: &Range<usize>,
-    ) -> Result<bool> {
-        if rows[0].absent.is_some() {
+    fn note(&self, row: &Row, cells: &Range<usize>) {
+        if row.absent.is_some() {
             self.absent_cells.fetch_add(cells.len(), Relaxed);
         }
         let is_zeros = |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | byte) == 0;
-        if self.is_zeros.load(Relaxed) && !rows[0].stored.chunks(256).all(is_zeros) {
+        if self.is_zeros.load(Relaxed) && !row.stored.chunks(256).all(is_zeros) {
             self.is_zeros.store(false, Relaxed);
         }
-        let Some((origin, level_axis)) = self.last.as_ref().filter(|_| must_look) else {
-            return Ok(false);
-        };
+    }
+
+    /// Whether the values of a row, or of the half level after it, may be still to come.
+    fn awaits(&self, field: &Field, rows: &[&Row], level: usize, cell: usize) -> Result<bool> {
+        let Some(origin) = &self.last else { return Ok(false) };
         for (shift, row) in rows.iter().enumerate() {
             let mut position = origin.clone();
-            position[field.axes.cell] = cells.start - field.first_cell;
-            for (axis, by) in [(*level_axis, level), (field.axes.vertical, shift)] {
+            position[field.axes.cell] = cell - field.first_cell;
+            for (axis, by) in [(self.level_axis, level), (field.axes.vertical, shift)] {
                 position[axis.unwrap_or(0)] += axis.map_or(0, |_| by);
             }
             if row.absent.is_some() || field.awaits_values(&row.stored, position)? {
@@ -80,46 +72,17 @@ impl Seen {
     }
 }
 
-impl OpenStep {
-    /// Adds to a shortage of memory what the other levels will take, if they are like those so far.
-    fn for_all_levels(&self, mut error: Error) -> Error {
-        let (charge, count) = &*self.charge.lock();
-        if let Error::Memory { needed, .. } = &mut error {
-            let rest = charge.bytes() / (*count).max(1) * (self.levels.len() - count);
-            *needed += (rest + rest / 8) as u64;
-        }
-        error
-    }
-}
-
 impl Labelling<'_> {
-    fn label_level(&self, open: &OpenStep, at: usize, mut marks: Marks) -> Result<()> {
-        self.control.check()?;
-        let (layout, criteria) = (self.rule.grid.layout(self.control)?, self.rule.criteria);
-        let mut charge =
-            self.control.ledger.charge(Level::peak_bytes(layout, &marks.foreground))?;
-        let mask = Level::mask(layout, &mut marks, criteria);
-        if criteria.smooths() {
-            charge.set(Level::peak_bytes(layout, &marks.foreground))?;
-        }
-        let level = Level::of_marks(layout, marks, mask, criteria.connectivity);
-        charge.set(level.bytes_until_numbered())?;
-        *open.levels[at].lock() = level;
-        open.planes[at].lock().1.set(0)?;
-        let (all, count) = &mut *open.charge.lock();
-        all.take_over(charge);
-        *count += 1;
-        Ok(())
-    }
-
-    /// Tests one row of a tile, and returns the level's marks if that completes it.
+    /// Tests one row of a tile, and returns the level's marks if that completes it. `number`
+    /// counts the tile's steps.
     fn add_row(
         &self,
-        (number, open): (usize, &OpenStep),
+        open: &OpenStep,
+        number: usize,
         level: usize,
         tile: &Tile,
     ) -> Result<Option<Marks>> {
-        let (rule, cells, n_cells) = (self.rule, &tile.cells, self.rule.grid.n_cells());
+        let (rule, cells) = (self.rule, &tile.cells);
         let sources = &rule.variables.places[rule.variables.domains.of_cell(cells.start)];
         let of_source = |&source: &usize| {
             (tile.row(source, number, level, cells), tile.next_half(source, number, level, cells))
@@ -133,9 +96,12 @@ impl Labelling<'_> {
             if let Some((seen, field)) =
                 open.seen[source].as_ref().zip(rule.variables.fields().nth(source))
             {
-                let must_look = !open.lacks_input.load(Relaxed);
-                open.lacks_input
-                    .fetch_or(seen.add(field, &both, (level, must_look), cells)?, Relaxed);
+                seen.note(row, cells);
+                if !open.lacks_input.load(Relaxed)
+                    && seen.awaits(field, &both, level, cells.start)?
+                {
+                    open.lacks_input.store(true, Relaxed);
+                }
             }
             let tests = &rule.tests[source][row.file_number];
             stored.push(Stored { tests, rows: [&row.stored, &both[both.len() - 1].stored] });
@@ -143,17 +109,12 @@ impl Labelling<'_> {
         if let Some(extremes) = &rule.extremes {
             extremes.watch(&stored[0].tests.decoding, stored[0].rows[0]);
         }
-        let marks = rule.conditions.marks(&stored, rule.positions()?, cells)?;
-        let mut plane = open.planes[level].lock();
-        if plane.0.is_empty() {
-            plane.1.set(n_cells / 8 * rule.bits_per_cell())?;
-        }
-        Ok(plane.0.add(marks, cells.start, cells.len(), n_cells))
+        open.driver.add(level, cells, rule.conditions.marks(&stored, rule.positions()?, cells)?)
     }
 }
 
-impl Computation for Labelling<'_> {
-    type State = OpenStep;
+impl<'a> Computation for Labelling<'a> {
+    type State = OpenStep<'a>;
     type Outcome = (Step, Charge);
 
     fn prepare(&self) -> Result<()> {
@@ -172,30 +133,28 @@ impl Computation for Labelling<'_> {
         }
     }
 
-    fn begin(&self, step: usize) -> OpenStep {
+    fn begin(&self, step: usize) -> OpenStep<'a> {
         let (lead, axes) = (self.rule.lead(), &self.rule.lead().axes);
         let is_last = self.written.is_last(axes.series_and_time(step));
-        let own = Seen::new(is_last.then(|| (axes.position(step), axes.level())));
+        let own = Seen::new(is_last.then(|| axes.position(step)), axes.level());
         let others = self.rule.variables.others.iter().map(|other| {
             let last = other.position(lead, step).filter(|at| other.is_last_written(at));
             let level_axis = other.levels.as_ref().map(|levels| levels.0);
-            other.follows_time().then(|| Seen::new(last.map(|origin| (origin, level_axis))))
+            other.follows_time().then(|| Seen::new(last, level_axis))
         });
-        let blank = |_| Mutex::new((Plane::default(), self.control.ledger.nothing()));
+        let Rule { grid, criteria, .. } = self.rule;
         OpenStep {
             step,
-            planes: (0..axes.n_levels()).map(blank).collect(),
-            levels: (0..axes.n_levels()).map(|_| Mutex::default()).collect(),
+            driver: Driver::new(axes.n_levels(), grid.n_cells(), criteria, self.control),
             seen: std::iter::once(Some(own)).chain(others).collect(),
             lacks_input: false.into(),
-            charge: Mutex::new((self.control.ledger.nothing(), 0)),
         }
     }
 
     fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
         let add_row = |row: usize| {
             let (number, level) = (row / tile.rows.len(), tile.rows.start + row % tile.rows.len());
-            let whole = self.add_row((number, &steps[number]), level, &tile).transpose()?;
+            let whole = self.add_row(&steps[number], number, level, &tile).transpose()?;
             Some(whole.map(|marks| (&steps[number], level, marks)))
         };
         let whole: Vec<_> = (0..steps.len() * tile.rows.len())
@@ -204,17 +163,13 @@ impl Computation for Labelling<'_> {
             .filter_map(add_row)
             .collect::<Result<_>>()?;
         drop(tile);
-        whole.into_par_iter().try_for_each(|(open, level, marks)| {
-            self.label_level(open, level, marks).map_err(|error| open.for_all_levels(error))
-        })
+        let layout = self.rule.grid.layout(self.control)?;
+        whole.into_par_iter().try_for_each(|(open, at, marks)| open.driver.label(layout, at, marks))
     }
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {
-        let n_levels = open.levels.len();
-        let levels = open.levels.into_iter().map(Mutex::into_inner).collect();
-        let labels = Step::new(levels, self.rule.minimum)?;
-        let mut charge = open.charge.into_inner().0;
-        charge.set(labels.bytes())?;
+        let n_levels = self.rule.lead().axes.n_levels();
+        let (labels, charge) = open.driver.finish(self.rule.minimum)?;
         let is_provisional = open.lacks_input.into_inner();
         let is_absent = open.seen.iter().zip(self.rule.variables.fields()).any(|(seen, field)| {
             let n_values = n_levels * field.axes.n_cells();

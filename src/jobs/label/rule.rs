@@ -73,11 +73,6 @@ impl<'a> Rule<'a> {
         Ok(self.positions.get_or_init(|| positions))
     }
 
-    /// The bits that are kept of each cell until its level is labelled.
-    pub fn bits_per_cell(&self) -> usize {
-        1 + usize::from(self.criteria.smooths()) + usize::from(self.criteria.core.is_some())
-    }
-
     /// `grid_bytes` is what the grid adds to the job.
     pub fn demands(
         &self,
@@ -93,7 +88,7 @@ impl<'a> Rule<'a> {
         Ok(Demands {
             fixed: grid_bytes + 8 * numbers * axes.n_cells(),
             // And three more bits for spans and pieces, at the roughness of real clouds.
-            step: axes.n_levels() * axes.n_cells() * (self.bits_per_cell() + 3) / 8
+            step: axes.n_levels() * axes.n_cells() * (self.criteria.marks_per_cell() + 3) / 8
                 + 512 * axes.n_levels(),
             // Labelling the level that a tile completes, if a fifth of it is foreground.
             tile: 5 * axes.n_cells(),

@@ -8,8 +8,10 @@ use std::cell::RefCell;
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
-pub(crate) use self::plane::{Marks, Plane};
-pub(super) use self::smoothing::smooth;
+pub(crate) use self::plane::Marks;
+pub(super) use self::plane::Plane;
+use self::smoothing::smooth;
+use super::criteria::Criteria;
 use crate::cubulation::{BLOCK_KEYS, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
 use crate::simd::{COMPACT_PADDING, accelerated};
 
@@ -32,9 +34,26 @@ thread_local! {
     static SCRATCH: RefCell<Scratch> = RefCell::default();
 }
 
+impl Marks {
+    /// Smooths the foreground if that is asked for, and returns it in cube space.
+    pub fn make_mask(&mut self, layout: &Layout, criteria: &Criteria) -> Mask {
+        let Self { foreground, missing, .. } = self;
+        if let Some(covered) = &layout.covered {
+            for bits in [&mut *foreground, &mut *missing] {
+                bits.iter_mut().zip(covered).for_each(|(word, covered)| *word &= covered);
+            }
+        }
+        if criteria.smooths() && foreground.iter().any(|&word| word != 0) {
+            smooth(layout, foreground, missing, criteria)
+        } else {
+            Mask::new(layout, foreground)
+        }
+    }
+}
+
 impl Mask {
     /// The keys of the cells whose bits are set.
-    pub fn new(layout: &Layout, bits: &[u64]) -> Self {
+    fn new(layout: &Layout, bits: &[u64]) -> Self {
         let strips = &layout.strips;
         let share = strips.len().div_ceil(rayon::current_num_threads()).max(MIN_SHARE);
         let unite = |mut all: Vec<RoaringBitmap>, part: Vec<RoaringBitmap>| {

@@ -1,5 +1,7 @@
 //! What is known of the cells of one level, while it comes in stretch by stretch.
 
+use std::ops::Range;
+
 /// A bit for each cell. Spare bits are 0.
 #[derive(Default)]
 pub(crate) struct Marks {
@@ -27,18 +29,9 @@ pub(crate) struct Plane {
 }
 
 impl Plane {
-    pub fn is_empty(&self) -> bool {
-        self.cells == 0
-    }
-
-    /// Adds the marks of `len` cells from `start` on, and gives up the plane if it is whole.
-    pub fn add(
-        &mut self,
-        mut marks: Marks,
-        start: usize,
-        len: usize,
-        n_cells: usize,
-    ) -> Option<Marks> {
+    /// Adds the marks of some cells, and gives up the plane if it is whole.
+    pub fn add(&mut self, mut marks: Marks, cells: &Range<usize>, n_cells: usize) -> Option<Marks> {
+        let (start, len) = (cells.start, cells.len());
         if len == n_cells {
             return Some(marks);
         }

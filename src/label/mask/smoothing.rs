@@ -111,7 +111,7 @@ fn grow(
 }
 
 /// Smooths `foreground`, and returns its mask.
-pub(in crate::label) fn smooth(
+pub(super) fn smooth(
     layout: &Layout,
     foreground: &mut [u64],
     missing: &[u64],
