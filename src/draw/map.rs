@@ -26,9 +26,7 @@ impl<'a> Map<'a> {
         let mut map = Self { surface, figures, window: [[0.0; 2]; 2] };
         let spans = Span::of(&surface, figures.vertices());
         let add = |mut covers: [Cover; 2], cell| {
-            figures.outlines(&surface, cell, |outline| {
-                (0..2).for_each(|axis| covers[axis].add(outline.reach(axis), spans[axis]));
-            });
+            figures.outlines(&surface, cell, |outline| outline.add_to(&mut covers, spans));
             covers
         };
         let merge = |mut all: [Cover; 2], part: [Cover; 2]| {

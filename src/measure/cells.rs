@@ -10,7 +10,8 @@ use super::step::Measured;
 use super::tally::{STRIP, total};
 use crate::error::Result;
 use crate::mesh::{
-    Footprints, Known, Outline, Patch, Point, SplitSide, Surface, is_plain, to_unit_vector,
+    Cover, Footprints, Known, Outline, Patch, Point, Span, SplitSide, Surface, is_plain,
+    to_unit_vector,
 };
 use crate::simd::{accelerated, ones, pack};
 
@@ -27,6 +28,7 @@ pub(crate) type Lend<'a> =
 /// What a grid knows about its cells.
 pub(crate) struct GridCells<'a> {
     pub surface: Surface,
+    pub spans: [Span; 2],
     pub n_cells: usize,
     /// Empty if each patch brings its own.
     pub vertices: Cow<'a, [Point]>,
@@ -57,12 +59,6 @@ pub(crate) struct Cells<'a> {
     pub(super) bounding: [u64; STRIP / 64],
 }
 
-impl Cells<'_> {
-    pub(super) fn corners_of(&self, cell: usize) -> &[u32] {
-        &self.corners[self.n_sides * cell..][..self.n_sides]
-    }
-}
-
 impl GridCells<'_> {
     /// What borrowing takes for each of the `lanes`.
     pub fn bytes_in_lane(&self) -> usize {
@@ -88,6 +84,37 @@ impl GridCells<'_> {
     pub(super) fn points<'c>(&'c self, cells: &'c Cells) -> Option<&'c [Point]> {
         let points = if cells.vertices.is_empty() { &self.vertices[..] } else { &cells.vertices };
         self.known.vertices.then_some(points)
+    }
+
+    pub(super) fn has_centres(&self) -> bool {
+        let Known { areas, centres, vertices } = self.known;
+        areas && centres && (self.surface.is_sphere() || vertices)
+    }
+
+    /// Slants a sheared torus upright, so that each axis wraps on its own.
+    #[inline]
+    pub(super) fn upright(&self, [x, y]: Point) -> Point {
+        [x - self.slant() * (y - self.spans[1].start), y]
+    }
+
+    pub(super) fn slant(&self) -> f64 {
+        let (periods, shear) = self.surface.wrapping();
+        periods[1].map_or(0.0, |height| shear / height)
+    }
+
+    pub(super) fn outlines(&self, cells: &Cells, cell: usize, mut visit: impl FnMut(Outline)) {
+        let Some(points) = self.points(cells) else { return };
+        let corners = &cells.corners[cells.n_sides * cell..][..cells.n_sides];
+        for mut outline in Outline::of_cell(&self.surface, corners, points) {
+            if !self.surface.is_sphere() {
+                outline.corners = outline.corners.map(|corner| self.upright(corner));
+            }
+            visit(outline);
+        }
+    }
+
+    pub(super) fn add_outline(&self, covers: &mut [Cover; 2], cells: &Cells, cell: usize) {
+        self.outlines(cells, cell, |outline| outline.add_to(covers, self.spans));
     }
 
     /// Those of the strip that begins at a cell.

@@ -6,13 +6,15 @@
 mod cells;
 mod plane;
 mod rims;
+mod shape;
 mod shapes;
 mod step;
 mod strip;
 mod tally;
 
 pub(crate) use cells::{GridCells, Lend};
-pub(crate) use shapes::{Shape, Shapes};
+pub(crate) use shape::Shape;
+pub(crate) use shapes::Shapes;
 pub(crate) use step::Measured;
 pub(crate) use strip::{StripSums, Summary};
 pub(crate) use tally::STRIP;

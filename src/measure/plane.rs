@@ -3,7 +3,7 @@
 use std::f64::consts::TAU;
 
 use super::cells::{Cells, GridCells};
-use super::shapes::{NO_CENTRE, Shape, Shapes};
+use super::shape::{NO_CENTRE, Shape};
 use super::step::Measured;
 use super::tally::STRIP;
 use crate::error::Result;
@@ -19,19 +19,8 @@ struct Unwrapped {
 
 const UNWRAPPED: Span = Span { start: 0.0, period: None };
 
-impl Shapes<'_> {
-    /// Slants a sheared torus upright, so that each axis wraps on its own.
-    #[inline]
-    pub(super) fn upright(&self, [x, y]: Point) -> Point {
-        [x - self.slant() * (y - self.spans[1].start), y]
-    }
-
-    fn slant(&self) -> f64 {
-        let (periods, shear) = self.surface.wrapping();
-        periods[1].map_or(0.0, |height| shear / height)
-    }
-
-    /// Undoes that.
+impl GridCells<'_> {
+    /// Undoes [`Self::upright`].
     fn lean(&self, [x, y]: Point) -> f64 {
         x + self.slant() * (y - self.spans[1].start)
     }
@@ -63,7 +52,6 @@ impl Shapes<'_> {
         &self,
         shapes: &mut [Vec<Shape>],
         steps: &[&Measured],
-        grid: &GridCells,
     ) -> Result<()> {
         let sum_strip = |at: usize, cells: &Cells| {
             let of_label = |same: &[Group]| {
@@ -71,7 +59,7 @@ impl Shapes<'_> {
             };
             steps[at].footprints[cells.first / STRIP].by_label().map(of_label).collect()
         };
-        let sums = grid.sum(steps, sum_strip, |all: &mut Unwrapped, part| {
+        let sums = self.sum(steps, sum_strip, |all: &mut Unwrapped, part| {
             let pairs = all.moments.as_flattened_mut().iter_mut().zip(part.moments.as_flattened());
             pairs.for_each(|(sum, part)| *sum += part);
             all.along_x.merge(&part.along_x, UNWRAPPED);
@@ -79,7 +67,9 @@ impl Shapes<'_> {
         for (shape, sums) in shapes.iter_mut().flatten().zip(sums.into_iter().flatten()) {
             let mean = [0, 1].map(|axis| match (sums.moments[axis], self.spans[axis].period) {
                 // What goes all the way around has no ends to average between.
-                ([_, cos, sin], Some(period)) if self.goes_around(shape.bounds[axis], axis) => {
+                ([_, cos, sin], Some(period))
+                    if self.spans[axis].is_filled_by(shape.bounds[axis]) =>
+                {
                     sin.atan2(cos) / TAU * period
                 }
                 ([sum, ..], _) => sum / shape.area,
@@ -87,7 +77,7 @@ impl Shapes<'_> {
             // Bringing y back into the domain moves x by the shear.
             let y = self.spans[1].wrap(mean[1]);
             let shift = self.lean([mean[0], y]) - self.lean(mean);
-            let along_x = if self.goes_around(shape.bounds[0], 0) {
+            let along_x = if self.spans[0].is_filled_by(shape.bounds[0]) {
                 shape.bounds[0]
             } else {
                 sums.along_x.hull(UNWRAPPED).map(|x| x + shift)
@@ -95,7 +85,7 @@ impl Shapes<'_> {
             shape.centre = [self.spans[0].wrap(self.lean([mean[0], y])), y];
             let [is_even_in_x, is_even_in_y] = [0, 1].map(|axis| {
                 let [_, cos, sin] = sums.moments[axis];
-                self.goes_around(shape.bounds[axis], axis)
+                self.spans[axis].is_filled_by(shape.bounds[axis])
                     && cos.hypot(sin) < NO_CENTRE * shape.area
             });
             if is_even_in_x || (is_even_in_y && self.slant() != 0.0) {
@@ -104,7 +94,8 @@ impl Shapes<'_> {
             if is_even_in_y {
                 shape.centre[1] = f64::NAN;
             }
-            shape.bounds = [self.wrapped(along_x, 0), self.wrapped(shape.bounds[1], 1)];
+            shape.bounds =
+                [self.spans[0].wrap_ends(along_x), self.spans[1].wrap_ends(shape.bounds[1])];
         }
         Ok(())
     }

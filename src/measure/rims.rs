@@ -4,8 +4,7 @@
 //! It goes in stages over short lists, so that loads from the grid overlap and the trigonometry
 //! vectorises.
 
-use super::cells::Cells;
-use super::shapes::Shapes;
+use super::cells::{Cells, GridCells};
 use super::tally::STRIP;
 use crate::mesh::{Cover, Footprints, Group, NONE, Point, Span, SplitSide, Surface};
 use crate::mesh::{arc, is_plain, square_of_chord};
@@ -33,7 +32,7 @@ impl Sums {
 }
 
 struct Summing<'a> {
-    shapes: &'a Shapes<'a>,
+    grid: &'a GridCells<'a>,
     cells: &'a Cells<'a>,
     all: &'a [Footprints],
     split_sides: &'a [SplitSide],
@@ -48,13 +47,13 @@ struct Summing<'a> {
 }
 
 /// By rising labels. `all` are the footprints of all strips.
-pub(super) fn sum_strip(shapes: &Shapes, cells: &Cells, all: &[Footprints]) -> Vec<(u32, Sums)> {
+pub(super) fn sum_strip(grid: &GridCells, cells: &Cells, all: &[Footprints]) -> Vec<(u32, Sums)> {
     let own = &all[cells.first / STRIP];
     let mut summing = Summing {
-        shapes,
+        grid,
         cells,
         all,
-        split_sides: shapes.grid.as_ref().map_or(&[], |grid| grid.split_sides_from(cells.first)),
+        split_sides: grid.split_sides_from(cells.first),
         results: Vec::with_capacity(own.by_label().count()),
         sides: Vec::with_capacity(2 * BATCH),
         ends: Vec::new(),
@@ -115,7 +114,7 @@ impl Summing<'_> {
             for cell in
                 (Group { bits: group.bits & bounding[group.word as usize], ..*group }).cells()
             {
-                self.shapes.add_outline(&mut sums.covers, self.cells, cell);
+                self.grid.add_outline(&mut sums.covers, self.cells, cell);
                 sums.perimeter += self.length_beside_nests(label, first + cell);
             }
         }
@@ -126,12 +125,12 @@ impl Summing<'_> {
 
     /// The stretches of a coarse cell's sides across which a fine cell lacks its label.
     fn length_beside_nests(&self, label: u32, cell: usize) -> f64 {
-        let Some(points) = self.shapes.points(self.cells) else { return 0.0 };
+        let Some(points) = self.grid.points(self.cells) else { return 0.0 };
         let sides =
             &self.split_sides[self.split_sides.partition_point(|side| (side[0] as usize) < cell)..];
         let own = sides.iter().take_while(|side| side[0] as usize == cell);
         let length = |&[_, _, a, b]: &SplitSide| {
-            self.shapes.surface.between(points[a as usize], points[b as usize])
+            self.grid.surface.between(points[a as usize], points[b as usize])
         };
         own.filter(|side| !holds(self.all, label, side[1] as usize))
             .map(length)
@@ -141,7 +140,7 @@ impl Summing<'_> {
     /// Adds the listed sides to their results.
     #[inline(always)]
     fn add_sides(&mut self) {
-        if let Some(points) = self.shapes.points(self.cells) {
+        if let Some(points) = self.grid.points(self.cells) {
             let (corners, n_sides) = (&self.cells.corners[..], self.cells.n_sides);
             let ends = [0, 1, 2, 3].map(|side| [(side + 1) % n_sides, (side + 2) % n_sides]);
             let line = |&side: &u32| {
@@ -150,7 +149,7 @@ impl Summing<'_> {
             };
             self.lines.clear();
             self.lines.extend(self.sides.iter().map(line));
-            match self.shapes.surface {
+            match self.grid.surface {
                 Surface::Sphere { radius } => self.add_arcs(radius),
                 Surface::Plane { .. } => self.add_lengths(),
             }
@@ -163,8 +162,7 @@ impl Summing<'_> {
         let (first, mut start) = (self.results.len() - self.ends.len(), 0);
         for ((_, sums), &end) in self.results[first..].iter_mut().zip(&self.ends) {
             let lines = self.lines[std::mem::replace(&mut start, end)..end].iter();
-            sums.perimeter +=
-                lines.fold(0.0, |sum, &[a, b]| sum + self.shapes.surface.between(a, b));
+            sums.perimeter += lines.fold(0.0, |sum, &[a, b]| sum + self.grid.surface.between(a, b));
         }
     }
 
@@ -175,7 +173,7 @@ impl Summing<'_> {
             *square = square_of_chord(a, b);
         }
         let (first, mut start) = (self.results.len() - self.ends.len(), 0);
-        let [around, upwards] = self.shapes.spans;
+        let [around, upwards] = self.grid.spans;
         for ((_, sums), &end) in self.results[first..].iter_mut().zip(&self.ends) {
             // Sides that follow each other mostly overlap, and are joined before they are added.
             let (mut length, mut lons, mut lats) = (0.0, NOTHING, NOTHING);
@@ -183,7 +181,7 @@ impl Summing<'_> {
                 let [a, b] = self.lines[at];
                 length += arc(self.squares[at]);
                 if !is_plain(a, b) {
-                    self.shapes.add_outline(
+                    self.grid.add_outline(
                         &mut sums.covers,
                         self.cells,
                         self.sides[at] as usize / 4,

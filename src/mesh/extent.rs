@@ -50,10 +50,17 @@ impl Span {
             .map_or(at, |period| at - ((at - self.start + self.slack()) / period).floor() * period)
     }
 
-    /// The same place, above the start and up to the end.
-    pub fn wrap_end(self, at: f64) -> f64 {
-        self.period
-            .map_or(at, |period| at - ((at - self.start - self.slack()) / period).floor() * period)
+    pub fn is_filled_by(self, [low, high]: [f64; 2]) -> bool {
+        self.period.is_some_and(|period| high - low >= period * (1.0 - 1e-9))
+    }
+
+    /// The same stretch, with its upper end above the start and up to the end.
+    pub fn wrap_ends(self, ends @ [low, high]: [f64; 2]) -> [f64; 2] {
+        let Self { start, period: Some(period) } = self else { return ends };
+        if self.is_filled_by(ends) {
+            return [start, start + period];
+        }
+        [self.wrap(low), high - ((high - start - self.slack()) / period).floor() * period]
     }
 }
 
@@ -167,6 +174,11 @@ impl Outline {
             pole: (polar.is_some() || encircles).then(|| FRAC_PI_2.copysign(corners[2][1])),
             encircles,
         }
+    }
+
+    #[inline]
+    pub fn add_to(&self, covers: &mut [Cover; 2], spans: [Span; 2]) {
+        (0..2).for_each(|axis| covers[axis].add(self.reach(axis), spans[axis]));
     }
 
     #[inline]

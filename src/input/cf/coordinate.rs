@@ -151,13 +151,6 @@ impl Coordinate {
             || (self.only_counts() && !self.has_physical_levels())
     }
 
-    /// A coordinate of one dimension like this one, with other values.
-    pub fn with_numbers(&self, numbers: Vec<f64>) -> Self {
-        let mut model = self.plain(DType::F64);
-        model.header.shape = vec![numbers.len()];
-        Self { values: Values::of(numbers), ..model }
-    }
-
     /// The number of values before the missing values or zeros that a time axis ends in if it was
     /// allocated ahead. The first of the zeros counts if it keeps the times in order.
     pub fn written_len(&self) -> usize {
@@ -329,4 +322,22 @@ impl Coordinate {
         );
         Self { header, dtype: parts[0].dtype, values }
     }
+}
+
+/// The coordinate of some levels, from that of the half levels. Levels that are only counted take
+/// the number of the half level before them, as in ICON.
+pub(crate) fn between_halves(
+    halves: &Array,
+    region: &[Range<usize>],
+) -> Result<Option<Coordinate>> {
+    let ([levels], true) = (region, halves.dtype.is_numeric()) else { return Ok(None) };
+    let all = Coordinate::read(halves, &halves.whole())?;
+    let numbers = all.numbers();
+    if all.only_counts() {
+        return Ok(Some(all.at(0, levels.clone())));
+    }
+    let middles = levels.clone().map(|at| numbers[at].midpoint(numbers[at + 1])).collect();
+    let mut model = all.plain(DType::F64);
+    model.header.shape = vec![levels.len()];
+    Ok(Some(Coordinate { values: Values::of::<f64>(middles), ..model }))
 }

@@ -14,7 +14,7 @@ pub(crate) mod units;
 pub use axes::Dimensions;
 pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
 pub(crate) use calendar::Period;
-pub(crate) use coordinate::{Coordinate, Meaning};
+pub(crate) use coordinate::{Coordinate, Meaning, between_halves};
 pub(crate) use decoding::Decoding;
 pub(crate) use misfit::{mentions_healpix, other_kind};
 pub(crate) use roles::{is_cell_dim, is_independent, is_time, is_vertical, stem};

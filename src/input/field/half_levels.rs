@@ -1,11 +1,9 @@
 //! Half levels: the n + 1 surfaces that enclose n levels.
 
-use std::ops::Range;
-
 use super::joined::Field;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate};
-use crate::store::Array;
+use crate::input::cf::Axes;
+pub(super) use crate::input::cf::between_halves as between;
 
 /// What is made of a variable's values.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,20 +42,6 @@ pub(super) fn halve(field: &mut Field) -> Result<()> {
     field.axes.shape[axis] -= 1;
     field.is_halved = true;
     Ok(())
-}
-
-/// The coordinate of some levels, from that of the half levels. Levels that are only counted take
-/// the number of the half level before them, as in ICON.
-pub(super) fn between(halves: &Array, region: &[Range<usize>]) -> Result<Option<Coordinate>> {
-    let ([levels], true) = (region, halves.dtype.is_numeric()) else { return Ok(None) };
-    let all = Coordinate::read(halves, &halves.whole())?;
-    let numbers = all.numbers();
-    if all.only_counts() {
-        return Ok(Some(all.at(0, levels.clone())));
-    }
-    Ok(Some(
-        all.with_numbers(levels.clone().map(|at| numbers[at].midpoint(numbers[at + 1])).collect()),
-    ))
 }
 
 /// The index of the half level before the first of the `lead`'s levels. `first_level` is that

@@ -7,7 +7,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::input::grid::Grid;
 use crate::measure::{GridCells, Lend, Shapes};
-use crate::mesh::{NONE, Patch};
+use crate::mesh::{NONE, Patch, Span};
 use crate::output::labels::LabelStore;
 use crate::resources::Charge;
 
@@ -36,11 +36,13 @@ pub(super) fn open<'a>(
     let (details, n_cells) = (&grid.details, grid.n_cells());
     let each = if details.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
     let charge = control.ledger.charge(grid_bytes + each * n_cells)?;
+    let vertices = details.vertices()?;
     let mut cells = GridCells {
         surface: grid.surface,
+        spans: Span::of(&grid.surface, &vertices),
         n_cells,
         block: details.cells_to_lend(),
-        vertices: details.vertices()?,
+        vertices,
         split_sides: details.split_sides()?,
         known: details.known()?,
         lend: lender(grid, control)?,
