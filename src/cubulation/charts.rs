@@ -38,38 +38,20 @@ impl Charts {
         Ok(())
     }
 
+    /// Leaves out the cells beyond the radius, and those that a nest covers, if any are given.
     pub fn grow(
         mesh: &Mesh,
         start: usize,
         radius: Option<usize>,
+        is_covered: &[bool],
         control: &Control,
     ) -> Result<Self> {
         let n_cells = mesh.n_cells();
         Self::check_start(mesh, start)?;
-        let chart = radius.map_or_else(|| vec![WAITING; n_cells], |r| within(mesh, start, r));
-        Self::cover(mesh, start, chart, control)
-    }
-
-    /// The same for the cells that no nest covers.
-    pub fn grow_uncovered(
-        mesh: &Mesh,
-        start: usize,
-        is_covered: &[bool],
-        control: &Control,
-    ) -> Result<Self> {
-        Self::cover(
-            mesh,
-            start,
-            is_covered
-                .iter()
-                .map(|&is_covered| if is_covered { LEFT_OUT } else { WAITING })
-                .collect(),
-            control,
-        )
-    }
-
-    fn cover(mesh: &Mesh, start: usize, chart: Vec<i32>, control: &Control) -> Result<Self> {
-        let n_cells = mesh.n_cells();
+        let mut chart = radius.map_or_else(|| vec![WAITING; n_cells], |r| within(mesh, start, r));
+        for (chart, _) in chart.iter_mut().zip(is_covered).filter(|&(_, &is_covered)| is_covered) {
+            *chart = LEFT_OUT;
+        }
         let mut growth = Growth {
             mesh,
             charts: Self { coordinates: vec![[0; 3]; n_cells], chart, count: 0 },

@@ -22,10 +22,6 @@ impl Seams {
         self.ends.is_sorted() && self.ends.last().map_or(0, |&end| end as usize) == self.cells.len()
     }
 
-    fn add(&mut self, cells: impl Iterator<Item = u32>, tiles: &[u32]) {
-        self.push(cells.filter(|&cell| tiles[cell as usize] != NONE));
-    }
-
     pub(super) fn push(&mut self, group: impl Iterator<Item = u32>) {
         self.cells.extend(group);
         self.ends.push(self.cells.len() as u32);
@@ -46,13 +42,13 @@ pub(super) fn find(mesh: &Mesh, tiles: &[u32]) -> [Seams; 2] {
     let on_seam = |&vertex: &usize| spans_tiles(mesh.fan(vertex).iter().copied(), tiles);
     let vertices: Vec<usize> = (0..mesh.n_vertices()).into_par_iter().filter(on_seam).collect();
     let [mut by_vertex, mut by_edge] = <[Seams; 2]>::default();
-    let mut sides = Vec::new();
+    let (mut sides, is_placed) = (Vec::new(), |&cell: &u32| tiles[cell as usize] != NONE);
     for vertex in vertices {
-        by_vertex.add(mesh.fan(vertex).iter().copied(), tiles);
+        by_vertex.push(mesh.fan(vertex).iter().copied().filter(is_placed));
         for edge in mesh.edges_from(vertex, &mut sides) {
             let cells = edge.iter().map(|side| side.cell);
             if spans_tiles(cells.clone(), tiles) {
-                by_edge.add(cells, tiles);
+                by_edge.push(cells.filter(is_placed));
             }
         }
     }

@@ -5,7 +5,7 @@ use crate::control::Control;
 use crate::mesh::samples;
 
 fn charts_of(mesh: &Mesh, start: usize, radius: Option<usize>) -> Charts {
-    Charts::grow(mesh, start, radius, &Control::default()).unwrap()
+    Charts::grow(mesh, start, radius, &[], &Control::default()).unwrap()
 }
 
 /// Propositions 2.8 and 2.9 of the paper, and their converses, inside every chart.

@@ -55,16 +55,13 @@ impl<'a> Picture<'a> {
         let side = Panel { top: above.top + height + 4 * LINE, height: SIDE_HEIGHT, ..above };
         let cells = map.render(above, &stage.domains);
         let domain = |at: usize| stage.domains.of_cell((cells[at] as usize).saturating_sub(1));
+        let has_nests = stage.domains.n_nests() > 0;
         let is_on_rim = |at: usize| {
             let beside = [(!at.is_multiple_of(width)).then(|| at - 1), at.checked_sub(width)];
-            beside.into_iter().flatten().any(|other| domain(other) != domain(at))
+            has_nests && beside.into_iter().flatten().any(|other| domain(other) != domain(at))
         };
         Self {
-            is_on_rim: if stage.domains.n_nests() > 0 {
-                (0..cells.len()).map(is_on_rim).collect()
-            } else {
-                vec![false; cells.len()]
-            },
+            is_on_rim: (0..cells.len()).map(is_on_rim).collect(),
             cells,
             map,
             width: full_width,

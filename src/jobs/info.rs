@@ -22,12 +22,9 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
             let count = summary["cubulus_tracks"]["count"]
                 .as_u64()
                 .map(|count| format!("  tracks: {count}"));
-            return Ok([
-                vec![format!("{store}: {kind} (Parquet)")],
-                listed(summary.as_object().unwrap_or(&Map::new())),
-                Vec::from_iter(count),
-            ]
-            .concat());
+            let mut lines = vec![format!("{store}: {kind} (Parquet)")];
+            lines.extend(summary.as_object().into_iter().flat_map(listed).chain(count));
+            return Ok(lines);
         }
     };
     let (kind, mut lines) = match group.attrs.text(output::KIND) {

@@ -35,21 +35,17 @@ impl Step {
         let starts = first_pieces(&levels)?;
         let forest = unite(&levels, &starts);
         let (label_of_root, n_components) = number(&mut levels, &starts, &forest, minimum.cells);
+        let label_of = |piece: u32| label_of_root[forest.root(piece) as usize].load(Relaxed);
         let mut has_core =
             vec![false; if minimum.needs_core { n_components as usize + 1 } else { 0 }];
         for (level, start) in levels.iter().zip(&starts) {
             for piece in &level.with_cores {
-                has_core
-                    [label_of_root[forest.root(start + piece) as usize].load(Relaxed) as usize] =
-                    true;
+                has_core[label_of(start + piece) as usize] = true;
             }
         }
         let mut levels: Vec<Spans> = levels.into_iter().map(|level| level.spans).collect();
-        levels.par_iter_mut().zip(&starts).for_each(|(spans, start)| {
-            spans.map_values(|piece| {
-                label_of_root[forest.root(start + piece) as usize].load(Relaxed)
-            });
-        });
+        let with_starts = levels.par_iter_mut().zip(&starts);
+        with_starts.for_each(|(spans, start)| spans.map_values(|piece| label_of(start + piece)));
         let mut step = Self { levels, n_components };
         if minimum.needs_core {
             step.retain(|label| has_core[label]);

@@ -53,7 +53,7 @@ fn check(
 ) {
     let mesh = Mesh::new(cells.to_vec()).unwrap();
     let charts =
-        Charts::grow(&mesh, random.usize(..cells.len()), radius, &Control::default()).unwrap();
+        Charts::grow(&mesh, random.usize(..cells.len()), radius, &[], &Control::default()).unwrap();
     let layout = Layout::build(&mesh, &charts, &[]).unwrap();
     let clip = |row: &Vec<bool>| {
         row.iter().zip(&charts.chart).map(|(&set, &chart)| set && chart >= 0).collect()

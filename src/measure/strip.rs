@@ -108,7 +108,21 @@ impl StripSums {
             self.footprints.finish();
         }
         let groups = groups.map_or_else(|| self.footprints.groups(), |groups| &groups.0);
-        summarise(groups, add, &mut self.summaries[variable]);
+        let summaries = &mut self.summaries[variable];
+        accelerated(
+            #[inline(always)]
+            || {
+                for same in groups.chunk_by(|a, b| a.label == b.label) {
+                    let mut summary = Summary::default();
+                    for group in same {
+                        for cell in group.cells() {
+                            add(&mut summary, cell);
+                        }
+                    }
+                    summaries.entry(same[0].label).or_default().merge(&summary);
+                }
+            },
+        );
     }
 
     pub fn highest_label(&self) -> usize {
@@ -152,22 +166,4 @@ fn group_by_label(labels: &[u32]) -> Vec<Group> {
         },
     );
     groups
-}
-
-#[inline(always)]
-fn summarise(groups: &[Group], add: impl Fn(&mut Summary, usize), summaries: &mut Tally<Summary>) {
-    accelerated(
-        #[inline(always)]
-        || {
-            for same in groups.chunk_by(|a, b| a.label == b.label) {
-                let mut summary = Summary::default();
-                for group in same {
-                    for cell in group.cells() {
-                        add(&mut summary, cell);
-                    }
-                }
-                summaries.entry(same[0].label).or_default().merge(&summary);
-            }
-        },
-    );
 }

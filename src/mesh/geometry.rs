@@ -53,19 +53,15 @@ impl Surface {
         }
     }
 
-    /// Vertices in the form that lengths and areas are taken from: unit vectors on a sphere.
-    pub fn embed(&self, points: &[Point]) -> Vec<[f64; 3]> {
-        points.par_iter().map(|&point| self.embed_one(point)).collect()
-    }
-
+    /// A point in the form that lengths and areas are taken from: a unit vector on a sphere.
     #[inline]
-    pub fn embed_one(&self, [x, y]: Point) -> [f64; 3] {
+    pub fn embed(&self, [x, y]: Point) -> [f64; 3] {
         if self.is_sphere() { unit_vector([x, y]) } else { [x, y, 0.0] }
     }
 
     /// The length in metres of the shortest way between two points.
     pub fn between(&self, a: Point, b: Point) -> f64 {
-        self.distance(self.embed_one(a), self.embed_one(b))
+        self.distance(self.embed(a), self.embed(b))
     }
 
     /// The length in metres of the shortest way between two embedded points.
@@ -119,7 +115,7 @@ impl Geometry {
         if self.areas.is_some() && self.centres.is_some() {
             return;
         }
-        let embedded = self.surface.embed(vertices);
+        let embedded: Vec<_> = vertices.par_iter().map(|&at| self.surface.embed(at)).collect();
         let of_cell =
             |cell: &[u32; 3]| self.surface.area_and_centre(cell.map(|v| embedded[v as usize]));
         let (areas, centres) = corners.par_iter().map(of_cell).unzip();

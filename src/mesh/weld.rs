@@ -11,11 +11,7 @@ const MAX_TOLERANCE: f64 = 1e-4;
 
 /// The surface on which distances are those between embedded points.
 fn unscaled(surface: Surface) -> Surface {
-    if matches!(surface, Surface::Sphere { .. }) {
-        Surface::Sphere { radius: 1.0 }
-    } else {
-        surface
-    }
+    if surface.is_sphere() { Surface::Sphere { radius: 1.0 } } else { surface }
 }
 
 /// Numbers the distinct places among points.
@@ -29,7 +25,7 @@ struct Places {
 
 impl Places {
     fn new(surface: Surface, tolerance: f64) -> Self {
-        let most = if matches!(surface, Surface::Sphere { .. }) { MAX_TOLERANCE } else { f64::MAX };
+        let most = if surface.is_sphere() { MAX_TOLERANCE } else { f64::MAX };
         Self {
             surface,
             tolerance: tolerance.min(most),
@@ -39,7 +35,7 @@ impl Places {
     }
 
     fn number(&mut self, point: Point) -> u32 {
-        let (here, tolerance) = (self.surface.embed_one(point), self.tolerance);
+        let (here, tolerance) = (self.surface.embed(point), self.tolerance);
         // Boxes are wide enough that most points need to look in just one.
         let box_of = |coordinate: f64| (coordinate / (16.0 * tolerance) + 0.37).floor() as i64;
         let [xs, ys, zs] = here.map(|at| box_of(at - tolerance)..=box_of(at + tolerance));
@@ -80,7 +76,7 @@ pub(crate) fn weld(
 
 fn shortest_edge(corners: &[[Point; 3]], surface: Surface) -> Result<f64> {
     let of_cell = |(cell, points): (usize, &[Point; 3])| {
-        let [a, b, c] = points.map(|point| surface.embed_one(point));
+        let [a, b, c] = points.map(|point| surface.embed(point));
         let [ab, bc, ca] = [(a, b), (b, c), (c, a)].map(|(p, q)| surface.distance(p, q));
         let (shortest, longest) = (ab.min(bc).min(ca), ab.max(bc).max(ca));
         // One collapsed edge would shrink the tolerance until no corners merge anywhere.

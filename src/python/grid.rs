@@ -22,17 +22,11 @@ fn objects_below(store: &Store, key: &str) -> Result<Vec<(String, Vec<u8>)>> {
     if let Some(bytes) = store.get(key)? {
         return Ok(vec![(key.to_owned(), bytes.into())]);
     }
-    let below =
-        |name: &String| objects_below(store, format!("{key}/{name}").trim_start_matches('/'));
-    Ok(store
-        .list(key)?
-        .unwrap_or_default()
-        .iter()
-        .map(below)
-        .collect::<Result<Vec<_>>>()?
-        .into_iter()
-        .flatten()
-        .collect())
+    let mut objects = Vec::new();
+    for name in store.list(key)?.unwrap_or_default() {
+        objects.extend(objects_below(store, format!("{key}/{name}").trim_start_matches('/'))?);
+    }
+    Ok(objects)
 }
 
 #[pyclass(frozen, module = "cubulus._engine", name = "Grid")]

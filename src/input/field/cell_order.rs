@@ -153,7 +153,7 @@ impl Order<'_> {
     ) -> Result<Option<bool>> {
         let shift = |cells: &Range<usize>| first_cell + cells.start..first_cell + cells.end;
         let in_grid = &stretches.iter().map(shift).collect::<Vec<_>>();
-        let is_plane = matches!(surface, Surface::Plane { .. });
+        let is_plane = !surface.is_sphere();
         if own.iter().all(Option::is_none) {
             return Ok(None);
         }
@@ -228,7 +228,7 @@ impl Order<'_> {
         };
         let doubt = || {
             let surface = self.surface()?;
-            let own = positions(file, dim, matches!(surface, Surface::Plane { .. }))?;
+            let own = positions(file, dim, !surface.is_sphere())?;
             let whose = if matches!(self, Self::Grid(_)) { "grid's" } else { "labels'" };
             Ok(match self.contradicts(&own, (&stretches, first_cell), surface)? {
                 Some(differs) => differs.then(|| {

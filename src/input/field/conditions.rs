@@ -79,6 +79,38 @@ impl Condition {
     fn refusal(&self, mistake: &Mistake) -> Error {
         invalid!("in {} {}", self.flag, mistake.shown_in(&self.typed))
     }
+
+    /// Where all its variables are known in a block of the stored cells.
+    fn known(&self, stored: &[Stored], block: &Range<usize>) -> Vec<u64> {
+        let mut known: Vec<u64> = all_of(block.len()).collect();
+        for (mention, &variable) in self.formula.mentions.iter().zip(&self.variables) {
+            for shift in 0..=usize::from(mention.is_half) {
+                let (stored, mut own) = (&stored[variable], [0; BLOCK / 64]);
+                stored.tests.known.apply(stored.part(shift, block), &mut own[..known.len()]);
+                known.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
+            }
+        }
+        known
+    }
+
+    /// Where it holds among those. `positions` begin with the stored cells.
+    fn holds(
+        &self,
+        stored: &[Stored],
+        positions: [&[f64]; 2],
+        block: &Range<usize>,
+        known: &[u64],
+    ) -> Result<Vec<u64>> {
+        let values = |operand| match operand {
+            Operand::Position(axis) => Column::Doubles(positions[axis][block.clone()].into()),
+            Operand::Variable { mention, shift } => {
+                let stored = &stored[self.variables[mention]];
+                stored.tests.decoding.column(stored.part(shift, block))
+            }
+        };
+        let bits = self.formula.holds(block.len(), &values).map_err(|why| self.refusal(&why))?;
+        Ok(bits.iter().zip(known).map(|(bits, known)| bits & known).collect())
+    }
 }
 
 /// What `--var`, `--where` and `--core` say.
@@ -156,16 +188,13 @@ impl Conditions {
 
     /// A complaint about a variable, shown where a condition names it, if one does.
     pub fn blame(&self, variable: usize, complaint: String) -> Error {
-        let named = |one: &'_ Condition| {
-            Some(
-                one.formula.mentions[one.variables.iter().position(|&own| own == variable)?]
-                    .position,
-            )
-        };
-        match self.all().find_map(|one| Some((one, named(one)?))) {
-            Some((condition, position)) => condition.refusal(&Mistake::new(position, complaint)),
-            None => Error::Invalid(complaint),
+        for condition in self.all() {
+            if let Some(mention) = condition.variables.iter().position(|&own| own == variable) {
+                let position = condition.formula.mentions[mention].position;
+                return condition.refusal(&Mistake::new(position, complaint));
+            }
         }
+        Error::Invalid(complaint)
     }
 
     /// Fails if the types of these variables do not suit the conditions, or the grid does not.
@@ -205,50 +234,20 @@ impl Conditions {
             Some(_) => Marks::default(),
             None => stored[0].tests.marks(stored[0].rows[0], self.with_missing),
         };
+        let positions = positions.each_ref().map(|all| all.get(cells.start..).unwrap_or_default());
         for first in (0..cells.len()).step_by(BLOCK).take_while(|_| self.all().next().is_some()) {
             let block = first..cells.len().min(first + BLOCK);
-            let holds =
-                |condition| Self::holds(condition, stored, (positions, cells.start), &block);
-            if let Some((bits, mut known)) = self.foreground.as_ref().map(holds).transpose()? {
-                marks.foreground.extend(bits);
+            if let Some(foreground) = &self.foreground {
+                let mut known = foreground.known(stored, &block);
+                marks.foreground.extend(foreground.holds(stored, positions, &block, &known)?);
                 invert(&mut known, block.len());
                 marks.missing.extend(known.into_iter().filter(|_| self.with_missing));
             }
-            marks.cores.extend(
-                self.core.as_ref().map(holds).transpose()?.into_iter().flat_map(|found| found.0),
-            );
+            if let Some(core) = &self.core {
+                let known = core.known(stored, &block);
+                marks.cores.extend(core.holds(stored, positions, &block, &known)?);
+            }
         }
         Ok(marks)
-    }
-
-    /// Where a condition holds in a block of the stored cells, and where its variables are known.
-    fn holds(
-        condition: &Condition,
-        stored: &[Stored],
-        (positions, first_cell): (&Positions, usize),
-        block: &Range<usize>,
-    ) -> Result<(Vec<u64>, Vec<u64>)> {
-        let mut known: Vec<u64> = all_of(block.len()).collect();
-        for (mention, &variable) in condition.formula.mentions.iter().zip(&condition.variables) {
-            for shift in 0..=usize::from(mention.is_half) {
-                let (stored, mut own) = (&stored[variable], [0; BLOCK / 64]);
-                stored.tests.known.apply(stored.part(shift, block), &mut own[..known.len()]);
-                known.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
-            }
-        }
-        let values = |operand| match operand {
-            Operand::Position(axis) => {
-                Column::Doubles(positions[axis][first_cell..][block.clone()].into())
-            }
-            Operand::Variable { mention, shift } => {
-                let stored = &stored[condition.variables[mention]];
-                stored.tests.decoding.column(stored.part(shift, block))
-            }
-        };
-        let bits = condition
-            .formula
-            .holds(block.len(), &values)
-            .map_err(|mistake| condition.refusal(&mistake))?;
-        Ok((bits.iter().zip(&known).map(|(bits, known)| bits & known).collect(), known))
     }
 }

@@ -53,12 +53,8 @@ impl Built {
         if let Some(charts) = self.charts.get() {
             return Ok(charts);
         }
-        let charts = match &self.nesting {
-            Some(nesting) => {
-                Charts::grow_uncovered(&self.mesh, self.start_cell, &nesting.is_covered, control)?
-            }
-            None => Charts::grow(&self.mesh, self.start_cell, self.radius, control)?,
-        };
+        let is_covered = self.nesting.as_ref().map_or(&[][..], |nesting| &nesting.is_covered);
+        let charts = Charts::grow(&self.mesh, self.start_cell, self.radius, is_covered, control)?;
         Ok(self.charts.get_or_init(|| charts))
     }
 }

@@ -85,18 +85,12 @@ fn scatter(strips: &[Strip], bits: &[u64], layout: &Layout) -> Vec<RoaringBitmap
             keys: vec![0; STRIP_CELLS + COMPACT_PADDING],
         };
     }
-    let mut touched = vec![false; n_blocks];
-    for (strip, bits) in strips.iter().zip(bits.chunks(STRIP_WORDS)) {
-        let keys = strip.keys_of(bits, &mut scratch.keys);
-        accelerated(
-            #[inline(always)]
-            || set_bits(keys, &mut scratch.bytes, &mut touched),
-        );
-    }
+    let bytes = &mut scratch.bytes[..n_blocks * BLOCK_KEYS / 8];
+    let touched = set_keys(strips, bits, &mut scratch.keys, bytes);
     let container = |(bytes, touched): (&mut [u8], bool)| {
         take_container(layout, if touched { bytes } else { &mut [] })
     };
-    let containers = scratch.bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
+    let containers = bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
     SCRATCH.set(scratch);
     containers
 }
@@ -113,17 +107,23 @@ fn take_container(layout: &Layout, bytes: &mut [u8]) -> RoaringBitmap {
 
 /// The first keys of the cells whose bits are set, as the words of all blocks.
 fn dense(layout: &Layout, bits: &[u64]) -> Vec<u64> {
-    let (mut words, mut touched) =
-        (vec![0; layout.n_blocks * BLOCK_WORDS], vec![false; layout.n_blocks]);
-    let mut keys = vec![0; STRIP_CELLS + COMPACT_PADDING];
-    for (strip, bits) in layout.strips.iter().zip(bits.chunks(STRIP_WORDS)) {
-        let keys = strip.keys_of(bits, &mut keys);
+    let mut words = vec![0; layout.n_blocks * BLOCK_WORDS];
+    let keys = &mut vec![0; STRIP_CELLS + COMPACT_PADDING];
+    set_keys(&layout.strips, bits, keys, bytemuck::cast_slice_mut(&mut words));
+    words
+}
+
+/// Sets the keys of the cells whose bits are set, and says which blocks they may have touched.
+fn set_keys(strips: &[Strip], bits: &[u64], keys: &mut [u32], bytes: &mut [u8]) -> Vec<bool> {
+    let mut touched = vec![false; bytes.len() * 8 / BLOCK_KEYS];
+    for (strip, bits) in strips.iter().zip(bits.chunks(STRIP_WORDS)) {
+        let keys = strip.keys_of(bits, keys);
         accelerated(
             #[inline(always)]
-            || set_bits(keys, bytemuck::cast_slice_mut(&mut words), &mut touched),
+            || set_bits(keys, bytes, &mut touched),
         );
     }
-    words
+    touched
 }
 
 fn set_next_too(bytes: &mut [u8]) {

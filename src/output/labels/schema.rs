@@ -1,7 +1,5 @@
 //! What a label store for some job looks like: its settings, its chunks and its arrays.
 
-use std::fmt::Write;
-
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
@@ -100,14 +98,11 @@ impl<'a> Schema<'a> {
         let (mut axes, first) = (field.axes.clone(), &field.files[0]);
         axes.shape[axes.cell] = grid.n_cells();
         let name = |axis: Option<usize>| axis.map(|axis| Value::from(axes.dims[axis].clone()));
-        let mut dimensions = String::new();
-        for (axis, dim) in axes.dims.iter().enumerate() {
-            let _ = if Some(axis) == axes.growth() {
-                write!(dimensions, "{dim} ")
-            } else {
-                write!(dimensions, "{dim}={} ", axes.shape[axis])
-            };
-        }
+        let sized = |(axis, dim): (usize, &String)| match axes.shape[axis] {
+            _ if Some(axis) == axes.growth() => dim.clone(),
+            len => format!("{dim}={len}"),
+        };
+        let dimensions = axes.dims.iter().enumerate().map(sized).collect::<Vec<_>>().join(" ");
         let (chunks, shards) = chunking(&axes, options)?;
         require!(
             shards.is_none() || options.zarr_format != Some(ZarrFormat::V2),
@@ -219,17 +214,17 @@ impl<'a> Schema<'a> {
         output::differences(names, stored, &Value::from(self.attrs.clone()))
     }
 
+    /// Those that the input brings.
+    fn own_coordinates(&self) -> impl Iterator<Item = &Header> {
+        let small = self.coordinates.iter().map(|coordinate| &coordinate.header);
+        small.chain(self.cell_coordinates.iter().map(|array| &array.header))
+    }
+
     /// The grid, if its cell centres are added because the input brings none.
     pub(crate) fn map_from(&self) -> Result<Option<&'a Grid>> {
         let Some(grid) = self.grid else { return Ok(None) };
-        let names = self
-            .coordinates
-            .iter()
-            .map(|c| &c.header.name)
-            .chain(self.cell_coordinates.iter().map(|array| &array.name));
-        let is_taken = names
-            .chain(&self.axes.dims)
-            .any(|name| grid.surface.map_names().contains(&name.as_str()));
+        let mut names = self.own_coordinates().map(|header| &header.name).chain(&self.axes.dims);
+        let is_taken = names.any(|name| grid.surface.map_names().contains(&name.as_str()));
         let details = &grid.details;
         let needs_map = !is_taken && !details.is_placed_by_index() && details.known()?.centres;
         Ok(needs_map.then_some(grid))
@@ -238,15 +233,8 @@ impl<'a> Schema<'a> {
     /// The `labels` array, laid out as the store's attributes say.
     pub(crate) fn labels(&self, stored: &Value) -> Result<NewArray> {
         let axes = &self.axes;
-        let own = self
-            .coordinates
-            .iter()
-            .map(|coordinate| &coordinate.header)
-            .chain(self.cell_coordinates.iter().map(|array| &array.header));
-        let mut names: Vec<&str> = own
-            .filter(|header| !axes.dims.contains(&header.name))
-            .map(|header| header.name.as_str())
-            .collect();
+        let auxiliary = self.own_coordinates().filter(|header| !axes.dims.contains(&header.name));
+        let mut names: Vec<&str> = auxiliary.map(|header| header.name.as_str()).collect();
         if let Some(grid) = self.map_from()? {
             names.extend(grid.surface.map_names());
         }

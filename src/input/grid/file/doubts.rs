@@ -43,7 +43,7 @@ pub(super) fn raise(topology: &Topology, mesh: &Mesh, geometry: &mut Geometry, c
     }
     let (Some(vertices), surface) = (&geometry.vertices, geometry.surface) else { return };
     if matches!(topology, Topology::Corners) {
-        if matches!(surface, Surface::Sphere { .. }) && is_closed_band(mesh, vertices, open_sides) {
+        if surface.is_sphere() && is_closed_band(mesh, vertices, open_sides) {
             warn(
                 "the corners form a band around the globe; if this is a torus, pass its grid file \
                  with --grid, since corners do not show that it wraps from top to bottom",
