@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Decoding;
 use super::calendar::Instant;
-use super::time::{Clock, UNITS, split_at_since};
+use super::time::{Clock, Counting, UNITS, split_at_since};
 use super::units::{in_metres, is_pressure};
 use crate::error::{Result, invalid};
 use crate::number::Number;
@@ -233,17 +233,17 @@ impl Coordinate {
                 _ => return None,
             });
         };
-        let counting = model.clock().and_then(|clock| clock.unit_and_epoch());
+        let counting = model.clock().and_then(|clock| clock.counting());
         with_number!(decoding.dtype, T => {
             let float = |value| <T as Number>::from_f64(decoding.pack(value));
             let whole = |value| {
                 if decoding.is_packed() { float(value as f64) } else { T::from_i128(value) }
             };
             let number = |meaning| Some(match (meaning, counting) {
-                (Meaning::Time(at), Some((unit, epoch))) if (at - epoch) % unit == 0 => {
+                (Meaning::Time(at), Some(Counting { unit, epoch })) if (at - epoch) % unit == 0 => {
                     whole((at - epoch) / unit)
                 }
-                (Meaning::Time(at), Some((unit, epoch))) => {
+                (Meaning::Time(at), Some(Counting { unit, epoch })) => {
                     float((at - epoch) as f64 / unit as f64)
                 }
                 (Meaning::Integer(value), _) => whole(value),
@@ -272,7 +272,7 @@ impl Coordinate {
     /// The first file's own is kept where it can be. But a lone time of "0 days since" says nothing
     /// about the interval, and the files of later nights must fit the same encoding.
     fn models(&self) -> Vec<Self> {
-        let Some((unit, _)) = self.clock().and_then(|clock| clock.unit_and_epoch()) else {
+        let Some(Counting { unit, .. }) = self.clock().and_then(|clock| clock.counting()) else {
             let wide = self.plain(if self.dtype.is_numeric() { DType::F64 } else { DType::Text });
             return vec![self.clone(), wide];
         };

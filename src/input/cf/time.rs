@@ -29,6 +29,15 @@ enum Scale {
     Digits,
 }
 
+/// How numbers count time evenly.
+#[derive(Clone, Copy)]
+pub(super) struct Counting {
+    /// In nanoseconds.
+    pub unit: i128,
+    /// What 0 stands for.
+    pub epoch: Instant,
+}
+
 /// How the numbers of a coordinate stand for dates or durations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Clock {
@@ -112,11 +121,10 @@ impl Clock {
             && (self.calendar == other.calendar || (self.is_civil() && other.is_civil()))
     }
 
-    /// The unit in nanoseconds and the instant that 0 stands for, if numbers count time evenly.
-    pub(crate) fn unit_and_epoch(&self) -> Option<(i128, Instant)> {
+    pub(super) fn counting(&self) -> Option<Counting> {
         match self.scale {
-            Scale::Since { unit, epoch } => Some((unit, epoch)),
-            Scale::Duration { unit } => Some((unit, 0)),
+            Scale::Since { unit, epoch } => Some(Counting { unit, epoch }),
+            Scale::Duration { unit } => Some(Counting { unit, epoch: 0 }),
             Scale::Digits => None,
         }
     }
@@ -134,7 +142,7 @@ impl Clock {
             if value.is_nan() || value.abs() > 9.2e18 {
                 return None;
             }
-            let Some((unit, epoch)) = self.unit_and_epoch() else {
+            let Some(Counting { unit, epoch }) = self.counting() else {
                 let (digits, hundredths) =
                     (value.trunc() as i128, (value.fract() * 8_640_000.0).round() as i128);
                 let date = [digits / 10_000, digits / 100 % 100, digits % 100];

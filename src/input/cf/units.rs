@@ -3,6 +3,13 @@
 /// The powers of length, mass and time.
 type Powers = [i32; 3];
 
+#[derive(Clone, Copy)]
+struct Unit {
+    /// In SI units.
+    size: f64,
+    powers: Powers,
+}
+
 const LENGTH: Powers = [1, 0, 0];
 const TIME: Powers = [0, 0, 1];
 const PRESSURE: Powers = [-1, 1, -2];
@@ -50,7 +57,7 @@ const PREFIXES: [(&str, f64); 10] = [
     ("n nano", 1e-9),
 ];
 
-fn named(name: &str) -> Option<(f64, Powers)> {
+fn named(name: &str) -> Option<Unit> {
     let name: String = name.chars().filter(|letter| !matches!(letter, ' ' | '_' | '-')).collect();
     let bare = |name: &str| {
         let name = name.to_lowercase();
@@ -64,32 +71,33 @@ fn named(name: &str) -> Option<(f64, Powers)> {
         let rest =
             |prefix: &str| if prefix.len() > 2 { &lower } else { &name }.strip_prefix(prefix);
         let (_, size, powers) = prefixes.split(' ').filter_map(rest).find_map(bare)?;
-        Some((factor * size, powers))
+        Some(Unit { size: factor * size, powers })
     })
 }
 
 /// One factor of a product, such as `100`, `km` or `s^-2`.
-fn factor(word: &str) -> Option<(f64, Powers)> {
+fn factor(word: &str) -> Option<Unit> {
     if let Ok(number) = word.parse::<f64>() {
-        return Some((number, [0; 3]));
+        return Some(Unit { size: number, powers: [0; 3] });
     }
     let digits = word.find(|letter: char| !letter.is_ascii_digit())?;
     let (count, word) = word.split_at(digits);
     let name = word.trim_end_matches(|letter: char| letter.is_ascii_digit() || letter == '-');
     let power: i8 = if name == word { 1 } else { word[name.len()..].parse().ok()? };
-    let (size, powers) = named(name.trim_end_matches('^'))?;
+    let Unit { size, powers } = named(name.trim_end_matches('^'))?;
     let size = count.parse().unwrap_or(1.0) * size.powi(power.into());
-    Some((size, powers.map(|own| own * i32::from(power))))
+    Some(Unit { size, powers: powers.map(|own| own * i32::from(power)) })
 }
 
-fn parse(text: &str) -> Option<(f64, Powers)> {
+fn parse(text: &str) -> Option<Unit> {
     // In `m m`, the space is a product, not a gap after a prefix.
     let begins_with_symbol = text.split_once(' ').is_some_and(|(first, _)| first.len() == 1);
     if let Some(unit) = named(text).filter(|_| !begins_with_symbol) {
         return Some(unit);
     }
-    if let Some((size, powers)) = text.to_lowercase().strip_prefix("square").and_then(named) {
-        return Some((size * size, powers.map(|power| 2 * power)));
+    if let Some(Unit { size, powers }) = text.to_lowercase().strip_prefix("square").and_then(named)
+    {
+        return Some(Unit { size: size * size, powers: powers.map(|power| 2 * power) });
     }
     let mut text = text.replace("**", "^").replace(" per ", "/").replace(['*', '·'], " ");
     for (raised, plain) in
@@ -106,19 +114,19 @@ fn parse(text: &str) -> Option<(f64, Powers)> {
             _ => {
                 let dot = if word.parse::<f64>().is_ok() { ' ' } else { '.' };
                 for part in word.split(dot) {
-                    let (own_size, own) = factor(part)?;
-                    size *= own_size.powi(sign);
-                    powers = [0, 1, 2].map(|at| powers[at] + sign * own[at]);
+                    let own = factor(part)?;
+                    size *= own.size.powi(sign);
+                    powers = [0, 1, 2].map(|at| powers[at] + sign * own.powers[at]);
                 }
                 sign = if is_inside { sign } else { 1 };
             }
         }
     }
-    (size > 0.0 && size.is_finite()).then_some((size, powers))
+    (size > 0.0 && size.is_finite()).then_some(Unit { size, powers })
 }
 
 fn size_as(text: &str, wanted: Powers) -> Option<f64> {
-    parse(text).filter(|unit| unit.1 == wanted).map(|unit| unit.0)
+    parse(text).filter(|unit| unit.powers == wanted).map(|unit| unit.size)
 }
 
 pub(crate) fn in_metres(text: &str) -> Option<f64> {

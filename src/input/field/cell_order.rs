@@ -148,7 +148,8 @@ impl Order<'_> {
     fn contradicts(
         self,
         own: &[Option<Array>; 2],
-        (stretches, first_cell): (&[Range<usize>], usize),
+        stretches: &[Range<usize>],
+        first_cell: usize,
         surface: Surface,
     ) -> Result<Option<bool>> {
         let shift = |cells: &Range<usize>| first_cell + cells.start..first_cell + cells.end;
@@ -167,7 +168,7 @@ impl Order<'_> {
         {
             let stated = array.attrs.text("units").and_then(units::in_metres);
             let scales = [1.0, if is_plane { stated.unwrap_or(1e3) } else { TAU / 360.0 }];
-            let (found, period) = (values(array, stretches)?, surface.wrapping().0[axis]);
+            let (found, period) = (values(array, stretches)?, surface.periods()[axis]);
             let misses = misses(&found, &centres[axis], &scales, period, is_plane || axis == 0);
             for ((apart, miss), latitude) in apart.iter_mut().zip(misses).zip(&centres[1]) {
                 let shrinks = axis == 0 && !is_plane && miss > 1e-6;
@@ -199,7 +200,7 @@ impl Order<'_> {
         if let Self::Grid(grid) = self {
             grid.details.check_field(grid, &file.declared(), dim)?;
         }
-        if let Some(doubt) = self.doubt((file, dim), field.first_cell, number > 0)? {
+        if let Some(doubt) = self.doubt(file, dim, field.first_cell, number > 0)? {
             let warning = format!(
                 "in {}, {doubt}; if the cells of `{}` were sorted or are from another grid, the \
                  results are wrong",
@@ -213,7 +214,8 @@ impl Order<'_> {
     /// What says that a file's cells are not those from `first_cell` on.
     pub(super) fn doubt(
         self,
-        (file, dim): (&FieldFile, &str),
+        file: &FieldFile,
+        dim: &str,
         first_cell: usize,
         is_one_of_many: bool,
     ) -> Result<Option<String>> {
@@ -230,7 +232,7 @@ impl Order<'_> {
             let surface = self.surface()?;
             let own = positions(file, dim, !surface.is_sphere())?;
             let whose = if matches!(self, Self::Grid(_)) { "grid's" } else { "labels'" };
-            Ok(match self.contradicts(&own, (&stretches, first_cell), surface)? {
+            Ok(match self.contradicts(&own, &stretches, first_cell, surface)? {
                 Some(differs) => differs.then(|| {
                     let names: Vec<_> = own.iter().flatten().map(|own| own.name.as_str()).collect();
                     format!("{} does not match the {whose}", names.join(" or "))

@@ -61,10 +61,8 @@ fn beside(location: &Path) -> Option<PathBuf> {
 fn descent(nest: &Group, location: &Path, access: &Access) -> Result<Descent> {
     let cells_in = |group: &Group| {
         let Some(array) = group.find(PARENT_CELLS)? else { return Ok(None) };
-        let cells = read_timeless(&array)
-            .map_err(|error| error.within(&array.place))?
-            .1
-            .to_f64(array.dtype);
+        let cells = read_timeless(&array).map_err(|error| error.within(&array.place))?;
+        let cells = cells.to_f64(array.dtype);
         // A grid that keeps them elsewhere may still have the array, unfilled.
         Ok::<_, Error>(Some(cells).filter(|cells| cells.iter().any(|&cell| cell > 0.0)))
     };
@@ -207,7 +205,7 @@ impl Grid {
             }
         }
         let names: Vec<_> = groups.iter().map(Group::to_string).collect();
-        let nesting = Nesting::new((&mesh, &geometry), &domains, &parents, &names)?;
+        let nesting = Nesting::new(&mesh, &geometry, &domains, &parents, &names)?;
         let fingerprint =
             parents.iter().fold(mesh.fingerprint(), |hash, &parent| mix(hash ^ u64::from(parent)));
         Ok(Self {

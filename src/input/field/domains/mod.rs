@@ -94,9 +94,7 @@ impl Place<'_> {
     pub fn check_positions(&self, field: &Field, order: Order) -> Result<()> {
         let (file, dim) = (&field.files[0], &field.axes.dims[field.axes.cell]);
         let lies_on = |domain: usize| {
-            Ok::<_, Error>(
-                order.doubt((file, dim), self.domains.cells(domain).start, true)?.is_none(),
-            )
+            order.doubt(file, dim, self.domains.cells(domain).start, true).map(|why| why.is_none())
         };
         for other in (0..=self.domains.n_nests()).filter(|&other| other != self.number) {
             if self.domains.cells(other).len() == self.cells().len()

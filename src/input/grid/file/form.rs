@@ -56,10 +56,21 @@ pub(super) enum Topology {
     Neighbours(Header),
 }
 
+#[derive(Clone, Default)]
+pub(super) struct Dim {
+    pub name: String,
+    pub len: usize,
+}
+
+/// Coordinates that have corners.
+struct Bounded {
+    centres: Pair,
+    corners: Pair,
+}
+
 pub(super) struct Form {
     pub topology: Topology,
-    /// The dimension of the cells, and its length.
-    pub cells: (String, usize),
+    pub cells: Dim,
     pub vertices: Option<Pair>,
     pub centres: Option<Pair>,
     pub corners: Option<Pair>,
@@ -98,17 +109,16 @@ fn declared_plane(attrs: &Attributes) -> Option<[Option<f64>; 2]> {
 }
 
 /// The dimensions of a grid's array. One that gained a time dimension on its way counts once.
-pub(super) fn timeless(array: &Header) -> Vec<(&str, usize)> {
-    let dims = array.dims.iter().map(String::as_str).zip(array.shape.iter().copied());
-    dims.filter(|&(dim, _)| dim != "time").collect()
+pub(super) fn timeless(array: &Header) -> Vec<Dim> {
+    let dims = array.dims.iter().zip(&array.shape).filter(|&(name, _)| name != "time");
+    dims.map(|(name, &len)| Dim { name: name.clone(), len }).collect()
 }
 
 /// The dimension along which a table has its rows, where no convention says so.
-pub(super) fn likely_rows(table: &Header, usual_width: usize) -> (String, usize) {
+pub(super) fn likely_rows(table: &Header, usual_width: usize) -> Dim {
     let likeness =
-        |&(dim, len): &(&str, usize)| (is_cell_dim(dim) || dim == "edge", len != usual_width, len);
-    let rows = timeless(table).into_iter().rev().max_by_key(likeness).unwrap_or_default();
-    (rows.0.to_owned(), rows.1)
+        |Dim { name, len }: &Dim| (is_cell_dim(name) || name == "edge", *len != usual_width, *len);
+    timeless(table).into_iter().rev().max_by_key(likeness).unwrap_or_default()
 }
 
 /// Says what a file is beside what is wrong with it, where that helps.
@@ -159,10 +169,16 @@ impl Search<'_> {
         })
     }
 
-    /// The UGRID mesh that the field lies on, and whether the file has others.
-    fn ugrid_mesh(&self, control: Option<&Control>) -> Option<(&Header, bool)> {
-        let is_mesh = |one: &&Header| one.attrs.text("face_node_connectivity").is_some();
-        let meshes: Vec<&Header> = self.headers.iter().filter(is_mesh).collect();
+    fn ugrid_meshes(&self) -> Vec<&Header> {
+        self.headers
+            .iter()
+            .filter(|one| one.attrs.text("face_node_connectivity").is_some())
+            .collect()
+    }
+
+    /// The one that the field lies on.
+    fn ugrid_mesh(&self, control: Option<&Control>) -> Option<&Header> {
+        let meshes = self.ugrid_meshes();
         let is_used = |mesh: &&&Header| {
             self.headers.iter().any(|field| field.attrs.text("mesh") == Some(&mesh.name))
         };
@@ -181,16 +197,16 @@ impl Search<'_> {
             );
             control.warn(WarningKind::Grid, warning);
         }
-        Some((mesh, meshes.len() > 1))
+        Some(mesh)
     }
 
-    /// The coordinates that have corners, each with those. Triangles come first.
-    fn bounded(&self) -> Vec<(Pair, Pair)> {
+    /// Triangles come first.
+    fn bounded(&self) -> Vec<Bounded> {
         let bounds = |centres: &Header| {
             // The bounds of a lat-lon grid have two ends, not three corners.
             let are_corners = |bounds: &Header| {
-                let others = timeless(bounds).into_iter().filter(|dim| dim.0 != centres.dims[0]);
-                matches!(others.collect::<Vec<_>>()[..], [(_, 3..)])
+                let others = timeless(bounds).into_iter().filter(|dim| dim.name != centres.dims[0]);
+                matches!(others.collect::<Vec<_>>()[..], [Dim { len: 3.., .. }])
             };
             self.header(centres.attrs.text("bounds")?).filter(are_corners)
         };
@@ -201,20 +217,18 @@ impl Search<'_> {
                 .filter(|one| self.headers.iter().all(|other| other.name != one.name)),
         );
         centres.retain(|one| one.dims.len() == 1 && one.attrs.text("bounds").is_some());
-        let with_bounds = |pair: Pair| Some(([bounds(&pair[0])?, bounds(&pair[1])?], pair));
-        let mut found: Vec<_> = pairs_among(&centres)
-            .into_iter()
-            .filter_map(with_bounds)
-            .map(|(corners, pair)| (pair, corners))
-            .collect();
-        found.sort_by_key(|([x, _], [corners, _])| {
+        let with_bounds = |centres: Pair| {
+            Some(Bounded { corners: [bounds(&centres[0])?, bounds(&centres[1])?], centres })
+        };
+        let mut found: Vec<_> = pairs_among(&centres).into_iter().filter_map(with_bounds).collect();
+        found.sort_by_key(|Bounded { centres: [x, _], corners: [corners, _] }| {
             (!corners.shape.contains(&3), !self.wanted.contains(&x.name), x.name != "clon")
         });
         found
     }
 
     /// The table that says how cells touch, if there is one, and the dimension of its cells.
-    fn table(&self, mesh: Option<&Header>) -> Result<Option<(Topology, (String, usize))>> {
+    fn table(&self, mesh: Option<&Header>) -> Result<Option<(Topology, Dim)>> {
         let stated = mesh.and_then(|mesh| mesh.attrs.text("face_node_connectivity"));
         let faces = match stated {
             Some(name) => self.group.header(name)?,
@@ -242,20 +256,14 @@ impl Search<'_> {
 
 /// In UGRID it is the first, unless the mesh names it. Files that fail to are forgiven where the
 /// first is too short to be the faces of so many corners.
-fn face_dimension(table: &Header, mesh: Option<&Header>) -> (String, usize) {
+fn face_dimension(table: &Header, mesh: Option<&Header>) -> Dim {
     let (dims, stated) = (timeless(table), mesh.and_then(|mesh| mesh.attrs.text("face_dimension")));
-    let faces = match dims[..] {
-        [_, second] if Some(second.0) == stated => second,
-        [first, second]
-            if Some(first.0) != stated
-                && first.1 <= 8
-                && (second.1 > 8 || is_cell_dim(second.0)) =>
-        {
-            second
-        }
-        _ => dims.first().copied().unwrap_or_default(),
-    };
-    (faces.0.to_owned(), faces.1)
+    let is_second = matches!(&dims[..], [first, second] if {
+        let is_stated = |dim: &Dim| stated == Some(&dim.name);
+        let is_likelier = first.len <= 8 && (second.len > 8 || is_cell_dim(&second.name));
+        is_stated(second) || (!is_stated(first) && is_likelier)
+    });
+    dims.into_iter().nth(is_second.into()).unwrap_or_default()
 }
 
 impl Form {
@@ -271,22 +279,22 @@ impl Form {
             group.catalogued_headers().into_iter().filter(|one| !wanted.contains(&one.name)),
         );
         let (search, plane) = (Search { group, headers, wanted }, declared_plane(&group.attrs));
-        let (mesh, mut name) = match search.ugrid_mesh(control) {
-            Some((mesh, has_others)) => (Some(mesh), has_others.then(|| mesh.name.clone())),
-            None => (None, None),
-        };
+        let mesh = search.ugrid_mesh(control);
+        let mut name = mesh.filter(|_| search.ugrid_meshes().len() > 1).map(|at| at.name.clone());
         // Corners alone cannot show how a torus wraps around.
         let mut bounded = if plane.is_none() { search.bounded() } else { Vec::new() };
-        let is_own = |(centres, corners): &(Pair, Pair)| {
+        let is_own = |Bounded { centres, corners }: &Bounded| {
             wanted.contains(&centres[0].name) && corners[0].shape.contains(&3)
         };
         let own_len =
-            bounded.first().filter(|first| is_own(first)).map(|first| first.0[0].shape[0]);
+            bounded.first().filter(|first| is_own(first)).map(|first| first.centres[0].shape[0]);
         let table = search.table(mesh)?;
         let has_others = table.is_some() || bounded.len() > 1;
-        let table = table.filter(|(_, cells)| own_len.is_none_or(|len| len == cells.1));
-        bounded.retain(|([x, _], _)| table.as_ref().is_none_or(|(_, cells)| x.shape[0] == cells.1));
-        let (centres, corners) = bounded.into_iter().next().unzip();
+        let table = table.filter(|(_, cells)| own_len.is_none_or(|len| len == cells.len));
+        let fits = |x: &Header| table.as_ref().is_none_or(|(_, cells)| x.shape[0] == cells.len);
+        bounded.retain(|one| fits(&one.centres[0]));
+        let (centres, corners) =
+            bounded.into_iter().next().map(|one| (one.centres, one.corners)).unzip();
         let corners = corners.or_else(|| {
             let are_corners = |[x, _]: &Pair| !x.shape.contains(&2) || x.shape.contains(&3);
             search.named_pairs(CORNERS).find(are_corners).filter(|_| plane.is_none())
@@ -297,7 +305,7 @@ impl Form {
             (Some(table), ..) => table,
             (_, Some([x, _]), _) => {
                 name = has_others.then(|| x.name.clone());
-                (Topology::Corners, (x.dims[0].clone(), x.shape[0]))
+                (Topology::Corners, Dim { name: x.dims[0].clone(), len: x.shape[0] })
             }
             (_, _, Some([x, _])) => (Topology::Corners, likely_rows(x, 3)),
             _ => match neighbours() {
@@ -306,7 +314,7 @@ impl Form {
             },
         };
 
-        let is_on_cells = |one: &Header| timeless(one).iter().all(|dim| dim.1 == cells.1);
+        let is_on_cells = |one: &Header| timeless(one).iter().all(|dim| dim.len == cells.len);
         let listed = |role, frame| mesh.and_then(|mesh| search.listed_pair(mesh, role, frame));
         let nodes = listed("node_coordinates", None);
         let faces = listed("face_coordinates", nodes.as_ref().map(|[x, _]| frame_of(x)));
@@ -319,10 +327,10 @@ impl Form {
             either().find(|[x, _]| is_fesom && !is_on_cells(x))
         });
         // In a file with several meshes, the usual names may be those of another.
-        let is_ours = |one: &Header| name.is_none() || one.axis(&cells.0).is_some();
+        let is_ours = |one: &Header| name.is_none() || one.axis(&cells.name).is_some();
         let centres = (faces.or(centres))
             .or_else(|| search.named_pairs(of_centres).find(|[x, _]| is_ours(x)))
-            .or_else(|| either().find(|[x, _]| x.dims == [cells.0.clone()]));
+            .or_else(|| either().find(|[x, _]| x.dims == [cells.name.clone()]));
         let areas = search.header("cell_area").filter(|areas| {
             is_ours(areas)
                 && (is_on_cells(areas)

@@ -10,7 +10,7 @@ use rayon::prelude::*;
 
 pub(crate) use self::form::named_by;
 pub(super) use self::form::positive;
-use self::form::{Form, Pair, Topology, explained, likely_rows};
+use self::form::{Form, Topology, explained, likely_rows};
 use self::scale::{Scaling, Stored};
 pub(super) use self::topology::read_timeless;
 use self::topology::{Table, from_neighbours};
@@ -73,7 +73,7 @@ pub(super) fn read_mesh(group: &Group, options: &CubulateOptions) -> Result<Mesh
         )
     })?;
     // Reading refuses a table beyond the limit, for which no memory is the remedy.
-    let n_cells = Some(form.cells.1).filter(|&len| len <= MAX_CELLS).unwrap_or(0);
+    let n_cells = Some(form.cells.len).filter(|&len| len <= MAX_CELLS).unwrap_or(0);
     let is_welded = matches!(form.topology, Topology::Corners);
     control.ledger.spare_after(n_cells * if is_welded { 200 } else { 120 })?;
     let reader = Reader { group, form: &form, control };
@@ -102,8 +102,8 @@ impl Reader<'_> {
     /// What is known of each cell, as it is stored.
     fn of_cells(&self) -> Result<Geometry> {
         let Self { group, form, control } = *self;
-        let are_centres = |points: &[Point]| points.len() == form.cells.1 && are_finite(points);
-        let are_areas = |areas: &[f64]| areas.len() == form.cells.1 && all_finite(areas);
+        let are_centres = |points: &[Point]| points.len() == form.cells.len && are_finite(points);
+        let are_areas = |areas: &[f64]| areas.len() == form.cells.len && all_finite(areas);
         let centres = positions::points(group, form.centres.as_ref());
         let areas = positions::areas(group, form.areas.as_ref());
         Ok(Geometry {
@@ -114,23 +114,20 @@ impl Reader<'_> {
     }
 
     fn corners(&self) -> Result<Option<Vec<Point>>> {
-        positions::corners(self.group, self.form.corners.as_ref(), &self.form.cells.0)
+        positions::corners(self.group, self.form.corners.as_ref(), &self.form.cells.name)
     }
 
     /// Brings the vertices or corners, and the centres, to the units of their surface.
-    fn scale(&self, outline: Option<(&mut Vec<Point>, &Pair)>, geometry: &mut Geometry) {
+    fn scale(&self, outline: Option<Stored>, geometry: &mut Geometry) {
         let Self { group, form, control } = *self;
-        let centres = geometry.centres.as_mut().zip(form.centres.as_ref());
-        geometry.surface = Scaling { form, attrs: &group.attrs, control }.apply(
-            outline.map(|(points, pair)| Stored { points, pair }),
-            centres.map(|(points, pair)| Stored { points, pair }),
-        );
+        let centres = Stored::of(geometry.centres.as_mut(), form.centres.as_ref());
+        geometry.surface = Scaling { form, attrs: &group.attrs, control }.apply(outline, centres);
     }
 
     fn welded(&self) -> Result<MeshFile> {
         let within = |error: Error| error.within(self.group);
         let (mut corners, mut geometry) = (self.corners().map_err(within)?, self.of_cells()?);
-        self.scale(corners.as_mut().zip(self.form.corners.as_ref()), &mut geometry);
+        self.scale(Stored::of(corners.as_mut(), self.form.corners.as_ref()), &mut geometry);
         let welded = weld(corners.unwrap_or_default().as_chunks().0, geometry.surface);
         let (cells, vertices) = welded.map_err(within)?;
         geometry.vertices = Some(vertices);
@@ -149,13 +146,12 @@ impl Reader<'_> {
         let (mesh, geometry) = rayon::join(|| Mesh::new(cells), || self.of_cells());
         let (mesh, mut geometry) = (mesh.map_err(|error| error.within(group))?, geometry?);
         if vertices.is_some() {
-            self.scale(vertices.as_mut().zip(form.vertices.as_ref()), &mut geometry);
+            self.scale(Stored::of(vertices.as_mut(), form.vertices.as_ref()), &mut geometry);
         } else {
             let mut corners = if_usable(self.corners(), "corner positions", are_finite, control)?;
-            self.scale(corners.as_mut().zip(form.corners.as_ref()), &mut geometry);
-            let cells = (&mesh.corners[..], mesh.n_vertices());
+            self.scale(Stored::of(corners.as_mut(), form.corners.as_ref()), &mut geometry);
             vertices = corners.and_then(|corners| {
-                positions::vertices_from_corners(&corners, cells, geometry.surface)
+                positions::vertices_from_corners(&corners, &mesh, geometry.surface)
             });
         }
         geometry.vertices = vertices;
@@ -164,7 +160,7 @@ impl Reader<'_> {
 
     /// The vertices of each cell.
     fn cells(&self, vertices: Option<&[Point]>) -> Result<Vec<[u32; 3]>> {
-        let dim = &self.form.cells.0;
+        let dim = &self.form.cells.name;
         let open = |table: &Header| self.group.array(&table.name);
         match &self.form.topology {
             Topology::Vertices(table) => {
@@ -174,7 +170,7 @@ impl Reader<'_> {
             }
             Topology::Edges(tables) => {
                 let (sides, ends) = (open(&tables[0])?, open(&tables[1])?);
-                let edges = Table::read(&ends, &likely_rows(&ends, 2).0);
+                let edges = Table::read(&ends, &likely_rows(&ends, 2).name);
                 let edges = edges.and_then(|read| read.into_vertices(vertices));
                 let edges = edges.map_err(|error| error.within(&ends.place))?;
                 let cells = Table::read(&sides, dim).and_then(|read| read.through_edges(&edges));

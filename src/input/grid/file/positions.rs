@@ -4,20 +4,19 @@ use std::f64::consts::PI;
 
 use rayon::prelude::*;
 
-use super::form::Pair;
+use super::form::{Pair, timeless};
 use super::topology::{Rows, read_timeless};
-use crate::error::{Result, invalid, require};
+use crate::error::{Error, Result, require};
 use crate::input::cf::{Decoding, units};
-use crate::mesh::{Point, Surface};
+use crate::mesh::{Mesh, Point, Surface};
 use crate::store::{Group, Header};
 
 fn vector(group: &Group, header: &Header) -> Result<Vec<f64>> {
     let array = group.array(&header.name)?;
-    let read = || match read_timeless(&array)? {
-        (dims, values) if dims.len() == 1 => {
-            Ok(Decoding::new(array.dtype, &array.attrs)?.values(&values))
-        }
-        _ => Err(invalid!("it is {}, not one value for each cell or vertex", array.sizes())),
+    let read = || {
+        let (values, is_vector) = (read_timeless(&array)?, timeless(&array).len() == 1);
+        require!(is_vector, "it is {}, not one value for each cell or vertex", array.sizes());
+        Ok::<_, Error>(Decoding::new(array.dtype, &array.attrs)?.values(&values))
     };
     read().map_err(|error| error.within(&array.place))
 }
@@ -45,10 +44,7 @@ pub(super) fn corners(
     let read = |header: &Header| {
         let array = group.array(&header.name)?;
         let rows = Rows::read(&array, 3, cell_dim).map_err(|error| error.within(&array.place))?;
-        Ok::<_, crate::Error>((
-            Decoding::new(array.dtype, &array.attrs)?.values(&rows.values),
-            rows,
-        ))
+        Ok::<_, Error>((Decoding::new(array.dtype, &array.attrs)?.values(&rows.values), rows))
     };
     let ((xs, x_rows), (ys, y_rows)) = (read(x)?, read(y)?);
     require!(
@@ -98,17 +94,17 @@ pub(super) fn to_square_metres(areas: &mut [f64], header: &Header, surface: Surf
 /// The vertices' positions from the cells' corners, if both list the corners in one order.
 pub(super) fn vertices_from_corners(
     corners: &[Point],
-    (cells, n_vertices): (&[[u32; 3]], usize),
+    mesh: &Mesh,
     surface: Surface,
 ) -> Option<Vec<Point>> {
-    let pairs = || cells.as_flattened().iter().map(|&vertex| vertex as usize).zip(corners);
-    let mut vertices = vec![[0.0; 2]; n_vertices];
+    let pairs = || mesh.corners.as_flattened().iter().map(|&vertex| vertex as usize).zip(corners);
+    let mut vertices = vec![[0.0; 2]; mesh.n_vertices()];
     pairs().for_each(|(vertex, &point)| vertices[vertex] = point);
     let near = if let Surface::Sphere { radius } = surface { 1e-5 * radius } else { 0.01 };
     let agrees = |(vertex, &point): (usize, &Point)| {
         vertices[vertex] == point || surface.between(vertices[vertex], point) < near
     };
-    (corners.len() == 3 * cells.len() && pairs().all(agrees)).then_some(vertices)
+    (corners.len() == 3 * mesh.n_cells() && pairs().all(agrees)).then_some(vertices)
 }
 
 /// A torus may be glued straight or along its slanted grid lines; the edges show which.

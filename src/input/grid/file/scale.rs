@@ -17,11 +17,15 @@ const DEGREE: f64 = PI / 180.0;
 
 /// Points as they are stored, with their arrays.
 pub(super) struct Stored<'a> {
-    pub points: &'a mut Vec<Point>,
-    pub pair: &'a Pair,
+    points: &'a mut Vec<Point>,
+    pair: &'a Pair,
 }
 
-impl Stored<'_> {
+impl<'a> Stored<'a> {
+    pub fn of(points: Option<&'a mut Vec<Point>>, pair: Option<&'a Pair>) -> Option<Self> {
+        Some(Self { points: points?, pair: pair? })
+    }
+
     fn frame(&self) -> Frame {
         frame_of(&self.pair[0])
     }

@@ -17,8 +17,8 @@ pub(crate) struct Rows {
     strides: [usize; 2],
 }
 
-/// The whole of a grid's array, with its dimensions.
-pub(crate) fn read_timeless(array: &Array) -> Result<(Vec<(&str, usize)>, Values)> {
+/// The whole of a grid's array, at its first time if it has several.
+pub(crate) fn read_timeless(array: &Array) -> Result<Values> {
     require!(array.dtype.is_numeric(), "it holds text, not numbers");
     require!(
         array.shape.iter().all(|&len| len <= 3 * MAX_CELLS),
@@ -28,21 +28,21 @@ pub(crate) fn read_timeless(array: &Array) -> Result<(Vec<(&str, usize)>, Values
     let along = |(dim, &len): (&String, &usize)| 0..if dim == "time" { len.min(1) } else { len };
     let region: Vec<_> = array.dims.iter().zip(&array.shape).map(along).collect();
     require!(region.iter().all(|range| !range.is_empty()), "it is empty");
-    Ok((timeless(array), array.read(&region)?))
+    array.read(&region)
 }
 
 impl Rows {
     /// The rows lie along `dim`, if the array has it.
     pub fn read(array: &Array, usual_width: usize, dim: &str) -> Result<Self> {
-        let (dims, values) = read_timeless(array)?;
-        let [first, second] = dims[..] else {
+        let values = read_timeless(array)?;
+        let [first, second] = &timeless(array)[..] else {
             return Err(invalid!("it is {}, not a table of two dimensions", array.sizes()));
         };
-        let likely = likely_rows(array, usual_width).0;
-        Ok(if first.0 == if array.axis(dim).is_some() { dim } else { &likely } {
-            Self { values, len: first.1, width: second.1, strides: [second.1, 1] }
+        let likely = likely_rows(array, usual_width).name;
+        Ok(if first.name == if array.axis(dim).is_some() { dim } else { &likely } {
+            Self { values, len: first.len, width: second.len, strides: [second.len, 1] }
         } else {
-            Self { values, len: second.1, width: first.1, strides: [1, second.1] }
+            Self { values, len: second.len, width: first.len, strides: [1, second.len] }
         })
     }
 
