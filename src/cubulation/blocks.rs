@@ -45,8 +45,13 @@ impl Bounds {
     }
 }
 
-/// Each cell's key and tile; [`NONE`] for cells without a chart.
-pub(super) fn place(charts: &Charts) -> Result<(Vec<u32>, Vec<u32>)> {
+/// For each cell; [`NONE`] for those without a chart.
+pub(super) struct Places {
+    pub keys: Vec<u32>,
+    pub tiles: Vec<u32>,
+}
+
+pub(super) fn place(charts: &Charts) -> Result<Places> {
     let (tiles, bounds) = cut(charts);
     let origins = pack(&bounds)?;
     let key_of = |(&tile, &coordinates): (&u32, &[i32; 3])| {
@@ -55,7 +60,7 @@ pub(super) fn place(charts: &Charts) -> Result<(Vec<u32>, Vec<u32>)> {
         origins[tile as usize] + ((row - low[0]) * ROW_KEYS + column - low[1]) as u32
     };
     let keys = tiles.par_iter().zip(&charts.coordinates).map(key_of).collect();
-    Ok((keys, tiles))
+    Ok(Places { keys, tiles })
 }
 
 fn cut(charts: &Charts) -> (Vec<u32>, Vec<Bounds>) {

@@ -54,7 +54,7 @@ fn lay_out_strip(healpix: &Healpix, tiles: &[Tile], first: usize) -> (Strip, [Ve
             for (pairs, steps) in pairs.iter_mut().zip([CORNER_STEPS, Healpix::SIDES]) {
                 let leaving =
                     steps.into_iter().filter(|&step| tile_of(scheme.beside(pixel, step)) != tile);
-                let others = leaving.filter_map(|step| healpix.neighbour((cell, pixel), step));
+                let others = leaving.filter_map(|step| healpix.neighbour(cell, pixel, step));
                 pairs.extend(
                     others
                         .filter(|&other| other > cell)
@@ -84,6 +84,6 @@ impl Layout {
             Seams { ends: (2..=cells.len() as u32).step_by(2).collect(), cells }
         });
         let n_charts = tiles.chunk_by(|a, b| a[0] == b[0]).count();
-        Ok(Self { keys_per_cell: 2, ..Self::new(strips, (n_cells, n_charts), seams)? })
+        Ok(Self { keys_per_cell: 2, ..Self::new(strips, n_cells, n_charts, seams)? })
     }
 }

@@ -67,26 +67,22 @@ pub(crate) struct SeamEntry {
 impl Layout {
     /// `joins` are further seams for each connectivity, between cells that the mesh keeps apart.
     pub fn build(mesh: &Mesh, charts: &Charts, joins: &[Seams]) -> Result<Self> {
-        let (keys, tiles) = blocks::place(charts)?;
+        let blocks::Places { keys, tiles } = blocks::place(charts)?;
         let mut seams = seams::find(mesh, &tiles);
         seams.iter_mut().zip(joins).for_each(|(all, more)| all.append(more));
-        Self::new(
-            keys.par_chunks(STRIP_CELLS).map(Strip::new).collect(),
-            (keys.len(), charts.count),
-            seams,
-        )
+        let strips = keys.par_chunks(STRIP_CELLS).map(Strip::new).collect();
+        Self::new(strips, keys.len(), charts.count, seams)
     }
 
     /// Checks the parts against each other, since they may come from a store.
     pub fn new(
         strips: Vec<Strip>,
-        (n_cells, n_charts): (usize, usize),
+        n_cells: usize,
+        n_charts: usize,
         seams: [Seams; 2],
     ) -> Result<Self> {
-        let (n_blocks, any_left_out) = strips
-            .par_iter()
-            .map(Strip::survey)
-            .reduce(|| (0, false), |a, b| (a.0.max(b.0), a.1 | b.1));
+        let n_blocks = strips.par_iter().map(Strip::n_blocks).max().unwrap_or(0);
+        let any_left_out = strips.par_iter().any(Strip::lacks_keys);
         let mut layout = Self {
             strips,
             n_cells,

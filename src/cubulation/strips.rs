@@ -64,12 +64,16 @@ impl Strip {
         self.patterns[pattern as usize][cell % 64].wrapping_add(shift)
     }
 
-    /// The blocks that the keys reach, and whether any cell has none.
-    pub(super) fn survey(&self) -> (usize, bool) {
+    /// The blocks that the keys reach.
+    pub(super) fn n_blocks(&self) -> usize {
         let (keys, shifted) =
             (self.patterns.as_flattened(), (0..self.words.len()).map(|word| self.key(64 * word)));
         let end = |key: u32| key.wrapping_add(BLOCK_KEYS as u32) as usize / BLOCK_KEYS;
-        (keys.iter().copied().chain(shifted).map(end).max().unwrap_or(0), keys.contains(&NONE))
+        keys.iter().copied().chain(shifted).map(end).max().unwrap_or(0)
+    }
+
+    pub(super) fn lacks_keys(&self) -> bool {
+        self.patterns.as_flattened().contains(&NONE)
     }
 
     /// One entry for each pattern.

@@ -60,8 +60,8 @@ impl<'a> Map<'a> {
         self.surface.is_sphere()
     }
 
-    /// The largest width and height within these that keep shapes true in the map's middle.
-    pub fn size(&self, width: usize, height: usize) -> (usize, usize) {
+    /// The largest panel within these that keeps shapes true in the map's middle.
+    pub fn panel(&self, width: usize, height: usize) -> Panel {
         let [across, up] = self.window.map(|[low, high]| high - low);
         let squeeze = if self.is_sphere() {
             f64::midpoint(self.window[1][0], self.window[1][1]).cos()
@@ -70,7 +70,7 @@ impl<'a> Map<'a> {
         };
         let ratio = (across * squeeze / up).clamp(0.6, 6.0);
         let width = (width as f64).min(height as f64 * ratio);
-        (width as usize, (width / ratio) as usize)
+        Panel { left: 0, top: 0, width: width as usize, height: (width / ratio) as usize }
     }
 
     /// Calls `draw` with each triangle of a cell, and the offset of each copy of it that shows.
@@ -83,7 +83,7 @@ impl<'a> Map<'a> {
 
     #[inline]
     fn each_copy(&self, outline: &Outline, mut draw: impl FnMut(Point)) {
-        let (periods, shear) = self.surface.wrapping();
+        let (periods, shear) = (self.surface.periods(), self.surface.shear());
         let turns = |axis: usize, shift: f64| {
             let ([low, high], [from, to]) = (outline.reach(axis), self.window[axis]);
             // The outline of a cell around the pole may lie a turn away from its reach.

@@ -47,7 +47,8 @@ impl<'a> Picture<'a> {
             }
             None => Map::new(stage.surface, stage.figures, |_| true, 0.0),
         };
-        let (width, height) = map.size(MAP_WIDTH, if stage.side.is_some() { 640 } else { 960 });
+        let Panel { width, height, .. } =
+            map.panel(MAP_WIDTH, if stage.side.is_some() { 640 } else { 960 });
         let full_width =
             (width + MARGIN + 50).max(stage.letters * LETTER + 2 * LINE).min(4 * MAP_WIDTH);
         let above =

@@ -24,6 +24,8 @@ pub(super) struct Blocks {
     tables: Tables,
     /// The number, in the level, of each block's first piece.
     first_pieces: Vec<u32>,
+    /// The set keys in each piece.
+    pub sizes: Vec<u32>,
 }
 
 /// One pair for all blocks, which makes a look-up short.
@@ -38,24 +40,32 @@ struct Tables {
 #[derive(Clone, Copy)]
 struct Run([i32; 2]);
 
+/// The first and the last of some edges, or vertices, along the line between two rows.
+#[derive(Clone, Copy)]
+struct Stretch {
+    first: i32,
+    last: i32,
+}
+
 const SHIFT: i32 = 2 * ROW_KEYS;
 
 impl Run {
     /// `reach` is 1 for vertices and 0 for edges.
     #[inline(always)]
-    fn above(self, reach: i32) -> (i32, i32) {
-        ((self.0[0] >> 1) + 1 - reach, self.0[1] >> 1)
+    fn above(self, reach: i32) -> Stretch {
+        Stretch { first: (self.0[0] >> 1) + 1 - reach, last: self.0[1] >> 1 }
     }
 
     #[inline(always)]
-    fn below(self, reach: i32) -> (i32, i32) {
-        (((self.0[0] + 1) >> 1) - reach + ROW_KEYS / 2, ((self.0[1] - 1) >> 1) + ROW_KEYS / 2)
+    fn below(self, reach: i32) -> Stretch {
+        let first = ((self.0[0] + 1) >> 1) - reach + ROW_KEYS / 2;
+        Stretch { first, last: ((self.0[1] - 1) >> 1) + ROW_KEYS / 2 }
     }
 }
 
 #[inline(always)]
-fn overlap(a: (i32, i32), b: (i32, i32)) -> bool {
-    a.0.max(b.0) <= a.1.min(b.1)
+fn overlap(a: Stretch, b: Stretch) -> bool {
+    a.first.max(b.first) <= a.last.min(b.last)
 }
 
 struct Scratch {
@@ -85,8 +95,7 @@ thread_local! {
 }
 
 impl Blocks {
-    /// Also returns the number of cells in each piece.
-    pub fn label(containers: Vec<RoaringBitmap>, connectivity: Connectivity) -> (Self, Vec<u32>) {
+    pub fn label(containers: Vec<RoaringBitmap>, connectivity: Connectivity) -> Self {
         let reach = i32::from(connectivity == Connectivity::Vertex);
         let mut tables = SPARE_TABLES.take();
         // A block has at most a run for each set key, and numbers them from 1.
@@ -109,7 +118,7 @@ impl Blocks {
             .iter()
             .scan(0, |next, sizes| Some(std::mem::replace(next, *next + sizes.len() as u32)))
             .collect();
-        (Self { tables, first_pieces }, sizes.concat())
+        Self { tables, first_pieces, sizes: sizes.concat() }
     }
 
     /// Replaces each set key by a name for its piece: the block, and the piece's number there.
@@ -225,7 +234,7 @@ impl Scratch {
         let mut n_forks = 0;
         for run in 1..n_runs + 1 {
             let above = self.run(run).above(reach);
-            let latest_start = 2 * (above.1 + reach) - ROW_KEYS - SHIFT;
+            let latest_start = 2 * (above.last + reach) - ROW_KEYS - SHIFT;
             let upper = if latest_start < 0 {
                 0
             } else {
@@ -236,7 +245,7 @@ impl Scratch {
                 std::hint::select_unpredictable(touches, self.parent[upper % SLOTS], run as u16);
             let earlier = upper.saturating_sub(1);
             self.forks[n_forks % SLOTS] = [run as u16, earlier as u16];
-            n_forks += usize::from(self.run(earlier).below(reach).1 >= above.0);
+            n_forks += usize::from(self.run(earlier).below(reach).last >= above.first);
         }
         for fork in 0..n_forks {
             let [run, mut upper] = self.forks[fork % SLOTS];
@@ -244,7 +253,7 @@ impl Scratch {
             let mut root = self.root(run);
             loop {
                 let below = self.run(usize::from(upper)).below(reach);
-                if below.1 < above.0 {
+                if below.last < above.first {
                     break;
                 }
                 if overlap(above, below) {

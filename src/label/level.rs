@@ -52,8 +52,9 @@ impl Level {
         if mask.0.iter().all(roaring::RoaringBitmap::is_empty) {
             return Self::default();
         }
-        let (contacts, (blocks, mut sizes)) =
-            (layout.contacts(connectivity), Blocks::label(mask.0, connectivity));
+        let contacts = layout.contacts(connectivity);
+        let mut blocks = Blocks::label(mask.0, connectivity);
+        let mut sizes = std::mem::take(&mut blocks.sizes);
         if layout.keys_per_cell == 2 {
             for size in &mut sizes {
                 *size /= 2;

@@ -32,13 +32,17 @@ struct Roots {
     others: Vec<u128>,
 }
 
-/// Returns the label of each root, and the number of labels.
+pub(super) struct Numbers {
+    pub label_of_root: Vec<AtomicU32>,
+    pub n_components: u32,
+}
+
 pub(super) fn number(
     levels: &mut [Level],
     starts: &[u32],
     forest: &Forest,
     min_cells: u64,
-) -> (Vec<AtomicU32>, u32) {
+) -> Numbers {
     let totals = Totals::new(levels, starts, forest);
     let of_level = |(level, ends): (usize, &[u32])| totals.roots(level, ends, min_cells.max(1));
     let mut roots: Vec<Roots> = starts.par_windows(2).enumerate().map(of_level).collect();
@@ -61,7 +65,7 @@ pub(super) fn number(
             totals.slots[root as usize].store(latest[usize::from(size)], Relaxed);
         }
     });
-    (totals.slots, count)
+    Numbers { label_of_root: totals.slots, n_components: count }
 }
 
 impl Totals {

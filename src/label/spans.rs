@@ -21,6 +21,13 @@ pub(super) struct Spans {
     pub strips: Vec<Vec<u32>>,
 }
 
+/// One strip of [`Spans`].
+struct Part<'a> {
+    bits: &'a [u64],
+    heads: &'a [u64],
+    values: &'a [u32],
+}
+
 impl Spans {
     pub fn n_strips(&self) -> usize {
         self.strips.len()
@@ -31,19 +38,19 @@ impl Spans {
         16 * self.heads.len() + of_strips
     }
 
-    fn strip(&self, strip: usize) -> (&[u64], &[u64], &[u32]) {
+    fn strip(&self, strip: usize) -> Part<'_> {
         let words = strip * STRIP_WORDS..self.heads.len().min((strip + 1) * STRIP_WORDS);
-        (&self.foreground[words.clone()], &self.heads[words], &self.strips[strip])
+        let values = &self.strips[strip];
+        Part { bits: &self.foreground[words.clone()], heads: &self.heads[words], values }
     }
 
     /// Calls `meet` with the values of every two spans in a strip that share a cell.
     #[inline(always)]
     pub fn overlaps(&self, other: &Self, strip: usize, mut meet: impl FnMut(u32, u32)) {
-        let ((bits_a, heads_a, values_a), (bits_b, heads_b, values_b)) =
-            (self.strip(strip), other.strip(strip));
+        let (a, b) = (self.strip(strip), other.strip(strip));
         let (mut before_a, mut before_b, mut carry) = (0, 0, false);
         for (((&bits_a, &heads_a), &bits_b), &heads_b) in
-            bits_a.iter().zip(heads_a).zip(bits_b).zip(heads_b)
+            a.bits.iter().zip(a.heads).zip(b.bits).zip(b.heads)
         {
             // The sum carries each head up to the first shared cell after it.
             let (shared, heads) = (bits_a & bits_b, heads_a | heads_b);
@@ -52,8 +59,8 @@ impl Spans {
             carry = first_carry | second_carry;
             for bit in ones((sum | heads) & shared) {
                 meet(
-                    values_a[before_a + rank(heads_a, bit)],
-                    values_b[before_b + rank(heads_b, bit)],
+                    a.values[before_a + rank(heads_a, bit)],
+                    b.values[before_b + rank(heads_b, bit)],
                 );
             }
             before_a += heads_a.count_ones() as usize;
@@ -77,7 +84,7 @@ impl Spans {
         if self.strips.get(strip).is_none_or(Vec::is_empty) {
             return;
         }
-        let ((bits, heads, values), mut span) = (self.strip(strip), 0);
+        let (Part { bits, heads, values }, mut span) = (self.strip(strip), 0);
         for (word, (&bits, &heads)) in bits.iter().zip(heads).enumerate() {
             let mut rest = bits;
             for head in ones(heads) {
@@ -128,7 +135,7 @@ impl Spans {
 
     #[inline(always)]
     fn runs_in_strip(&self, strip: usize, cells: &Range<usize>, place: usize, out: &mut Vec<Run>) {
-        let ((bits, heads, values), words) =
+        let (Part { bits, heads, values }, words) =
             (self.strip(strip), cells.start / 64..cells.end.div_ceil(64));
         let (mut changes, mut carry) = ([0; STRIP_WORDS], 0);
         for word in words.clone() {
@@ -163,7 +170,7 @@ impl Spans {
             return out.fill(0);
         }
         while !cells.is_empty() {
-            let (bits, heads, values) = self.strip(cells.start / STRIP_CELLS);
+            let Part { bits, heads, values } = self.strip(cells.start / STRIP_CELLS);
             let (word, bit) = (cells.start % STRIP_CELLS / 64, cells.start % 64);
             let before: u32 = heads[..word].iter().map(|heads| heads.count_ones()).sum();
             let (bits, heads, values) = (&bits[word..], &heads[word..], &values[before as usize..]);

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::digest::Digest;
 use super::forest::{BATCH, Forest};
 use super::level::Level;
-use super::numbering::number;
+use super::numbering::{Numbers, number};
 use super::spans::{Run, Spans};
 use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
@@ -34,7 +34,8 @@ impl Step {
     pub fn new(mut levels: Vec<Level>, minimum: Minimum) -> Result<Self> {
         let starts = first_pieces(&levels)?;
         let forest = unite(&levels, &starts);
-        let (label_of_root, n_components) = number(&mut levels, &starts, &forest, minimum.cells);
+        let Numbers { label_of_root, n_components } =
+            number(&mut levels, &starts, &forest, minimum.cells);
         let label_of = |piece: u32| label_of_root[forest.root(piece) as usize].load(Relaxed);
         let mut has_core =
             vec![false; if minimum.needs_core { n_components as usize + 1 } else { 0 }];

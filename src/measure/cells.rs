@@ -98,8 +98,7 @@ impl GridCells<'_> {
     }
 
     pub(super) fn slant(&self) -> f64 {
-        let (periods, shear) = self.surface.wrapping();
-        periods[1].map_or(0.0, |height| shear / height)
+        self.surface.periods()[1].map_or(0.0, |height| self.surface.shear() / height)
     }
 
     pub(super) fn outlines(&self, cells: &Cells, cell: usize, mut visit: impl FnMut(Outline)) {

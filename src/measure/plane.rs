@@ -26,7 +26,7 @@ impl GridCells<'_> {
     }
 
     fn unwrap(&self, shape: &Shape, groups: &[Group], cells: &Cells) -> Unwrapped {
-        let upright_torus = Surface::Plane { periods: self.surface.wrapping().0, shear: 0.0 };
+        let upright_torus = Surface::Plane { periods: self.surface.periods(), shear: 0.0 };
         let middle = shape.bounds.map(|[low, high]| f64::midpoint(low, high));
         let mut sums = Unwrapped::default();
         for cell in groups.iter().flat_map(Group::cells) {

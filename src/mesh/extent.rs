@@ -29,13 +29,12 @@ pub(crate) struct Span {
 impl Span {
     /// Both axes of a surface that holds these points.
     pub fn of(surface: &Surface, points: &[Point]) -> [Self; 2] {
-        let periods = surface.wrapping().0;
         let least =
             |axis: usize| points.iter().fold(f64::MAX, |least, point| least.min(point[axis]));
         let is_sphere = surface.is_sphere();
         [0, 1].map(|axis| Self {
             start: if is_sphere { -PI } else { least(axis) },
-            period: periods[axis],
+            period: surface.periods()[axis],
         })
     }
 

@@ -34,10 +34,10 @@ impl Surface {
 
     /// The copy of `point` that is nearest to `anchor`.
     pub fn nearest_copy(&self, [mut x, mut y]: Point, anchor: Point) -> Point {
-        let (periods, shear) = self.wrapping();
+        let periods = self.periods();
         if let Some(period) = periods[1] {
             let turns = ((y - anchor[1]) / period).round();
-            (x, y) = (x - turns * shear, y - turns * period);
+            (x, y) = (x - turns * self.shear(), y - turns * period);
         }
         if let Some(period) = periods[0] {
             x -= ((x - anchor[0]) / period).round() * period;
@@ -45,12 +45,16 @@ impl Surface {
         [x, y]
     }
 
-    /// The period along each axis, and the shear.
-    pub fn wrapping(&self) -> ([Option<f64>; 2], f64) {
+    /// Along each axis.
+    pub fn periods(&self) -> [Option<f64>; 2] {
         match *self {
-            Self::Sphere { .. } => ([Some(std::f64::consts::TAU), None], 0.0),
-            Self::Plane { periods, shear } => (periods, shear),
+            Self::Sphere { .. } => [Some(std::f64::consts::TAU), None],
+            Self::Plane { periods, .. } => periods,
         }
+    }
+
+    pub fn shear(&self) -> f64 {
+        if let Self::Plane { shear, .. } = *self { shear } else { 0.0 }
     }
 
     /// A point in the form that lengths and areas are taken from: a unit vector on a sphere.

@@ -243,7 +243,7 @@ impl Healpix {
 
     /// The cell one step from a cell at this pixel, if the grid has it.
     #[inline]
-    pub fn neighbour(&self, (cell, pixel): (usize, Pixel), step: [i64; 2]) -> Option<usize> {
+    pub fn neighbour(&self, cell: usize, pixel: Pixel, step: [i64; 2]) -> Option<usize> {
         let wanted = self.scheme.index(self.scheme.beside(pixel, step));
         let Some(indices) = &self.indices else { return Some(wanted as usize) };
         // Mostly no cell is left out between the two.

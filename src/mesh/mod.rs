@@ -67,10 +67,30 @@ impl Mesh {
         }
         let highest = corners.as_flattened().par_iter().max().map_or(0, |&vertex| vertex as usize);
         require!(highest < 3 * MAX_CELLS, "vertex index {highest} is out of range");
-        let (fan_starts, fan_cells) = fans(&corners, highest + 1);
-        let mut mesh = Self { corners, neighbours: Vec::new(), fan_starts, fan_cells };
+        let mut mesh = Self::with_fans(corners, highest + 1);
         mesh.neighbours = mesh.find_neighbours();
         Ok(mesh)
+    }
+
+    /// Sorts the cells by vertex. Their neighbours are still to be found.
+    fn with_fans(corners: Vec<[u32; 3]>, n_vertices: usize) -> Self {
+        let mut starts = vec![0u32; n_vertices + 1];
+        for &vertex in corners.as_flattened() {
+            starts[vertex as usize] += 1;
+        }
+        let mut total = 0;
+        for start in &mut starts {
+            total += *start;
+            *start = total;
+        }
+        let mut cells = vec![0; total as usize];
+        for (cell, corners) in corners.iter().enumerate().rev() {
+            for &vertex in corners {
+                starts[vertex as usize] -= 1;
+                cells[starts[vertex as usize] as usize] = cell as u32;
+            }
+        }
+        Self { corners, neighbours: Vec::new(), fan_starts: starts, fan_cells: cells }
     }
 
     pub fn n_cells(&self) -> usize {
@@ -136,25 +156,4 @@ impl Mesh {
 pub(crate) fn mix(value: u64) -> u64 {
     let value = (value ^ (value >> 32)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
     (value ^ (value >> 29)).wrapping_mul(0xD6E8_FEB8_6659_FD93)
-}
-
-/// Sorts cells by vertex: where each vertex's cells start, and the cells.
-fn fans(corners: &[[u32; 3]], n_vertices: usize) -> (Vec<u32>, Vec<u32>) {
-    let mut starts = vec![0u32; n_vertices + 1];
-    for &vertex in corners.as_flattened() {
-        starts[vertex as usize] += 1;
-    }
-    let mut total = 0;
-    for start in &mut starts {
-        total += *start;
-        *start = total;
-    }
-    let mut cells = vec![0; total as usize];
-    for (cell, corners) in corners.iter().enumerate().rev() {
-        for &vertex in corners {
-            starts[vertex as usize] -= 1;
-            cells[starts[vertex as usize] as usize] = cell as u32;
-        }
-    }
-    (starts, cells)
 }

@@ -71,9 +71,9 @@ impl Healpix {
         let mut vertices: Vec<Point> = pixels.iter().map(|&pixel| self.corner(pixel, 3)).collect();
         let (mut corners, mut neighbours) = (Vec::new(), Vec::new());
         for (cell, &pixel) in cells.clone().zip(&pixels) {
-            let across = Self::SIDES.map(|step| self.neighbour((cell, pixel), step));
+            let across = Self::SIDES.map(|step| self.neighbour(cell, pixel, step));
             neighbours.extend(across.map(|other| other.map_or(NONE, |other| other as u32)));
-            let owners = [across[3], self.neighbour((cell, pixel), [1, 1]), across[0], Some(cell)];
+            let owners = [across[3], self.neighbour(cell, pixel, [1, 1]), across[0], Some(cell)];
             for (corner, owner) in owners.into_iter().enumerate() {
                 let near = owner.filter(|at| cells.contains(at)).map(|at| at - cells.start);
                 let shared = near.filter(|&at| pixels[at].face == pixel.face);

@@ -56,12 +56,14 @@ impl Places {
     }
 }
 
-/// Merges corners that are closer than an eighth of the shortest edge. Returns each cell's vertices
-/// and the vertices' positions.
-pub(crate) fn weld(
-    corners: &[[Point; 3]],
-    surface: Surface,
-) -> Result<(Vec<[u32; 3]>, Vec<Point>)> {
+pub(crate) struct Welded {
+    /// The vertices of each cell.
+    pub cells: Vec<[u32; 3]>,
+    pub positions: Vec<Point>,
+}
+
+/// Merges corners that are closer than an eighth of the shortest edge.
+pub(crate) fn weld(corners: &[[Point; 3]], surface: Surface) -> Result<Welded> {
     let surface = unscaled(surface);
     let mut places = Places::new(surface, shortest_edge(corners, surface)? / 8.0);
     let mut positions = Vec::new();
@@ -71,7 +73,7 @@ pub(crate) fn weld(
         vertex
     };
     let cells = corners.iter().map(|cell| cell.map(&mut vertex_at)).collect();
-    Ok((cells, positions))
+    Ok(Welded { cells, positions })
 }
 
 fn shortest_edge(corners: &[[Point; 3]], surface: Surface) -> Result<f64> {

@@ -39,10 +39,10 @@ fn ends_of(corners: [u32; 3], side: usize) -> [u32; 2] {
 
 impl Nesting {
     /// `mesh` has all domains, with no vertex in common, and `parents` each cell's parent cell in
-    /// it.
-    /// `names` are for messages.
+    /// it. `names` are for messages.
     pub fn new(
-        (mesh, geometry): (&Mesh, &Geometry),
+        mesh: &Mesh,
+        geometry: &Geometry,
         domains: &Domains,
         parents: &[u32],
         names: &[String],
@@ -56,7 +56,7 @@ impl Nesting {
                 .add(domains.cells(nest), first_parent)
                 .map_err(|error| error.within(format_args!("the nest {}", names[nest])))?;
         }
-        let (at_vertices, shares) = along_rims(mesh, &bisection, domains.cells(0).end);
+        let Rims { at_vertices, shares } = along_rims(mesh, &bisection, domains.cells(0).end);
         let mut nesting = Self {
             is_covered: bisection.is_covered,
             seams: Default::default(),
@@ -83,13 +83,15 @@ impl Nesting {
     }
 }
 
-/// The vertices on the rims with each cell that touches them, and the shares in the edges between
-/// them; both in order. Covered cells have no part in either.
-fn along_rims(
-    mesh: &Mesh,
-    bisection: &Bisection,
-    first_nested: usize,
-) -> (Vec<[u32; 2]>, Vec<Share>) {
+/// Both lists are in order. Covered cells have no part in either.
+struct Rims {
+    /// The vertices on the rims, with each cell that touches them.
+    at_vertices: Vec<[u32; 2]>,
+    /// In the edges between those.
+    shares: Vec<Share>,
+}
+
+fn along_rims(mesh: &Mesh, bisection: &Bisection, first_nested: usize) -> Rims {
     let corners = |cell: usize| mesh.corners[cell].map(|vertex| bisection.same[vertex as usize]);
     let mut is_on_rim = vec![false; mesh.n_vertices()];
     for cell in first_nested..mesh.n_cells() {
@@ -120,5 +122,5 @@ fn along_rims(
     }
     at_vertices.sort_unstable();
     shares.sort_unstable();
-    (at_vertices, shares)
+    Rims { at_vertices, shares }
 }

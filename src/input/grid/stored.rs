@@ -146,7 +146,7 @@ impl Details for Stored {
         let mut arrays = seams?.into_iter();
         let mut next = || arrays.next().unwrap_or_default();
         let seams = std::array::from_fn(|_| Seams { cells: next(), ends: next() });
-        Layout::new(strips?, (self.n_cells, self.n_charts), seams)
+        Layout::new(strips?, self.n_cells, self.n_charts, seams)
             .map_err(|error| error.within(&self.group))
     }
 

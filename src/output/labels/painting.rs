@@ -53,11 +53,16 @@ impl Paintable for Step {
 pub(crate) struct Painter<'a> {
     axes: &'a Axes,
     array: &'a ZarrArray,
+    /// The levels in a chunk.
+    height: usize,
+    /// The cells in a chunk.
+    width: usize,
 }
 
 impl<'a> Painter<'a> {
     pub fn new(axes: &'a Axes, array: &'a ZarrArray) -> Self {
-        Self { axes, array }
+        let height = axes.level().map_or(1, |axis| array.chunks[axis]);
+        Self { axes, array, height, width: array.chunks[axes.cell] }
     }
 
     fn object_ranges(&self, position: &[usize]) -> Vec<Range<usize>> {
@@ -137,15 +142,9 @@ impl<'a> Painter<'a> {
         Ok((self.array.pack(encoded)?, charge))
     }
 
-    /// The levels and the cells in a chunk.
-    fn chunk_shape(&self) -> (usize, usize) {
-        let chunks = &self.array.chunks;
-        (self.axes.level().map_or(1, |axis| chunks[axis]), chunks[self.axes.cell])
-    }
-
     /// Whether the cells of a level lie side by side in a chunk.
     fn has_rows(&self) -> bool {
-        self.chunk_shape().0 == 1 || self.axes.level() < Some(self.axes.cell)
+        self.height == 1 || self.axes.level() < Some(self.axes.cell)
     }
 
     fn encode_runs<S: Paintable>(
@@ -157,7 +156,7 @@ impl<'a> Painter<'a> {
         if !(self.has_rows() && self.array.takes_runs()) {
             return None;
         }
-        let ((height, width), n_levels) = (self.chunk_shape(), levels.len());
+        let (&Self { height, width, .. }, n_levels) = (self, levels.len());
         let mut runs = Vec::with_capacity(n_levels * cells.len() / 8);
         for (row, level) in levels.enumerate() {
             for first in cells.clone().step_by(LISTED_CELLS) {
@@ -181,7 +180,7 @@ impl<'a> Painter<'a> {
         cells: &Range<usize>,
         canvas: &mut Vec<S::Value>,
     ) {
-        let (height, width) = self.chunk_shape();
+        let Self { height, width, .. } = *self;
         if levels.len() < height || cells.len() < width {
             canvas.clear();
         }

@@ -103,7 +103,7 @@ impl<'a> Schema<'a> {
             len => format!("{dim}={len}"),
         };
         let dimensions = axes.dims.iter().enumerate().map(sized).collect::<Vec<_>>().join(" ");
-        let (chunks, shards) = chunking(&axes, options)?;
+        let Chunking { chunks, shards } = chunking(&axes, options)?;
         require!(
             shards.is_none() || options.zarr_format != Some(ZarrFormat::V2),
             "Zarr v2 has no shards; drop --shards or --zarr-format 2"
@@ -181,7 +181,7 @@ impl<'a> Schema<'a> {
         attrs.extend(settings.into_iter().chain(output::mark(IDS.kind)));
         attrs
             .insert("label_codec".to_owned(), options.codec.unwrap_or_default().to_string().into());
-        attrs.insert("label_chunks".to_owned(), json!(chunking(&labels.axes, options)?.0));
+        attrs.insert("label_chunks".to_owned(), json!(chunking(&labels.axes, options)?.chunks));
         let Coordinates { small: mut coordinates, on_cells: cell_coordinates, mapping } =
             coordinates;
         coordinates.retain(|coordinate| coordinate.header.name != IDS.array);
@@ -305,13 +305,18 @@ impl<'a> Schema<'a> {
 
     /// The values in a chunk and in an object of the labels, as this job would create them.
     pub fn chunk_and_object_values(&self) -> Result<(usize, usize)> {
-        let (chunks, shards) = chunking(&self.axes, self.options)?;
+        let Chunking { chunks, shards } = chunking(&self.axes, self.options)?;
         Ok((chunks.iter().product(), shards.as_ref().unwrap_or(&chunks).iter().product()))
     }
 }
 
-/// The labels' chunks and shards. Neither spans steps, so that every step is written on its own.
-fn chunking(axes: &Axes, options: &OutputOptions) -> Result<(Vec<usize>, Option<Vec<usize>>)> {
+/// Neither spans steps, so that every step is written on its own.
+struct Chunking {
+    chunks: Vec<usize>,
+    shards: Option<Vec<usize>>,
+}
+
+fn chunking(axes: &Axes, options: &OutputOptions) -> Result<Chunking> {
     let asked = |flag: &str, sizes: &[(String, usize)]| {
         let mut by_axis = vec![None; axes.dims.len()];
         for (name, len) in sizes {
@@ -352,5 +357,5 @@ fn chunking(axes: &Axes, options: &OutputOptions) -> Result<(Vec<usize>, Option<
         |(asked, &chunk): (Option<usize>, &usize)| asked.unwrap_or(chunk).next_multiple_of(chunk);
     let shards = (!options.shards.is_empty())
         .then(|| for_shards.iter().copied().zip(&chunks).map(shard).collect());
-    Ok((chunks, shards))
+    Ok(Chunking { chunks, shards })
 }

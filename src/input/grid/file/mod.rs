@@ -129,10 +129,10 @@ impl Reader<'_> {
         let (mut corners, mut geometry) = (self.corners().map_err(within)?, self.of_cells()?);
         self.scale(Stored::of(corners.as_mut(), self.form.corners.as_ref()), &mut geometry);
         let welded = weld(corners.unwrap_or_default().as_chunks().0, geometry.surface);
-        let (cells, vertices) = welded.map_err(within)?;
-        geometry.vertices = Some(vertices);
+        let welded = welded.map_err(within)?;
+        geometry.vertices = Some(welded.positions);
         self.control.check()?;
-        let mesh = Mesh::new(cells).map_err(within)?;
+        let mesh = Mesh::new(welded.cells).map_err(within)?;
         Ok(MeshFile { mesh, geometry, name: self.form.name.clone() })
     }
 
