@@ -1,5 +1,5 @@
 //! Real ICON files against results from `SciPy`. They are other people's data, so the test runs
-//! only if `CUBULUS_REAL_DATA` names a folder that holds them.
+//! only with `--ignored`, when `CUBULUS_REAL_DATA` names a folder that holds them.
 
 use super::{read, succeed};
 
@@ -16,10 +16,9 @@ const CASES: [(&str, &str, &str, f64, [usize; 4]); 7] = [
 ];
 
 #[test]
+#[ignore = "needs the files in CUBULUS_REAL_DATA"]
 fn real_icon_files() {
-    let Some(folder) = std::env::var_os("CUBULUS_REAL_DATA") else {
-        return eprintln!("skipped: CUBULUS_REAL_DATA is not set");
-    };
+    let folder = std::env::var_os("CUBULUS_REAL_DATA").expect("CUBULUS_REAL_DATA is not set");
     let scratch = tempfile::tempdir().unwrap();
     let (scratch, output) = (scratch.path(), scratch.path().join("out"));
     std::os::unix::fs::symlink(std::fs::canonicalize(folder).unwrap(), scratch.join("data"))
