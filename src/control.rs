@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching};
 use crate::resources::Ledger;
+use crate::text::escaped;
 
 /// A handle to watch or stop a job from another thread. Clones share their state.
 #[derive(Clone, Debug, Default)]
@@ -68,7 +69,7 @@ impl Control {
         (total > 0).then(|| (self.state.done.load(Relaxed) as f64 / total as f64).min(1.0))
     }
 
-    /// The warnings given so far, oldest first.
+    /// The warnings given so far, oldest first. Control characters from data are escaped.
     #[must_use]
     pub fn warnings(&self) -> Vec<String> {
         self.state.warnings.lock().iter().map(|warning| warning.text.clone()).collect()
@@ -115,7 +116,7 @@ impl Control {
 
     pub(crate) fn warn(&self, kind: WarningKind, text: impl Into<String>) {
         let (mut warnings, warning) =
-            (self.state.warnings.lock(), Warning { kind, text: text.into() });
+            (self.state.warnings.lock(), Warning { kind, text: escaped(text.into()) });
         if !warnings.contains(&warning) {
             warnings.push(warning);
         }

@@ -2,10 +2,13 @@ use std::any::Any;
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use crate::text::escaped;
+
 /// The result of anything in Cubulus that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why a job was refused or did not finish. Its text names the cause and the remedy.
+/// Why a job was refused or did not finish. Its text names the cause and the remedy, and shows
+/// control characters from data as escapes such as `\u001b`.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -13,10 +16,13 @@ pub enum Error {
     #[error("{0}")]
     Invalid(String),
     /// A file or store that the job names does not exist.
-    #[error("{0} does not exist; check the path")]
+    #[error("{} does not exist; check the path", escaped(.0))]
     NotFound(String),
     /// Stored bytes could not be decoded.
-    #[error("{object} is damaged or cut short ({cause}); restore it or write it again")]
+    #[error(
+        "{} is damaged or cut short ({}); restore it or write it again",
+        escaped(.object), escaped(.cause)
+    )]
     #[non_exhaustive]
     Damaged {
         /// The chunk or file.
@@ -25,7 +31,7 @@ pub enum Error {
         cause: String,
     },
     /// The file system or the object store failed.
-    #[error("cannot {action} {object}: {cause}")]
+    #[error("cannot {action} {}: {}", escaped(.object), escaped(.cause))]
     #[non_exhaustive]
     Storage {
         /// What was tried, such as `read`.
@@ -55,7 +61,7 @@ pub enum Error {
     #[error("interrupted; finished steps are kept, and the same command carries on from them")]
     Interrupted,
     /// A fault in Cubulus itself.
-    #[error("internal error, please report it: {0}")]
+    #[error("internal error, please report it: {}", escaped(.0))]
     Internal(String),
 }
 
@@ -71,15 +77,25 @@ impl Error {
     /// Says where a complaint about the input applies.
     pub(crate) fn within(self, place: impl Display) -> Self {
         match self {
-            Self::Invalid(message) => Self::Invalid(format!("{place}: {message}")),
+            Self::Invalid(message) => Self::Invalid(format!("{}: {message}", escaped(place))),
+            other => other,
+        }
+    }
+
+    /// Adds a line to a complaint about the input. No other way leads to one, so data has none.
+    pub(crate) fn with_line(self, line: impl Display) -> Self {
+        match self {
+            Self::Invalid(message) => Self::Invalid(format!("{message}\n{}", escaped(line))),
             other => other,
         }
     }
 }
 
-/// Builds an [`Error::Invalid`] like `format!`.
+/// Builds an [`Error::Invalid`] of one line like `format!`.
 macro_rules! invalid {
-    ($($words:tt)*) => { $crate::error::Error::Invalid(format!($($words)*)) };
+    ($($words:tt)*) => {
+        $crate::error::Error::Invalid($crate::text::escaped(format_args!($($words)*)))
+    };
 }
 
 /// Returns an [`Error::Invalid`] unless the condition holds.

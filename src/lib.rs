@@ -33,6 +33,7 @@ mod python;
 mod resources;
 mod simd;
 mod store;
+mod text;
 mod track;
 
 pub use control::Control;

@@ -83,7 +83,7 @@ def components(labels: ArrayLike, *, cell_dim: str | None = None) -> list[list[A
             if field.sizes[dim] > 1 and _is_step_dim(field, dim):
                 raise ValueError(
                     f"these labels are numbered anew along {dim!r}; select one step, "
-                    f"as in labels.isel({dim}=0)"
+                    f"as in labels.isel({repr(str(dim))[1:-1]}=0)"
                 )
         steps = [dim for dim in field.dims[:-1] if _is_step_dim(field, dim)]
         field = field.squeeze([dim for dim in steps if dim == "time" or dim != field.dims[-2]])

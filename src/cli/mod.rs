@@ -9,39 +9,47 @@ use std::io::Write;
 use std::time::Instant;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
+use serde_json::json;
 
 use self::args::{Cli, Command, CubulateArgs};
 use self::monitor::Monitor;
 use crate::jobs::cubulate_into;
 use crate::resources::Workers;
 use crate::store::Access;
+use crate::text::{escaped, json_line};
 use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
 
-/// Prints to standard error. A closed pipe is no reason to fail.
+/// Prints one line to standard error. A closed pipe is no reason to fail.
 fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "{line}");
+    let _ = writeln!(std::io::stderr(), "{}", escaped(line));
 }
 
 fn print(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+    let _ = writeln!(std::io::stdout(), "{}", escaped(line));
 }
 
-/// A command, and the matches of its own flags.
-fn parse(words: impl IntoIterator<Item = OsString>) -> Result<(Command, ArgMatches), clap::Error> {
-    let matches = Cli::command().try_get_matches_from(words)?;
-    Ok((
-        Cli::from_arg_matches(&matches)?.command,
-        matches.subcommand().map(|(_, own)| own.clone()).unwrap_or_default(),
-    ))
+struct Parsed {
+    command: Command,
+    /// Of the command's own flags.
+    matches: ArgMatches,
+}
+
+fn parse(words: &[impl Into<OsString> + Clone]) -> Result<Parsed, clap::Error> {
+    let matches = Cli::command().try_get_matches_from(words.iter().cloned())?;
+    let own = matches.subcommand().map(|(_, own)| own.clone()).unwrap_or_default();
+    Ok(Parsed { command: Cli::from_arg_matches(&matches)?.command, matches: own })
 }
 
 /// Runs a command line, whose first word is the program's name, and returns its exit status.
 pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
     let words: Vec<OsString> = words.into_iter().collect();
-    let (command, matches) = match parse(words.clone()) {
+    let Parsed { command, matches } = match parse(&words) {
         Ok(parsed) => parsed,
         Err(error) if error.use_stderr() => {
-            say(without_secrets(error.render().to_string(), &words).trim_end());
+            // clap quotes the word that it stumbled over, which may be the name of any file.
+            let words: Vec<_> = words.iter().map(|word| escaped(word.display())).collect();
+            let message = parse(&words).err().unwrap_or(error).render().to_string();
+            without_secrets(message, &words).trim_end().lines().for_each(say);
             return 2;
         }
         Err(help) => return help.print().map_or(0, |()| 0),
@@ -60,11 +68,10 @@ pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
             0
         }
         Err(error) => {
-            say(format_args!("error: {error}"));
+            format!("error: {error}").lines().for_each(say);
             if wants_json {
-                print(
-                    serde_json::json!({"error": error.to_string(), "warnings": control.warnings()}),
-                );
+                let failure = json!({"error": error.to_string(), "warnings": control.warnings()});
+                print(json_line(&failure));
             }
             match error {
                 Error::Invalid(_) | Error::NotFound(_) | Error::Memory { is_midway: false, .. } => {
@@ -77,19 +84,15 @@ pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
     }
 }
 
-/// clap quotes the word that it stumbled over, which may be a signed URL or a key.
-fn without_secrets(mut message: String, words: &[OsString]) -> String {
-    for word in words.iter().filter_map(|word| word.to_str()) {
+/// The word that clap quotes may be a signed URL or a key.
+fn without_secrets(mut message: String, words: &[String]) -> String {
+    for word in words {
         let is_private =
             ["secret", "key=", "token=", "string="].iter().any(|hint| word.contains(hint))
                 && word.contains('=');
         if is_private || (word.contains("://") && word.contains(['?', '@'])) {
-            message = message.replace(
-                word.strip_prefix("--")
-                    .and_then(|flag| flag.split_once('='))
-                    .map_or(word, |flag| flag.1),
-                "***",
-            );
+            let value = word.strip_prefix("--").and_then(|flag| flag.split_once('='));
+            message = message.replace(value.map_or(&word[..], |flag| flag.1), "***");
         }
     }
     message
@@ -109,7 +112,7 @@ impl Outcome {
             Self::Steps(verb, report) => {
                 say(summary(verb, report));
                 if wants_json {
-                    print(serde_json::json!(report));
+                    print(json_line(&json!(report)));
                 }
             }
         }

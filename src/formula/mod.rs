@@ -10,6 +10,9 @@ mod evaluate;
 mod parse;
 mod tokens;
 
+use crate::error::{Error, invalid};
+use crate::text::escaped;
+
 pub(crate) use column::{Column, Kind};
 pub(crate) use evaluate::Operand;
 pub(crate) use parse::{Formula, Mention};
@@ -27,13 +30,14 @@ impl Mistake {
     }
 
     /// The complaint, and under it the text with a mark at the place.
-    pub fn shown_in(&self, text: &str) -> String {
+    pub fn shown_in(&self, flag: &str, text: &str) -> Error {
         const CONTEXT: usize = 50;
         let skipped = self.position.saturating_sub(CONTEXT);
         let near = text.chars().skip(skipped).take(2 * CONTEXT);
-        let near: String =
-            near.map(|letter| if letter.is_control() { ' ' } else { letter }).collect();
-        let (complaint, mark) = (&self.complaint, " ".repeat(self.position - skipped));
-        format!("at position {}, {complaint}\n    {near}\n    {mark}^", self.position + 1)
+        let near = near.map(|letter| if letter.is_control() { ' ' } else { letter });
+        let before = escaped(String::from_iter(near.clone().take(self.position - skipped)));
+        invalid!("in {flag} at position {}, {}", self.position + 1, self.complaint)
+            .with_line(format_args!("    {}", String::from_iter(near)))
+            .with_line(format_args!("    {}^", " ".repeat(before.chars().count())))
     }
 }

@@ -301,7 +301,7 @@ mod tests {
                 }
                 Err(mistake) => {
                     assert!(mistake.position <= text.chars().count(), "{text}");
-                    assert!(mistake.shown_in(&text).ends_with('^'));
+                    assert!(mistake.shown_in("--where", &text).to_string().ends_with('^'));
                 }
             }
         }

@@ -77,7 +77,7 @@ struct Condition {
 
 impl Condition {
     fn refusal(&self, mistake: &Mistake) -> Error {
-        invalid!("in {} {}", self.flag, mistake.shown_in(&self.typed))
+        mistake.shown_in(self.flag, &self.typed)
     }
 
     /// Where all its variables are known in a block of the stored cells.
@@ -132,8 +132,8 @@ impl Conditions {
         let mut variables = Vec::from_iter(criteria.condition.is_none().then_some(own));
         let mut parse = |flag, typed: &Option<String>| -> Result<_> {
             let Some(typed) = typed.clone() else { return Ok(None) };
-            let formula = Formula::parse(&typed)
-                .map_err(|mistake| invalid!("in {flag} {}", mistake.shown_in(&typed)))?;
+            let formula =
+                Formula::parse(&typed).map_err(|mistake| mistake.shown_in(flag, &typed))?;
             let number = |new: &Mention| {
                 let known = variables
                     .iter()
@@ -194,7 +194,7 @@ impl Conditions {
                 return condition.refusal(&Mistake::new(position, complaint));
             }
         }
-        Error::Invalid(complaint)
+        invalid!("{complaint}")
     }
 
     /// Fails if the types of these variables do not suit the conditions, or the grid does not.

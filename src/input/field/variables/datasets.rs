@@ -27,11 +27,11 @@ impl Datasets {
     pub fn explain(&self, error: Error) -> Error {
         let names: BTreeSet<_> =
             self.0.iter().filter_map(|files| files[0].names().ok()?).flatten().collect();
-        match error {
-            Error::Invalid(complaint) if !names.is_empty() => {
-                invalid!("{complaint}\nThe variables are: {}", Vec::from_iter(names).join(", "))
-            }
-            other => other,
+        let names = Vec::from_iter(names).join(", ");
+        if names.is_empty() {
+            error
+        } else {
+            error.with_line(format!("The variables are: {names}"))
         }
     }
 

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::references::{Index, Reference};
 use super::template::{Term, render};
 use super::{below, names_in};
-use crate::error::{Error, Result, invalid, require};
+use crate::error::{Result, invalid, require};
 use crate::store::backend::Store;
 use crate::store::json::{MAX_DOCUMENT, json_bytes, parse_json};
 
@@ -49,10 +49,10 @@ impl Listed {
             }
         }
         .map_err(|cause| {
-            Error::Invalid(format!(
+            invalid!(
                 "{file} cannot be read as kerchunk references: {cause}; make them again, or name a \
              Zarr store itself"
-            ))
+            )
         })?;
         let listed = gathering.finish();
         require!(
