@@ -10,10 +10,11 @@ use bytes::Bytes;
 use super::interface::{Backend, ByteRange};
 use super::threads::concurrently;
 use crate::error::{Error, Result, invalid, require};
+use crate::resources::Ledger;
 
 /// A location that holds a file or a tree of keys.
 #[derive(Clone)]
-pub(crate) struct Store(Arc<dyn Backend>, Option<Follow>);
+pub(crate) struct Store(Arc<dyn Backend>, Option<Follow>, Arc<Ledger>);
 
 /// Opens what a reference in a store points to, if it may.
 type Follow = Arc<dyn Fn(&str) -> Result<Store> + Send + Sync>;
@@ -34,11 +35,20 @@ impl fmt::Display for Store {
 
 impl Store {
     pub(super) fn new(backend: impl Backend + 'static) -> Self {
-        Self(Arc::new(backend), None)
+        Self(Arc::new(backend), None, Arc::default())
     }
 
     pub(super) fn following(self, follow: Follow) -> Self {
-        Self(self.0, Some(follow))
+        Self(self.0, Some(follow), self.2)
+    }
+
+    pub(super) fn charging(self, ledger: &Arc<Ledger>) -> Self {
+        Self(self.0, self.1, ledger.clone())
+    }
+
+    /// What its metadata and caches count against.
+    pub fn ledger(&self) -> &Arc<Ledger> {
+        &self.2
     }
 
     pub(super) fn follow(&self, target: &str) -> Result<Self> {
