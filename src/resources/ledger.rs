@@ -2,16 +2,23 @@
 //!
 //! What follows from the shapes of the input is charged when the run is planned. What follows from
 //! the values, such as the pieces of a rough mask, is charged as it comes, before it is allocated.
+//! So is metadata. Caches give way to all else, but for the room to load their largest entry again.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::allocator;
+use super::cache::Shelf;
 use super::limits::memory_budget;
 use crate::error::{Error, Result};
 
 /// No process fits in so little, so a budget up to this can only be meant for the job's data.
 const DATA_ONLY_BYTES: usize = 4 << 20;
+
+/// What one input's metadata is taken to need, until one has been opened.
+const LIKELY_ENTRY_BYTES: usize = 4 << 20;
+/// What a refusal of metadata allows for the job itself, which is not known yet.
+const LIKELY_JOB_BYTES: usize = 16 << 20;
 
 #[derive(Debug)]
 pub(crate) struct Ledger {
@@ -19,7 +26,18 @@ pub(crate) struct Ledger {
     /// What the program itself takes, if the budget leaves that out.
     uncounted: usize,
     charged: AtomicUsize,
+    /// The part of that which caches hold, and the most that one entry has taken.
+    cached: AtomicUsize,
+    largest_entry: AtomicUsize,
+    pub(super) shelf: Shelf,
     _keeping: Option<allocator::Keeping>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Job,
+    Metadata,
+    Cache,
 }
 
 /// Bytes that count against a budget until this is dropped.
@@ -27,12 +45,36 @@ pub(crate) struct Ledger {
 pub(crate) struct Charge {
     ledger: Arc<Ledger>,
     bytes: usize,
+    purpose: Purpose,
+}
+
+/// A value that counts against a budget for as long as it lives.
+pub(crate) struct Charged<T> {
+    value: T,
+    _charge: Charge,
+}
+
+impl<T> std::ops::Deref for Charged<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
 }
 
 /// Without a limit, for work that is no part of a run.
 impl Default for Ledger {
     fn default() -> Self {
-        Self { budget: usize::MAX, uncounted: 0, charged: 0.into(), _keeping: None }
+        let (uncounted, charged, cached, largest_entry, shelf) = Default::default();
+        Self {
+            budget: usize::MAX,
+            uncounted,
+            charged,
+            cached,
+            largest_entry,
+            shelf,
+            _keeping: None,
+        }
     }
 }
 
@@ -41,12 +83,8 @@ impl Ledger {
         let budget = memory_budget(asked);
         let keeping = allocator::suit_to(budget, threads);
         let uncounted = if budget <= DATA_ONLY_BYTES { allocator::overhead() } else { 0 };
-        Self {
-            budget,
-            uncounted,
-            charged: (allocator::overhead() - uncounted).into(),
-            _keeping: keeping,
-        }
+        let charged = (allocator::overhead() - uncounted).into();
+        Self { budget, uncounted, charged, _keeping: keeping, ..Self::default() }
     }
 
     pub fn is_for_data_only(&self) -> bool {
@@ -64,8 +102,9 @@ impl Ledger {
 
     /// The bytes that are left after `needed`, or else the refusal of a job that needs so many.
     pub fn spare_after(&self, needed: usize) -> Result<usize> {
-        let needed = self.charged.load(Relaxed).saturating_add(needed);
-        self.budget.checked_sub(needed).ok_or_else(|| self.shortage(needed))
+        let least = self.least_with(needed);
+        let spare = self.budget.checked_sub(least).ok_or_else(|| self.shortage(least))?;
+        Ok(spare.min(self.budget.saturating_sub(self.charged.load(Relaxed).saturating_add(needed))))
     }
 
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Result<Charge> {
@@ -74,12 +113,74 @@ impl Ledger {
     }
 
     pub fn nothing(self: &Arc<Self>) -> Charge {
-        Charge { ledger: self.clone(), bytes: 0 }
+        Charge { ledger: self.clone(), bytes: 0, purpose: Purpose::Job }
+    }
+
+    pub fn for_metadata(self: &Arc<Self>) -> Charge {
+        Charge { ledger: self.clone(), bytes: 0, purpose: Purpose::Metadata }
+    }
+
+    /// A charge for metadata that stays.
+    pub fn hold(self: &Arc<Self>, bytes: usize) -> Result<Charge> {
+        let mut charge = self.for_metadata();
+        charge.set(bytes).map(|()| charge)
+    }
+
+    /// A charge for an entry of a cache.
+    pub fn for_cache(self: &Arc<Self>, bytes: usize) -> Result<Charge> {
+        let mut charge = Charge { ledger: self.clone(), bytes: 0, purpose: Purpose::Cache };
+        charge.set(bytes).map(|()| charge)
+    }
+
+    /// The share of the budget for caches.
+    pub fn cache_room(&self) -> usize {
+        self.budget / 8
+    }
+
+    /// How many inputs may be looked into at once, so that none pushes another out of the caches.
+    pub fn inputs_at_once(&self) -> usize {
+        let room = self.cache_room().min(self.budget.saturating_sub(self.least_with(0)));
+        let each = Some(self.largest_entry.load(Relaxed)).filter(|&bytes| bytes > 0);
+        (room / each.unwrap_or(LIKELY_ENTRY_BYTES)).max(1)
+    }
+
+    /// What is charged and cannot be let go.
+    pub fn firm(&self) -> usize {
+        self.charged.load(Relaxed).saturating_sub(self.cached.load(Relaxed))
+    }
+
+    fn least_with(&self, more: usize) -> usize {
+        (self.firm() + self.largest_entry.load(Relaxed)).saturating_add(more)
     }
 
     /// The budget that would leave `more` beside all that is charged.
     pub fn budget_for(&self, more: usize) -> usize {
-        self.as_budget(self.charged.load(Relaxed).saturating_add(more))
+        // Caches take their share of any budget.
+        let cached = self.cached.load(Relaxed);
+        let growth = if cached > self.cache_room() / 2 { self.least_with(more) / 7 } else { 0 };
+        self.as_budget(self.least_with(more).saturating_add(cached + growth))
+    }
+
+    /// Charges `more`, after letting go of what caches must give up for it.
+    fn take(&self, more: usize, purpose: Purpose, in_all: usize) -> Result<(), usize> {
+        let largest = self.largest_entry.load(Relaxed);
+        let is_cached = purpose == Purpose::Cache;
+        let least = self.least_with(if is_cached { in_all.saturating_sub(largest) } else { more });
+        if least > self.budget {
+            return Err(least);
+        }
+        // The variables of a job take turns, so a few entries may stay however large they are.
+        let room = self.cache_room().max(largest.max(in_all).saturating_mul(3));
+        while is_cached && self.cached.load(Relaxed) + more > room && self.shelf.release_oldest() {}
+        let fits = |charged: usize| charged.checked_add(more).filter(|&total| total <= self.budget);
+        while let Err(charged) = self.charged.fetch_update(Relaxed, Relaxed, fits) {
+            self.shelf.release_oldest().then_some(()).ok_or(charged.saturating_add(more))?;
+        }
+        if is_cached {
+            self.cached.fetch_add(more, Relaxed);
+            self.largest_entry.fetch_max(in_all, Relaxed);
+        }
+        Ok(())
     }
 
     fn as_budget(&self, needed: usize) -> usize {
@@ -99,14 +200,30 @@ impl Charge {
 
     /// Changes the bytes. Only more of them can fail, which leaves them as they were.
     pub fn set(&mut self, bytes: usize) -> Result<()> {
-        let total = |charged: usize| (charged - self.bytes).saturating_add(bytes);
-        let fits = |charged| {
-            Some(total(charged)).filter(|&total| bytes <= self.bytes || total <= self.ledger.budget)
-        };
-        let changed = self.ledger.charged.fetch_update(Relaxed, Relaxed, fits);
-        changed.map_err(|charged| self.ledger.shortage(total(charged)))?;
+        let Self { ledger, purpose, .. } = self;
+        if bytes > self.bytes {
+            ledger.take(bytes - self.bytes, *purpose, bytes).map_err(|needed| {
+                let later =
+                    if *purpose == Purpose::Job { 0 } else { needed / 2 + LIKELY_JOB_BYTES };
+                ledger.shortage(needed.saturating_add(later))
+            })?;
+        } else {
+            let less = self.bytes - bytes;
+            ledger.charged.fetch_sub(less, Relaxed);
+            if *purpose == Purpose::Cache {
+                ledger.cached.fetch_sub(less, Relaxed);
+            }
+        }
         self.bytes = bytes;
         Ok(())
+    }
+
+    pub fn add(&mut self, bytes: usize) -> Result<()> {
+        self.set(self.bytes.saturating_add(bytes))
+    }
+
+    pub fn with<T>(self, value: T) -> Charged<T> {
+        Charged { value, _charge: self }
     }
 
     pub fn take_over(&mut self, mut other: Self) {
@@ -116,6 +233,6 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        self.ledger.charged.fetch_sub(self.bytes, Relaxed);
+        let _ = self.set(0);
     }
 }
