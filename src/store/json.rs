@@ -4,12 +4,14 @@
 //! are code points that Unicode keeps for such private use.
 
 use bytes::Bytes;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::error::{Result, invalid, require};
 
 /// The largest metadata document that is parsed.
 pub(super) const MAX_DOCUMENT: usize = 256 << 20;
+
+pub(super) const BOM: &[u8] = b"\xEF\xBB\xBF";
 
 /// Begins a string that stands for one of the [`FLOATS`].
 const FLOAT_MARK: &str = "\u{FDD0}";
@@ -49,6 +51,34 @@ pub(crate) fn json_bytes(value: &Value) -> Bytes {
     FLOATS.into_iter().fold(text, bare).into()
 }
 
+/// What a value takes in a list or an object, with the room that those keep for growing.
+const VALUE_BYTES: usize = 2 * size_of::<Value>();
+
+/// At most what some text takes while it is parsed. Any stretch of a document can be asked about.
+pub(super) fn parsed_bytes(json: &[u8]) -> usize {
+    let weight = |byte: &u8| match byte {
+        b',' | b':' => VALUE_BYTES,
+        b'[' | b'{' => 2 * VALUE_BYTES,
+        _ => 3,
+    };
+    json.iter().map(weight).sum()
+}
+
+/// About what a copy of a value takes.
+pub(super) fn held_bytes(value: &Value) -> usize {
+    let inside = match value {
+        Value::String(text) => text.len() + 32,
+        Value::Array(values) => values.iter().map(held_bytes).sum(),
+        Value::Object(members) => members_bytes(members),
+        _ => 0,
+    };
+    size_of::<Value>() + inside
+}
+
+pub(super) fn members_bytes(members: &Map<String, Value>) -> usize {
+    members.iter().map(|(name, value)| name.len() + VALUE_BYTES + held_bytes(value)).sum()
+}
+
 /// Parses JSON as Python writes it.
 pub(crate) fn parse_json(bytes: &[u8], place: &str) -> Result<Value> {
     require!(
@@ -58,7 +88,7 @@ pub(crate) fn parse_json(bytes: &[u8], place: &str) -> Result<Value> {
     );
     // Parsed, a document takes several times its size.
     super::room::check(16 * bytes.len()).map_err(|cause| invalid!("{place}: {cause}"))?;
-    let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
+    let bytes = bytes.strip_prefix(BOM).unwrap_or(bytes);
     let parsed =
         serde_json::from_slice(bytes).or_else(|_| serde_json::from_slice(&with_marks(bytes)));
     let value: Value = parsed.map_err(|error| {
@@ -78,7 +108,7 @@ fn escaped(json: &[u8]) -> Option<u16> {
     u16::from_str_radix(str::from_utf8(json.strip_prefix(b"\\u")?.get(..4)?).ok()?, 16).ok()
 }
 
-fn with_marks(mut json: &[u8]) -> Vec<u8> {
+pub(super) fn with_marks(mut json: &[u8]) -> Vec<u8> {
     let (mut marked, mut in_string) = (Vec::with_capacity(json.len()), false);
     while let Some(&byte) = json.first() {
         let bare = FLOATS.into_iter().find(|name| !in_string && json.starts_with(name.as_bytes()));

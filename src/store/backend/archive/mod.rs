@@ -1,29 +1,35 @@
 //! Zarr stores whose objects lie inside other files: in a zip file, or where references point.
 
+mod file;
 mod json;
 mod parquet;
 mod references;
+mod table;
 mod template;
 mod zip;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
+use self::file::File;
 use self::references::References;
 use super::handle::Store;
 use super::interface::{Backend, ByteRange, Object};
 use super::stamp::Stamp;
 use crate::error::{Error, Result, invalid};
+use crate::store::json::BOM;
 
 /// The store in a file that begins with `start`, if it is an archive.
-pub(in crate::store) fn in_file(file: &Store, start: &[u8], size: u64) -> Result<Option<Store>> {
-    Ok(Some(match start.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(start).trim_ascii_start() {
-        [b'P', b'K', 3 | 5, ..] => Archive::store(file, zip::Zip::open(file, size)?),
-        [b'{', ..] => Archive::store(file, References::new(file, json::Listed::read(file, size)?)),
+pub(in crate::store) fn in_file(
+    store: &Store,
+    start: &[u8],
+    stamp: Stamp,
+) -> Result<Option<Store>> {
+    let file = File { store: store.clone(), stamp };
+    Ok(Some(match start.strip_prefix(BOM).unwrap_or(start).trim_ascii_start() {
+        [b'P', b'K', 3 | 5, ..] => Archive::store(store, zip::Zip::open(file)?),
+        [b'{', ..] => Archive::store(store, References::new(store, json::Listed::read(&file)?)),
         _ => return Ok(None),
     }))
 }
@@ -38,7 +44,7 @@ pub(in crate::store) fn in_folder(folder: &Store, metadata: &[u8]) -> Result<Opt
 trait Contents: Send + Sync + 'static {
     fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>>;
     fn stamp(&self, key: &str) -> Result<Option<Stamp>>;
-    fn list(&self, folder: &str) -> Option<Vec<String>>;
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
 
     /// Whether what is in a folder lies on a server, although the archive does not.
     fn leads_far(&self, _folder: &str) -> bool {
@@ -53,7 +59,7 @@ struct Archive<C> {
 
 impl<C: Contents> Archive<C> {
     fn store(base: &Store, contents: C) -> Store {
-        Store::new(Self { base: base.clone(), contents })
+        Store::new(Self { base: base.clone(), contents }).charging(base.ledger())
     }
 
     fn read_only(&self) -> Error {
@@ -75,7 +81,7 @@ impl<C: Contents> Backend for Archive<C> {
     }
 
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
-        Ok(self.contents.list(folder))
+        self.contents.list(folder)
     }
 
     fn write(&self, _: &str, _: Bytes) -> Result<()> {
@@ -109,47 +115,4 @@ impl<C: Contents> Backend for Archive<C> {
 
 fn object(bytes: Bytes, stamp: Stamp) -> Object {
     Object { bytes, stamp, is_torn: false, condition: None }
-}
-
-/// The entries in and below a folder, each with its path from there.
-fn below<'a, T>(
-    entries: &'a BTreeMap<String, T>,
-    folder: &str,
-) -> impl Iterator<Item = (&'a str, &'a T)> {
-    let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
-    entries
-        .range(prefix.clone()..)
-        .map_while(move |(key, entry)| Some((key.strip_prefix(&prefix)?, entry)))
-}
-
-fn names_in<T>(entries: &BTreeMap<String, T>, folder: &str) -> Vec<String> {
-    let names: BTreeSet<_> =
-        below(entries, folder).filter_map(|(path, _)| path.split('/').next()).collect();
-    names.into_iter().map(str::to_owned).collect()
-}
-
-/// The latest things that were loaded. Threads that want the same one wait for one load.
-struct Recent<K, T>(Mutex<VecDeque<(K, Slot<T>)>>);
-
-type Slot<T> = Arc<OnceLock<Result<T>>>;
-
-impl<K, T> Default for Recent<K, T> {
-    fn default() -> Self {
-        Self(Mutex::default())
-    }
-}
-
-impl<K: PartialEq, T: Clone> Recent<K, T> {
-    /// Keeps at most `most`.
-    fn get(&self, key: K, most: usize, load: impl FnOnce() -> Result<T>) -> Result<T> {
-        let slot = {
-            let mut kept = self.0.lock();
-            let known = kept.iter().position(|entry| entry.0 == key).and_then(|at| kept.remove(at));
-            kept.truncate(most - 1);
-            kept.push_front(known.unwrap_or_else(|| (key, Slot::default())));
-            kept[0].1.clone()
-        };
-        let forget = |_: &Error| self.0.lock().retain(|entry| !Arc::ptr_eq(&entry.1, &slot));
-        slot.get_or_init(load).clone().inspect_err(forget)
-    }
 }

@@ -8,14 +8,16 @@ use parquet::column::page::Page;
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl};
 use parquet::data_type::{ByteArray, DataType};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::RowGroupMetaData;
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
 use serde_json::{Value, json};
 
-use super::references::{Index, Reference};
-use super::{Recent, names_in};
+use super::references::{Index, Reference, TARGET_COST};
+use super::table::Table;
 use crate::error::{Error, Result, catching, require};
+use crate::resources::{Cache, Charge, Charged};
 use crate::store::backend::Store;
-use crate::store::json::{json_bytes, parse_json};
+use crate::store::json::{json_bytes, parse_json, parsed_bytes};
 use crate::store::room;
 
 const MAX_RECORD_SIZE: u64 = 1 << 24;
@@ -24,19 +26,22 @@ const KEPT_PARTS: usize = 2;
 /// The rows that are decoded at a time.
 const BATCH: usize = 1 << 13;
 
-type Part = Arc<[Option<Reference>]>;
+/// What an array takes until a part of it is loaded.
+const ARRAY_BYTES: usize = 256;
+
+type Part = Charged<Vec<Option<Reference>>>;
 
 struct Chunked {
     /// The chunks along each axis.
     counts: Vec<u64>,
-    parts: Recent<u64, Part>,
+    parts: Cache<u64, Part>,
 }
 
 pub(super) struct Parts {
     folder: Store,
     record_size: u64,
     /// The metadata, by key.
-    documents: BTreeMap<String, Bytes>,
+    documents: Table<Reference>,
     arrays: BTreeMap<String, Chunked>,
 }
 
@@ -57,6 +62,7 @@ impl Parts {
             return Ok(None);
         }
         let place = folder.describe(".zmetadata");
+        let _parsing = folder.ledger().hold(2 * parsed_bytes(metadata))?;
         let mut all = parse_json(metadata, &place)?;
         let Some(stated) = all.get("record_size") else { return Ok(None) };
         let record_size = stated.as_u64().unwrap_or(0);
@@ -65,34 +71,41 @@ impl Parts {
             "{place} has the record_size {stated}, not one from 1 to {MAX_RECORD_SIZE}; make the \
              references again"
         );
-        let (mut documents, mut arrays) = (BTreeMap::new(), BTreeMap::new());
+        let (mut documents, mut arrays) = (Table::new(folder), BTreeMap::new());
+        let mut add = |key: &str, document: &Value| {
+            let document = Reference::Inline(json_bytes(document)[..].into());
+            documents.count(document.inline_bytes() + ARRAY_BYTES);
+            documents.push(key, document);
+        };
         for (key, document) in all["metadata"].as_object_mut().into_iter().flatten() {
             if let Value::String(text) = document {
                 *document = parse_json(text.as_bytes(), &format!("`{key}` in {place}"))?;
             }
-            documents.insert(key.clone(), json_bytes(document));
+            add(key, document);
             if let Some((path, counts)) = key.strip_suffix("/.zarray").zip(chunk_counts(document)) {
-                arrays.insert(path.to_owned(), Chunked { counts, parts: Recent::default() });
+                arrays.insert(path.to_owned(), Chunked { counts, parts: Cache::new(KEPT_PARTS) });
             }
         }
-        documents.insert(
-            ".zmetadata".to_owned(),
-            json_bytes(&json!({"metadata": all["metadata"].take()})),
-        );
+        add(".zmetadata", &json!({"metadata": all["metadata"].take()}));
+        documents.finish()?;
         Ok(Some(Self { folder: folder.clone(), record_size, documents, arrays }))
     }
 
     /// A part without any reference is not written.
-    fn part(&self, path: &str, array: &Chunked, number: u64) -> Result<Part> {
-        array.parts.get(number, KEPT_PARTS, || {
-            let key = format!("{path}/refs.{number}.parq");
-            let Some(bytes) = self.folder.get(&key)? else { return Ok(Part::default()) };
+    fn part(&self, path: &str, array: &Chunked, number: u64) -> Result<Arc<Part>> {
+        let ledger = self.folder.ledger();
+        array.parts.get(ledger, number, || {
+            let (key, mut charge) = (format!("{path}/refs.{number}.parq"), ledger.for_cache(0)?);
+            let Some(bytes) = self.folder.get(&key)? else { return Ok(charge.with(Vec::new())) };
             let damaged = |cause: String| Error::damaged(self.folder.describe(&key), cause);
-            let read = || {
-                read_part(bytes, self.record_size as usize)
-                    .map_err(|error| damaged(error.to_string()))
+            let blame = |error| match error {
+                ParquetError::External(cause) => cause
+                    .downcast()
+                    .map_or_else(|cause| damaged(cause.to_string()), |ours: Box<Error>| *ours),
+                other => damaged(other.to_string()),
             };
-            catching(damaged, read)
+            let read = || read_part(bytes, self.record_size as usize, &mut charge).map_err(blame);
+            catching(damaged, read).map(|references| charge.with(references))
         })
     }
 }
@@ -100,7 +113,7 @@ impl Parts {
 impl Index for Parts {
     fn find(&self, key: &str) -> Result<Option<Reference>> {
         if let Some(document) = self.documents.get(key) {
-            return Ok(Some(Reference::Inline(document.clone())));
+            return Ok(Some(document.clone()));
         }
         let in_array = |(at, _)| self.arrays.get_key_value(&key[..at]).zip(key.get(at + 1..));
         let Some(((path, array), name)) = key.rmatch_indices('/').find_map(in_array) else {
@@ -116,8 +129,8 @@ impl Index for Parts {
         Ok(part.get((flat % self.record_size) as usize).cloned().flatten())
     }
 
-    fn list(&self, folder: &str) -> Option<Vec<String>> {
-        (!self.arrays.contains_key(folder)).then(|| names_in(&self.documents, folder))
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
+        (!self.arrays.contains_key(folder)).then(|| self.documents.names_in(folder)).transpose()
     }
 
     /// A run begins by looking at the end, so the last part is needed anyway.
@@ -125,12 +138,8 @@ impl Index for Parts {
         let array = self.arrays.get(folder)?;
         let n_chunks = array.counts.iter().fold(1u64, |all, &count| all.saturating_mul(count));
         let in_part = |number| {
-            self.part(folder, array, number)
-                .ok()?
-                .iter()
-                .flatten()
-                .find_map(Reference::target)
-                .cloned()
+            let part = self.part(folder, array, number).ok()?;
+            part.iter().flatten().find_map(Reference::target).cloned()
         };
         let last = n_chunks.saturating_sub(1) / self.record_size;
         let is_empty = self.part(folder, array, last).is_ok_and(|part| part.is_empty());
@@ -144,30 +153,33 @@ fn fault(cause: impl Into<String>) -> ParquetError {
     ParquetError::General(cause.into())
 }
 
-/// The values of one column, converted, where they are not null.
-fn column<T: DataType, U>(
+fn grow(charge: &mut Charge, bytes: usize) -> Parsed<()> {
+    charge.add(bytes).map_err(|error| ParquetError::External(error.into()))
+}
+
+type Row = Option<Reference>;
+
+/// Hands each value of one column that is not null to its row.
+fn column<T: DataType>(
     mut reader: ColumnReaderImpl<T>,
-    n_rows: usize,
-    mut convert: impl FnMut(T::T) -> Parsed<U>,
-) -> Parsed<Vec<Option<U>>> {
-    let mut rows = Vec::new();
-    while rows.len() < n_rows {
+    mut rows: &mut [Row],
+    mut put: impl FnMut(&mut Row, T::T) -> Parsed<()>,
+) -> Parsed<()> {
+    let too_short = || fault("a column ends early");
+    while !rows.is_empty() {
         let (mut levels, mut values) = (Vec::new(), Vec::new());
-        let (read, ..) = reader.read_records(
-            BATCH.min(n_rows - rows.len()),
-            Some(&mut levels),
-            None,
-            &mut values,
-        )?;
+        let wanted = BATCH.min(rows.len());
+        let (read, ..) = reader.read_records(wanted, Some(&mut levels), None, &mut values)?;
+        let batch = rows.split_off_mut(..read).filter(|_| read > 0).ok_or_else(too_short)?;
         let mut values = values.into_iter();
-        // A column that cannot be null has no levels.
-        for row in 0..read.max(1) {
-            let is_there = levels.get(row).is_none_or(|&level| level > 0);
-            let value = is_there.then(|| values.next().ok_or_else(|| fault("a column ends early")));
-            rows.push(value.map(|value| convert(value?)).transpose()?);
+        for (at, row) in batch.iter_mut().enumerate() {
+            // A column that cannot be null has no levels.
+            if levels.get(at).is_none_or(|&level| level > 0) {
+                put(row, values.next().ok_or_else(too_short)?)?;
+            }
         }
     }
-    Ok(rows)
+    Ok(())
 }
 
 /// `None` if the file lacks the column. Its claims are checked before the library acts on them.
@@ -176,7 +188,6 @@ fn open_column(group: &dyn RowGroupReader, name: &str) -> Parsed<Option<ColumnRe
     let Some(at) = columns.iter().position(|column| column.column_descr().name() == name) else {
         return Ok(None);
     };
-    room::check(columns[at].uncompressed_size().max(0) as usize).map_err(fault)?;
     if let Some(Page::DictionaryPage { buf, num_values, .. }) =
         group.get_column_page_reader(at)?.get_next_page()?
         && num_values as usize > buf.len()
@@ -186,77 +197,103 @@ fn open_column(group: &dyn RowGroupReader, name: &str) -> Parsed<Option<ColumnRe
     group.get_column_reader(at).map(Some)
 }
 
-fn texts<U>(
+fn texts(
     group: &dyn RowGroupReader,
     name: &str,
-    n_rows: usize,
-    convert: impl FnMut(ByteArray) -> Parsed<U>,
-) -> Parsed<Vec<Option<U>>> {
+    rows: &mut [Row],
+    put: impl FnMut(&mut Row, ByteArray) -> Parsed<()>,
+) -> Parsed<()> {
     // pandas gives a column of nothing but nulls some other type.
-    let null = || fault(format!("`{name}` holds no text"));
+    let null = || Err(fault(format!("`{name}` holds no text")));
     match open_column(group, name)? {
-        Some(ColumnReader::ByteArrayColumnReader(reader)) => column(reader, n_rows, convert),
-        Some(ColumnReader::Int32ColumnReader(reader)) => column(reader, n_rows, |_| Err(null())),
-        Some(ColumnReader::DoubleColumnReader(reader)) => column(reader, n_rows, |_| Err(null())),
-        None if name == "raw" || open_column(group, "raw")?.is_some() => Ok(Vec::new()),
-        _ => Err(null()),
+        Some(ColumnReader::ByteArrayColumnReader(reader)) => column(reader, rows, put),
+        Some(ColumnReader::Int32ColumnReader(reader)) => column(reader, rows, |_, _| null()),
+        Some(ColumnReader::DoubleColumnReader(reader)) => column(reader, rows, |_, _| null()),
+        None if name == "raw" || open_column(group, "raw")?.is_some() => Ok(()),
+        _ => null(),
     }
 }
 
-fn numbers(group: &dyn RowGroupReader, name: &str, n_rows: usize) -> Parsed<Vec<Option<i64>>> {
-    match open_column(group, name)? {
-        Some(ColumnReader::Int64ColumnReader(reader)) => column(reader, n_rows, Ok),
-        Some(ColumnReader::Int32ColumnReader(reader)) => {
-            column(reader, n_rows, |number| Ok(number.into()))
+/// Stands for an offset or size that is null or negative.
+const UNKNOWN: u64 = u64::MAX;
+
+/// Reads the column `offset` or `size`.
+fn numbers(group: &dyn RowGroupReader, name: &str, rows: &mut [Row]) -> Parsed<()> {
+    let put = |row: &mut Row, number: i64| {
+        match row {
+            Some(Reference::Part { offset, len, .. }) => {
+                *(if name == "offset" { offset } else { len }) =
+                    number.try_into().unwrap_or(UNKNOWN);
+            }
+            // It would be taken for an absent chunk.
+            None if number > 0 => return Err(fault(format!("a row has its {name} but no path"))),
+            _ => {}
         }
-        None => Ok(Vec::new()),
+        Ok(())
+    };
+    match open_column(group, name)? {
+        Some(ColumnReader::Int64ColumnReader(reader)) => column(reader, rows, put),
+        Some(ColumnReader::Int32ColumnReader(reader)) => {
+            column(reader, rows, |row, number| put(row, number.into()))
+        }
+        None => Ok(()),
         _ => Err(fault(format!("`{name}` holds no integers"))),
     }
 }
 
-fn read_part(bytes: Bytes, record_size: usize) -> Parsed<Part> {
-    let file = SerializedFileReader::new(bytes)?;
-    let (mut references, mut rows, mut ranges) = (Vec::new(), Vec::new(), Vec::new());
+fn read_group(group: &dyn RowGroupReader, rows: &mut [Row], charge: &mut Charge) -> Parsed<()> {
+    texts(group, "raw", rows, |row, raw| {
+        grow(charge, row.insert(Reference::inline(raw.data()).map_err(fault)?).inline_bytes())
+    })?;
     let mut latest: Arc<str> = "".into();
-    for group in 0..file.num_row_groups() {
-        let group = &*file.get_row_group(group)?;
-        let n_rows = usize::try_from(group.metadata().num_rows())
-            .ok()
-            .filter(|&rows| rows <= record_size - references.len());
-        let n_rows = n_rows.ok_or_else(|| fault("it has more rows than the record_size"))?;
-        let targets = texts(group, "path", n_rows, |path| {
-            if path.data() != latest.as_bytes() {
-                latest = path.as_utf8()?.into();
+    texts(group, "path", rows, |row, path| {
+        if path.data() != latest.as_bytes() {
+            grow(charge, path.len() + TARGET_COST)?;
+            latest = path.as_utf8()?.into();
+        }
+        let target = latest.clone();
+        row.get_or_insert(Reference::Part { target, offset: UNKNOWN, len: UNKNOWN, span: None });
+        Ok(())
+    })?;
+    numbers(group, "offset", rows)?;
+    numbers(group, "size", rows)?;
+    for reference in rows.iter_mut().flatten() {
+        match reference {
+            Reference::Part { offset: UNKNOWN, .. } | Reference::Part { len: UNKNOWN, .. } => {
+                return Err(fault("a reference has no offset and size from 0 up"));
             }
-            Ok(latest.clone())
-        })?;
-        let mut inline = texts(group, "raw", n_rows, |raw| {
-            Reference::inline(Bytes::copy_from_slice(raw.data())).map_err(fault)
-        })?;
-        let (offsets, lens) = (numbers(group, "offset", n_rows)?, numbers(group, "size", n_rows)?);
-        for row in 0..n_rows {
-            let number = |all: &[Option<i64>]| u64::try_from(all.get(row).copied().flatten()?).ok();
-            let reference = match (
-                inline.get_mut(row).and_then(Option::take),
-                targets.get(row).cloned().flatten(),
-            ) {
-                (None, Some(target)) => match number(&offsets).zip(number(&lens)) {
-                    Some((0, 0)) => Some(Reference::Whole(target)),
-                    Some((offset, len)) => {
-                        rows.push(references.len());
-                        ranges.push((target, offset..offset + len));
-                        None
-                    }
-                    None => return Err(fault("a reference has no offset and size from 0 up")),
-                },
-                (inline, _) => inline,
-            };
-            references.push(reference);
+            Reference::Part { target, offset: 0, len: 0, .. } => {
+                *reference = Reference::Whole(target.clone());
+            }
+            _ => {}
         }
     }
-    for (row, reference) in rows.into_iter().zip(Reference::parts(&ranges)) {
-        references[row] = Some(reference);
+    Ok(())
+}
+
+fn read_part(bytes: Bytes, record_size: usize, charge: &mut Charge) -> Parsed<Vec<Row>> {
+    let (stored, file) = (bytes.len(), SerializedFileReader::new(bytes)?);
+    let groups = file.metadata().row_groups();
+    let count = |claimed: i64| usize::try_from(claimed).unwrap_or(usize::MAX);
+    let n_rows = groups.iter().map(|group| count(group.num_rows())).fold(0, usize::saturating_add);
+    if n_rows > record_size {
+        return Err(fault("it has more rows than the record_size"));
+    } else if n_rows != count(file.metadata().file_metadata().num_rows()) {
+        return Err(fault("its row groups lack rows"));
     }
+    let columns = groups.iter().flat_map(RowGroupMetaData::columns);
+    let unpacked = columns.map(|column| column.uncompressed_size().max(0) as usize).max();
+    // One column is decoded at a time, from its pages and its dictionary.
+    let decoding = unpacked.unwrap_or(0).saturating_mul(2);
+    room::check(decoding).map_err(fault)?;
+    grow(charge, stored + decoding + n_rows * size_of::<Row>())?;
+    let mut references = vec![None; n_rows];
+    let mut rest = &mut references[..];
+    for (at, group) in groups.iter().enumerate() {
+        let rows = rest.split_off_mut(..count(group.num_rows())).unwrap_or_default();
+        read_group(&*file.get_row_group(at)?, rows, charge)?;
+    }
+    grow(charge, Reference::join_neighbours(references.iter_mut().flatten()))?;
     references.truncate(references.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
-    Ok(references.into())
+    Ok(references)
 }

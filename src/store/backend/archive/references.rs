@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 
-use super::{Contents, Recent, object};
+use super::{Contents, object};
 use crate::error::{Error, Result};
+use crate::resources::{Cache, Charged};
 use crate::store::backend::interface::{ByteRange, Object};
 use crate::store::backend::{Stamp, Store};
 
@@ -17,86 +18,97 @@ const WIDEST_GAP: u64 = 16 << 10;
 const SPAN_BYTES: u64 = 1 << 20;
 const KEPT_SPANS: usize = 64;
 const KEPT_TARGETS: usize = 64;
+/// The memory of a target's name beyond its letters.
+pub(super) const TARGET_COST: usize = 80;
+const SPAN_COST: usize = 48;
 
 #[derive(Clone)]
 pub(super) enum Reference {
-    Inline(Bytes),
+    Inline(Arc<[u8]>),
     Whole(Arc<str>),
-    Part { span: Arc<Span>, offset: u64, len: u64 },
+    Part { target: Arc<str>, offset: u64, len: u64, span: Option<Arc<Span>> },
 }
 
-/// A stretch of a file that holds the parts of one or more references.
+/// A stretch of a file that holds the parts of several references.
 pub(super) struct Span {
-    target: Arc<str>,
     range: Range<u64>,
     /// Its parts that have not been read yet.
     unread: AtomicU32,
-    is_shared: bool,
+}
+
+impl Span {
+    /// Returns the memory that it takes.
+    fn share(range: Range<u64>, parts: Vec<&mut Option<Arc<Self>>>) -> usize {
+        if parts.len() < 2 {
+            return 0;
+        }
+        let span = Arc::new(Self { range, unread: (parts.len() as u32).into() });
+        for part in parts {
+            *part = Some(span.clone());
+        }
+        SPAN_COST
+    }
 }
 
 impl Reference {
-    pub fn inline(bytes: Bytes) -> Result<Self, String> {
-        let Some(text) = bytes.strip_prefix(b"base64:") else { return Ok(Self::Inline(bytes)) };
-        BASE64_STANDARD
-            .decode(text)
-            .map(|bytes| Self::Inline(bytes.into()))
-            .map_err(|error| error.to_string())
+    pub fn inline(bytes: &[u8]) -> Result<Self, String> {
+        let Some(text) = bytes.strip_prefix(b"base64:") else {
+            return Ok(Self::Inline(bytes.into()));
+        };
+        let decoded = BASE64_STANDARD.decode(text).map_err(|error| error.to_string())?;
+        Ok(Self::Inline(decoded.into()))
+    }
+
+    pub fn inline_bytes(&self) -> usize {
+        if let Self::Inline(bytes) = self { bytes.len() + 40 } else { 0 }
     }
 
     pub fn target(&self) -> Option<&Arc<str>> {
         match self {
             Self::Inline(_) => None,
-            Self::Whole(target) => Some(target),
-            Self::Part { span, .. } => Some(&span.target),
+            Self::Whole(target) | Self::Part { target, .. } => Some(target),
         }
     }
 
-    /// References to these ranges, which are those of one array in the order of its chunks.
-    pub fn parts(ranges: &[(Arc<str>, Range<u64>)]) -> impl Iterator<Item = Self> {
-        let mut start = ranges.first().map_or(0, |first| first.1.start);
-        let mut ends = vec![0];
-        for (at, pair) in ranges.windows(2).enumerate() {
-            let ((target, before), (other, next)) = (&pair[0], &pair[1]);
-            let is_near = next.start.checked_sub(before.end).is_some_and(|gap| gap <= WIDEST_GAP);
-            if target != other || !is_near || next.end - start > SPAN_BYTES {
-                ends.push(at + 1);
-                start = next.start;
+    /// Gives spans to the references of one array, which come in the order of its chunks.
+    /// Returns the memory that they take.
+    pub fn join_neighbours<'a>(references: impl Iterator<Item = &'a mut Self>) -> usize {
+        let (mut parts, mut range, mut latest, mut bytes) = (Vec::new(), 0..0, None, 0);
+        for reference in references {
+            let Self::Part { target, offset, len, span } = reference else { continue };
+            let (target, end) = (Some(&*target), *offset + *len);
+            let is_near = offset.checked_sub(range.end).is_some_and(|gap| gap <= WIDEST_GAP);
+            if target != latest || !is_near || end - range.start > SPAN_BYTES {
+                bytes += Span::share(range, std::mem::take(&mut parts));
+                range = *offset..end;
             }
+            (range.end, latest) = (end, target);
+            parts.push(span);
         }
-        ends.extend((!ranges.is_empty()).then_some(ranges.len()));
-        (1..ends.len()).flat_map(move |at| {
-            let own = &ranges[ends[at - 1]..ends[at]];
-            let span = Arc::new(Span {
-                target: own[0].0.clone(),
-                range: own[0].1.start..own[own.len() - 1].1.end,
-                unread: (own.len() as u32).into(),
-                is_shared: own.len() > 1,
-            });
-            own.iter().map(move |(_, range)| Self::Part {
-                span: span.clone(),
-                offset: range.start,
-                len: range.end - range.start,
-            })
-        })
+        bytes + Span::share(range, parts)
     }
 }
 
 /// Where the references of a store are looked up.
 pub(super) trait Index: Send + Sync + 'static {
     fn find(&self, key: &str) -> Result<Option<Reference>>;
-    fn list(&self, folder: &str) -> Option<Vec<String>>;
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
     /// Where some reference in a folder points.
     fn any_target(&self, folder: &str) -> Option<Arc<str>>;
 }
 
-type SpanName = (Arc<str>, Range<u64>);
+#[derive(Clone, PartialEq)]
+struct SpanName {
+    target: Arc<str>,
+    range: Range<u64>,
+}
 
 pub(super) struct References<I> {
     base: Store,
     index: I,
-    targets: Recent<Arc<str>, Store>,
-    stamps: Recent<Arc<str>, Stamp>,
-    spans: Recent<SpanName, Object>,
+    targets: Cache<Arc<str>, Store>,
+    stamps: Cache<Arc<str>, Stamp>,
+    spans: Cache<SpanName, Charged<Object>>,
 }
 
 /// Changes if the reference does, or its target. Of the path only the end counts, so it may move.
@@ -115,14 +127,14 @@ impl<I: Index> References<I> {
         Self {
             base: base.clone(),
             index,
-            targets: Recent::default(),
-            stamps: Recent::default(),
-            spans: Recent::default(),
+            targets: Cache::new(KEPT_TARGETS),
+            stamps: Cache::new(KEPT_TARGETS),
+            spans: Cache::new(KEPT_SPANS),
         }
     }
 
-    fn open(&self, target: &Arc<str>) -> Result<Store> {
-        self.targets.get(target.clone(), KEPT_TARGETS, || self.base.follow(target))
+    fn open(&self, target: &Arc<str>) -> Result<Arc<Store>> {
+        self.targets.get(self.base.ledger(), target.clone(), || self.base.follow(target))
     }
 
     /// An answer from a key's target, which must exist.
@@ -149,29 +161,35 @@ impl<I: Index> References<I> {
         }
     }
 
+    fn fetch(&self, key: &str, target: &Arc<str>, range: ByteRange) -> Result<Object> {
+        let target = self.open(target)?;
+        self.expect(key, &target, target.read("", range))
+    }
+
     /// A part through its span, which is let go when all of its parts have been read.
     fn through_span(
         &self,
         key: &str,
-        target: &Store,
+        target: &Arc<str>,
         span: &Span,
         part: Range<u64>,
     ) -> Result<Object> {
-        let (name, Range { start, end }) =
-            ((span.target.clone(), span.range.clone()), span.range.clone());
-        let load = || {
-            self.expect(
+        let (ledger, Range { start, end }) = (self.base.ledger(), span.range.clone());
+        let name = SpanName { target: target.clone(), range: start..end };
+        let whole = self.spans.get(ledger, name.clone(), || {
+            let charge = ledger.for_cache((end - start) as usize)?;
+            Ok(charge.with(self.fetch(
                 key,
                 target,
-                target.read("", ByteRange::At { offset: start, len: end - start }),
-            )
-        };
-        let whole = self.spans.get(name.clone(), KEPT_SPANS, load)?;
+                ByteRange::At { offset: start, len: end - start },
+            )?))
+        })?;
         if span.unread.fetch_sub(1, Relaxed) == 1 {
-            self.spans.0.lock().retain(|kept| kept.0 != name);
+            self.spans.forget(&name);
         }
-        let bytes = whole.bytes.slice((part.start - start) as usize..(part.end - start) as usize);
-        Ok(Object { bytes, ..whole })
+        // A slice would keep the whole alive.
+        let bytes = &whole.bytes[(part.start - start) as usize..(part.end - start) as usize];
+        Ok(object(Bytes::copy_from_slice(bytes), whole.stamp))
     }
 }
 
@@ -181,21 +199,21 @@ impl<I: Index> Contents for References<I> {
         let too_short = |cause| Error::damaged(self.base.describe(key), cause);
         let found = match &reference {
             Reference::Inline(bytes) => {
-                let whole = object(bytes.clone(), stamp_of(&reference, Stamp::default()));
+                let whole = object(
+                    Bytes::from_owner(bytes.clone()),
+                    stamp_of(&reference, Stamp::default()),
+                );
                 return whole.slice(range).map(Some).map_err(too_short);
             }
-            Reference::Whole(target) => {
-                let target = self.open(target)?;
-                self.expect(key, &target, target.read("", range))?
-            }
-            Reference::Part { span, offset, len } => {
-                let (target, part) =
-                    (self.open(&span.target)?, range.within(*len).map_err(too_short)?);
+            Reference::Whole(target) => self.fetch(key, target, range)?,
+            Reference::Part { target, offset, len, span } => {
+                let part = range.within(*len).map_err(too_short)?;
                 let (offset, len) = (offset + part.start, part.end - part.start);
-                if span.is_shared && target.is_remote() {
-                    self.through_span(key, &target, span, offset..offset + len)?
-                } else {
-                    self.expect(key, &target, target.read("", ByteRange::At { offset, len }))?
+                match span {
+                    Some(span) if self.open(target)?.is_remote() => {
+                        self.through_span(key, target, span, offset..offset + len)?
+                    }
+                    _ => self.fetch(key, target, ByteRange::At { offset, len })?,
                 }
             }
         };
@@ -206,14 +224,14 @@ impl<I: Index> Contents for References<I> {
         let Some(reference) = self.index.find(key)? else { return Ok(None) };
         let of_target = |name: &Arc<str>| {
             let target = self.open(name)?;
-            self.stamps
-                .get(name.clone(), KEPT_TARGETS, || self.expect(key, &target, target.stamp("")))
+            let ask = || self.expect(key, &target, target.stamp(""));
+            self.stamps.get(self.base.ledger(), name.clone(), ask).map(|stamp| *stamp)
         };
         let target = reference.target().map(of_target).transpose()?;
         Ok(Some(stamp_of(&reference, target.unwrap_or_default())))
     }
 
-    fn list(&self, folder: &str) -> Option<Vec<String>> {
+    fn list(&self, folder: &str) -> Result<Option<Vec<String>>> {
         self.index.list(folder)
     }
 
