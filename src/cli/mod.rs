@@ -11,8 +11,9 @@ use std::time::Instant;
 use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use serde_json::json;
 
-use self::args::{Cli, Command, CubulateArgs};
+use self::args::{Cli, Command, CubulateArgs, InfoArgs};
 use self::monitor::Monitor;
+use crate::error::invalid;
 use crate::jobs::cubulate_into;
 use crate::resources::Workers;
 use crate::store::Access;
@@ -160,15 +161,23 @@ fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outc
             Outcome::Summary(format!("drew {what} in {:.2} s", started.elapsed().as_secs_f64()))
         }
         Command::Info(args) => {
-            let store =
-                Access::new(&values::storage(&args.input_storage)?.unwrap_or_default(), &control)
-                    .open(&args.path)?;
-            Outcome::Description(crate::jobs::info::describe(
-                &store,
-                &CubulateOptions { control, ..CubulateOptions::default() },
-            )?)
+            Outcome::Description(describe(&args, &control).map_err(|error| match error {
+                Error::Memory { needed, allowed, .. } => invalid!(
+                    "its metadata needs {} MiB of memory, but this process may use {} MiB; run it \
+                     where there is more",
+                    needed.div_ceil(1 << 20),
+                    allowed >> 20
+                ),
+                other => other,
+            })?)
         }
     })
+}
+
+fn describe(args: &InfoArgs, control: &Control) -> Result<Vec<String>> {
+    let (storage, control) = (values::storage(&args.input_storage)?, control.for_run(None, 1));
+    let store = Access::new(&storage.unwrap_or_default(), &control).open(&args.path)?;
+    crate::jobs::info::describe(&store, &CubulateOptions { control, ..CubulateOptions::default() })
 }
 
 fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {

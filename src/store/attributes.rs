@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value};
 
-use super::json::{is_marked_float, json_float};
+use super::json::{is_marked_float, json_float, members_bytes};
 use super::values::{DType, Values, with_number};
 use crate::error::{Result, invalid, require};
 use crate::number::Number;
@@ -24,6 +24,11 @@ impl Attributes {
     /// The members of a JSON object; none for anything else.
     pub fn of(value: &Value) -> Self {
         value.as_object().cloned().unwrap_or_default().into()
+    }
+
+    /// About what they take in memory.
+    pub fn bytes(&self) -> usize {
+        members_bytes(&self.map)
     }
 
     pub fn text(&self, name: &str) -> Option<&str> {

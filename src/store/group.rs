@@ -9,15 +9,20 @@ use super::container::{Container, join};
 use super::netcdf::NetCdf;
 use super::zarr::{ZarrGroup, is_denial};
 use crate::error::{Error, Result, invalid};
+use crate::resources::Charge;
+
+/// What an open group takes besides its attributes.
+const GROUP_BYTES: usize = 2 << 10;
 
 #[derive(Clone)]
 pub(crate) struct Group {
     pub store: Store,
     /// The group's own, over those of the groups above it.
-    pub attrs: Attributes,
+    pub attrs: Arc<Attributes>,
     pub format: &'static str,
     container: Arc<dyn Container>,
     path: String,
+    charge: Arc<Charge>,
 }
 
 impl std::fmt::Display for Group {
@@ -56,8 +61,9 @@ impl Group {
     fn from_file(store: &Store, size: u64) -> Result<Self> {
         let start = store.read("", ByteRange::At { offset: 0, len: size.min(64) })?;
         // Only a read tells the size of a file that the server packs.
-        let (size, start) = start.map(|start| (start.stamp.size, start.bytes)).unwrap_or_default();
-        if let Some(inside) = archive::in_file(store, &start, size)? {
+        let (stamp, start) = start.map(|start| (start.stamp, start.bytes)).unwrap_or_default();
+        let size = stamp.size;
+        if let Some(inside) = archive::in_file(store, &start, stamp)? {
             return Self::of_zarr(
                 ZarrGroup::open(&inside)?.ok_or_else(|| Error::NotFound(store.to_string()))?,
             );
@@ -84,8 +90,9 @@ impl Group {
     }
 
     fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {
-        let attrs = container.attrs("")?.unwrap_or_default();
-        Ok(Self { store: store.clone(), attrs, format, container, path: String::new() })
+        let attrs = Arc::new(container.attrs("")?.unwrap_or_default());
+        let charge = Arc::new(store.ledger().hold(GROUP_BYTES + attrs.bytes())?);
+        Ok(Self { store: store.clone(), attrs, format, container, path: String::new(), charge })
     }
 
     /// The group that a path such as `atmosphere/clc` leads to, and the name at its end.
@@ -95,21 +102,18 @@ impl Group {
             path.trim_matches('/').rsplit_once('/').unwrap_or(("", path.trim_matches('/')));
         for parent in parents.split('/').filter(|parent| !parent.is_empty()) {
             group.path = join(&group.path, parent);
-            group.attrs.map.extend(self.container.attrs(&group.path)?.unwrap_or_default().map);
+            let own = self.container.attrs(&group.path)?.unwrap_or_default();
+            group.charge = Arc::new(self.store.ledger().hold(group.charge.bytes() + own.bytes())?);
+            Arc::make_mut(&mut group.attrs).map.extend(own.map);
         }
         Ok((group, name))
     }
 
     pub fn names(&self) -> Result<Option<Vec<String>>> {
         let relative = |path: String| path[self.path.len()..].trim_start_matches('/').to_owned();
-        let mut names: Option<Vec<_>> = self
-            .container
-            .paths(&self.path)?
-            .map(|paths| paths.into_iter().map(relative).collect());
-        if let Some(names) = &mut names {
-            names.sort();
-        }
-        Ok(names)
+        let Some(mut paths) = self.container.paths(&self.path)? else { return Ok(None) };
+        paths.sort();
+        Ok(Some(paths.into_iter().map(relative).collect()))
     }
 
     /// Every header that costs no request and can be understood.

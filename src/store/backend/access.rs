@@ -12,12 +12,14 @@ use super::handle::Store;
 use super::trust::{Reach, judge};
 use crate::control::Control;
 use crate::error::{Result, require};
+use crate::resources::Ledger;
 
 /// Opens locations with one set of options, sharing connections among them.
 pub(crate) struct Access {
     own: Arc<Connections>,
     /// For where references lead that the user has not named.
     anonymous: Arc<Connections>,
+    ledger: Arc<Ledger>,
 }
 
 struct Connections {
@@ -37,6 +39,9 @@ impl Access {
         Self {
             own: connections(options.clone()),
             anonymous: connections(options.without_credentials()),
+            ledger: Some(control.ledger.clone())
+                .filter(|own| !own.is_for_data_only())
+                .unwrap_or_default(),
         }
     }
 
@@ -52,7 +57,7 @@ impl Access {
             Reach::WithCredentials(url) => own.open(url.as_ref()),
             Reach::Anonymous(url) => anonymous.open(url.as_ref()),
         };
-        Ok(self.own.open(location)?.following(Arc::new(follow)))
+        Ok(self.own.open(location)?.following(Arc::new(follow)).charging(&self.ledger))
     }
 }
 

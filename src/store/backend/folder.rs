@@ -17,11 +17,8 @@ struct Folder {
 
 impl Store {
     pub fn folder(&self, name: &'static str) -> Self {
-        Self::new(Folder {
-            parent: self.clone(),
-            name,
-            path: self.local_path().map(|path| path.join(name)),
-        })
+        let path = self.local_path().map(|path| path.join(name));
+        Self::new(Folder { parent: self.clone(), name, path }).charging(self.ledger())
     }
 }
 

@@ -21,4 +21,4 @@ pub(crate) use interface::ByteRange;
 #[cfg(feature = "python")]
 pub(crate) use memory::{Loan, Supply};
 pub(super) use stamp::Stamp;
-pub(crate) use threads::concurrently;
+pub(crate) use threads::{concurrently, for_each_input};

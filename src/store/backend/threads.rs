@@ -5,32 +5,75 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching};
+use crate::resources::Ledger;
+
+const THREADS: usize = 32;
+/// What a refusal allows for each input, for what is found out about it later.
+const LATER_BYTES: usize = 24 << 10;
 
 /// Maps `work` over `items` on threads of their own, for work that mostly waits for storage.
 pub(crate) fn concurrently<I: Sync, T: Send>(
     items: &[I],
     work: impl Fn(&I) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    const THREADS: usize = 32;
+    on_threads(items, || THREADS, work)
+}
+
+/// The same for inputs, of which the budget may hold only a few open at a time. If it cannot hold
+/// what is kept of them, the refusal reckons with those that are still to come.
+pub(crate) fn for_each_input<I: Sync, T: Send>(
+    ledger: &Ledger,
+    inputs: &[I],
+    work: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let (before, done) = (ledger.firm(), AtomicUsize::new(0));
+    let work = |input: &I| {
+        let mut result = work(input);
+        let done = done.fetch_add(1, Relaxed);
+        if let Err(Error::Memory { needed, .. }) = &mut result {
+            let own = (*needed as usize).saturating_sub(before);
+            let each = ledger.firm().saturating_sub(before).checked_div(done).unwrap_or(own);
+            let later = (each + each / 4).saturating_mul(inputs.len() - done - 1);
+            *needed =
+                needed.saturating_add(later.saturating_add(LATER_BYTES * inputs.len()) as u64);
+        }
+        result
+    };
+    on_threads(inputs, || ledger.inputs_at_once().min(THREADS), work)
+}
+
+/// `most` is asked again before each item.
+fn on_threads<I: Sync, T: Send>(
+    items: &[I],
+    most: impl Fn() -> usize + Sync,
+    work: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
     let next = AtomicUsize::new(0);
     let results = Mutex::new(Vec::with_capacity(items.len()));
-    let drain = || {
-        loop {
-            let at = next.fetch_add(1, Relaxed);
-            let Some(item) = items.get(at) else { break };
-            let result = catching(Error::Internal, || work(item));
-            if result.is_err() {
-                next.store(items.len(), Relaxed);
-            }
-            results.lock().push((at, result));
+    let do_next = || {
+        let at = next.fetch_add(1, Relaxed);
+        let Some(item) = items.get(at) else { return false };
+        let result = catching(Error::Internal, || work(item));
+        if result.is_err() {
+            next.store(items.len(), Relaxed);
         }
+        results.lock().push((at, result));
+        true
     };
     std::thread::scope(|scope| {
-        for _ in 1..items.len().min(THREADS) {
-            // If the system refuses a thread, the others do its share.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, drain);
+        let (most, do_next, mut started) = (&most, &do_next, 1);
+        loop {
+            while started < items.len().min(most()) {
+                let number = started;
+                let help = move || while number < most() && do_next() {};
+                // If the system refuses a thread, the others do its share.
+                let _ = std::thread::Builder::new().spawn_scoped(scope, help);
+                started += 1;
+            }
+            if !do_next() {
+                break;
+            }
         }
-        drain();
     });
     let mut results = results.into_inner();
     results.sort_by_key(|&(at, _)| at);

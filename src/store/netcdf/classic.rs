@@ -18,7 +18,8 @@ pub(super) fn read(
     ranges: &Ranges,
     variable: &NcVariable,
     record_bytes: u64,
-    (dtype, region): (DType, &[Range<usize>]),
+    dtype: DType,
+    region: &[Range<usize>],
 ) -> Result<Values> {
     let damaged = |cause: String| Error::damaged(&ranges.store, cause);
     let in_record = usize::from(variable.is_record_var && !region.is_empty());

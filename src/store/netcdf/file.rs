@@ -4,9 +4,8 @@
 //! offsets came from, the file is parsed again. It has only grown if its header is the same but for
 //! more records, and if samples of what was read before are still there. Otherwise the run ends.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -16,6 +15,7 @@ use super::layout::Layout;
 use super::ranges::Ranges;
 use super::snapshot::{Selection, Snapshot};
 use crate::error::{Error, Result};
+use crate::resources::{Cache, Charge};
 use crate::store::backend::{Stamp, Store};
 
 const KEPT_FILES: usize = 32;
@@ -23,7 +23,9 @@ const KEPT_FILES: usize = 32;
 const LEAST_CHUNK_LIMIT: usize = 16 << 20;
 const TAIL_BYTES: u64 = 512;
 
-static RECENT: Mutex<VecDeque<Arc<Snapshot>>> = Mutex::new(VecDeque::new());
+/// By the numbers of their files.
+static RECENT: Cache<usize, Snapshot> = Cache::new(KEPT_FILES);
+static N_OPENED: AtomicUsize = AtomicUsize::new(0);
 
 pub(super) struct File {
     pub store: Store,
@@ -35,9 +37,16 @@ pub(super) struct File {
     tail: Option<Bytes>,
     /// For each variable, some values that were read, and their hash.
     samples: Mutex<Vec<(Selection, u64)>>,
-    current: Mutex<Weak<Snapshot>>,
+    number: usize,
     chunk_limit: Arc<AtomicUsize>,
     is_replaced: AtomicBool,
+    _charge: Charge,
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        RECENT.forget(&self.number);
+    }
 }
 
 /// Paces attempts over two seconds or so. A writer leaves its file in disorder for moments.
@@ -60,14 +69,6 @@ fn changed(store: &Store) -> Error {
     Error::storage("read", store, "it was replaced or rewritten during the run; run again")
 }
 
-fn keep(snapshot: &Arc<Snapshot>, instead_of: &Weak<Snapshot>) -> Weak<Snapshot> {
-    let mut recent = RECENT.lock();
-    recent.retain(|other| Arc::as_ptr(other) != instead_of.as_ptr());
-    recent.truncate(KEPT_FILES - 1);
-    recent.push_front(snapshot.clone());
-    Arc::downgrade(snapshot)
-}
-
 fn digest(bytes: &[u8]) -> u64 {
     std::hash::BuildHasher::hash_one(&rustc_hash::FxBuildHasher, bytes)
 }
@@ -88,11 +89,11 @@ impl File {
                 Err(error) if blames_contents(&error) && ranges.is_stale() => continue,
                 // A file that never rests is checked again with each read.
                 Ok(_) if ranges.is_stale() && attempt < 2 => continue,
-                parsed => Arc::new(parsed?),
+                parsed => parsed?,
             };
             let is_classic = snapshot.is_classic();
             let tail = (is_classic && !store.is_remote()).then(|| tail(&ranges, opened.size));
-            return Ok(Self {
+            let file = Self {
                 store: store.clone(),
                 opened,
                 is_classic,
@@ -100,10 +101,12 @@ impl File {
                 count: ranges.count.clone(),
                 tail: tail.transpose()?.map(|tail| Bytes::copy_from_slice(&tail)),
                 samples: Mutex::default(),
-                current: Mutex::new(keep(&snapshot, &Weak::new())),
+                number: N_OPENED.fetch_add(1, Relaxed),
                 chunk_limit,
                 is_replaced: false.into(),
-            });
+                _charge: store.ledger().hold(snapshot.layout.bytes() + TAIL_BYTES as usize)?,
+            };
+            return RECENT.get(store.ledger(), file.number, || Ok(snapshot)).map(|_| file);
         }
         Err(changed(store))
     }
@@ -114,26 +117,20 @@ impl File {
     }
 
     fn parsed_since(&self, time: Option<Instant>) -> Result<Arc<Snapshot>> {
-        let mut current = self.current.lock();
-        let is_fresh = |snapshot: &Arc<Snapshot>| {
+        let is_fresh = |snapshot: &Snapshot| {
             !snapshot.ranges.is_stale() && time.is_none_or(|time| snapshot.begun > time)
         };
-        if let Some(snapshot) = current.upgrade().filter(is_fresh) {
-            return Ok(snapshot);
-        }
-        for _ in attempts().take_while(|_| !self.is_replaced.load(Relaxed)) {
-            match self.parse_again() {
-                Ok(Some(snapshot)) => {
-                    let snapshot = Arc::new(snapshot);
-                    *current = keep(&snapshot, &current);
-                    return Ok(snapshot);
+        RECENT.get_fresh(self.store.ledger(), self.number, is_fresh, || {
+            for _ in attempts().take_while(|_| !self.is_replaced.load(Relaxed)) {
+                match self.parse_again() {
+                    Ok(Some(snapshot)) => return Ok(snapshot),
+                    Err(error) if !blames_contents(&error) => return Err(error),
+                    _ => {}
                 }
-                Err(error) if !blames_contents(&error) => return Err(error),
-                _ => {}
             }
-        }
-        self.is_replaced.store(true, Relaxed);
-        Err(changed(&self.store))
+            self.is_replaced.store(true, Relaxed);
+            Err(changed(&self.store))
+        })
     }
 
     fn parse_again(&self) -> Result<Option<Snapshot>> {

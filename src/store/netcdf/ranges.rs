@@ -9,12 +9,15 @@ use hdf5_reader::storage::{Storage, StorageBuffer};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
+use crate::resources::Charge;
 use crate::store::backend::{ByteRange, Stamp, Store};
 use crate::store::room;
 
 /// Small reads, as of metadata, fetch and keep whole pages.
 const PAGE: u64 = 1 << 16;
 const KEPT_PAGES: usize = 32;
+/// What the reader is taken to make of each byte of a header, until it is done.
+const PARSED_PER_BYTE: usize = 5;
 /// Where NetCDF-3 has its number of records.
 const COUNT_OFFSET: usize = 4;
 
@@ -27,9 +30,12 @@ pub(super) struct Ranges {
     /// Kept, because the reader would blur the error or swallow it.
     failure: Mutex<Option<Error>>,
     is_stale: AtomicBool,
+    /// For the pages, and for what has been parsed from them.
+    charge: Mutex<Charge>,
+    is_parsing: AtomicBool,
 }
 
-pub(super) fn gone(store: &Store) -> Error {
+fn gone(store: &Store) -> Error {
     Error::storage("read", store, "it was moved or removed during the run; run again")
 }
 
@@ -51,6 +57,8 @@ impl Ranges {
             pages: Mutex::default(),
             failure: Mutex::default(),
             is_stale: first.is_torn.into(),
+            charge: store.ledger().for_cache(PAGE as usize)?.into(),
+            is_parsing: true.into(),
         };
         if first.bytes.len() as u64 == first.stamp.size.min(PAGE) {
             ranges.pages.lock().push_front((0, ranges.with_count(first.bytes)));
@@ -61,6 +69,13 @@ impl Ranges {
     /// Whether any read has found the file in another state.
     pub fn is_stale(&self) -> bool {
         self.is_stale.load(SeqCst)
+    }
+
+    /// Charges what the parsed header really takes, in place of the guess.
+    pub fn end_parsing(&self, parsed_bytes: usize) -> Result<()> {
+        self.is_parsing.store(false, SeqCst);
+        let pages = self.pages.lock().len();
+        self.charge.lock().set(parsed_bytes + pages * PAGE as usize)
     }
 
     pub fn failure(&self) -> Option<Error> {
@@ -110,7 +125,10 @@ impl Ranges {
         } else {
             let page = self.fetch(start, PAGE.min(self.stamp.size - start))?;
             let mut pages = self.pages.lock();
-            pages.truncate(KEPT_PAGES - 1);
+            // Without room for another page, the oldest gives way.
+            if pages.len() == KEPT_PAGES || self.charge.lock().add(PAGE as usize).is_err() {
+                pages.pop_back();
+            }
             pages.push_front((start, page.clone()));
             page
         };
@@ -124,7 +142,11 @@ impl Storage for Ranges {
     }
 
     fn read_range(&self, offset: u64, len: usize) -> hdf5_reader::error::Result<StorageBuffer> {
-        match self.read(offset, len as u64) {
+        let is_inside = offset.saturating_add(len as u64) <= self.stamp.size;
+        let parsed =
+            if is_inside && self.is_parsing.load(SeqCst) { PARSED_PER_BYTE * len } else { 0 };
+        let charged = if parsed > 0 { self.charge.lock().add(parsed) } else { Ok(()) };
+        match charged.and_then(|()| self.read(offset, len as u64)) {
             Ok(bytes) => StorageBuffer::from_shared_owner(Arc::new(bytes), 0, len),
             Err(error) => {
                 Err(std::io::Error::other(self.failure.lock().get_or_insert(error).to_string())

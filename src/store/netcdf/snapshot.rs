@@ -78,14 +78,11 @@ impl Snapshot {
         let file = guarded(ranges, || NcFile::from_storage_with_options(ranges.clone(), options))?;
         let mut root = guarded(ranges, || file.root_group().cloned())?;
         let layout = Layout::of(&mut root, file.as_classic().is_some());
-        Ok(Self {
-            ranges: ranges.clone(),
-            root,
-            layout,
-            begun,
-            file,
-            chunk_limit: chunk_limit.clone(),
-        })
+        // Ours, the reader's and the headers that are made of it; in NetCDF-4 also HDF5's own.
+        ranges
+            .end_parsing(layout.parsed_bytes * if file.as_classic().is_some() { 4 } else { 7 })?;
+        let (ranges, chunk_limit) = (ranges.clone(), chunk_limit.clone());
+        Ok(Self { ranges, root, layout, begun, file, chunk_limit })
     }
 
     pub fn is_classic(&self) -> bool {
@@ -128,7 +125,7 @@ impl Snapshot {
         if let Some(variable) = self.root.variable(path).filter(|_| self.is_classic()) {
             let record_bytes =
                 guarded(&self.ranges, || compute_record_stride(&self.root.variables))?;
-            return classic::read(&self.ranges, variable, record_bytes, (*dtype, region));
+            return classic::read(&self.ranges, variable, record_bytes, *dtype, region);
         }
         guarded(&self.ranges, || match *dtype {
             DType::I8 => self.numbers::<i8>(wanted),

@@ -1,17 +1,16 @@
 //! Finds encoded chunks in shards, and packs them into shards.
 
-use std::collections::HashMap;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 use zarrs::array::codec::{ShardingCodecConfigurationV1, ShardingIndexLocation};
 use zarrs::array::{BytesRepresentation, CodecChain, data_type};
 
 use super::codecs::{Codecs, lens};
 use super::restate::unusable;
 use crate::error::{Error, Result, require};
+use crate::resources::{Cache, Charged};
 use crate::store::array::Fetched;
 use crate::store::backend::{ByteRange, Stamp, Store};
 use crate::store::room::Promise;
@@ -19,6 +18,8 @@ use crate::store::values::DType;
 
 const KEPT_INDEXES: usize = 1024;
 const KEPT_INDEX_BYTES: usize = 64 << 20;
+/// What keeping an index takes besides its entries.
+const SLOT_BYTES: usize = 400;
 const MAX_CHUNKS_IN_SHARD: usize = 1 << 24;
 const NO_CHUNK: [u64; 2] = [u64::MAX; 2];
 
@@ -27,11 +28,8 @@ pub(super) struct Sharding {
     counts: Vec<usize>,
     index_codecs: Codecs,
     index_range: ByteRange,
-    /// The inner lock makes readers of one shard wait for one request.
-    indexes: Mutex<HashMap<String, Arc<IndexSlot>>>,
+    indexes: Cache<String, Charged<ShardIndex>>,
 }
-
-type IndexSlot = Mutex<Option<Arc<ShardIndex>>>;
 
 /// Empty if the shard is absent.
 #[derive(Default)]
@@ -77,7 +75,8 @@ impl Sharding {
             ShardingIndexLocation::Start => ByteRange::At { offset: 0, len },
             ShardingIndexLocation::End => ByteRange::Last(len),
         };
-        Ok(Self { counts, index_codecs, index_range, indexes: Mutex::default() })
+        let kept = (KEPT_INDEX_BYTES / (count * size_of_val(&NO_CHUNK))).clamp(2, KEPT_INDEXES);
+        Ok(Self { counts, index_codecs, index_range, indexes: Cache::new(kept) })
     }
 
     /// A chunk's shard, and its number there.
@@ -93,21 +92,14 @@ impl Sharding {
         self.counts.iter().product::<usize>() * size_of_val(&NO_CHUNK)
     }
 
-    fn index(&self, store: &Store, key: &str) -> Result<Arc<ShardIndex>> {
-        let slot = {
-            let mut indexes = self.indexes.lock();
-            let kept = (KEPT_INDEX_BYTES / self.index_bytes()).clamp(2, KEPT_INDEXES);
-            if indexes.len() >= kept && !indexes.contains_key(key) {
-                indexes.clear();
-            }
-            indexes.entry(key.to_owned()).or_default().clone()
-        };
-        let mut slot = slot.lock();
-        if let Some(index) = &*slot {
-            return Ok(index.clone());
-        }
-        let index = until_settled(store, key, || self.read_index(store, key))?;
-        Ok(slot.insert(Arc::new(index)).clone())
+    fn index(&self, store: &Store, key: &str) -> Result<Arc<Charged<ShardIndex>>> {
+        self.indexes.get(store.ledger(), key.to_owned(), || {
+            // As it is stored, decoded and kept.
+            let mut charge = store.ledger().for_cache(3 * self.index_bytes() + SLOT_BYTES)?;
+            let index = until_settled(store, key, || self.read_index(store, key))?;
+            charge.set(size_of_val(&index.entries[..]) + SLOT_BYTES)?;
+            Ok(charge.with(index))
+        })
     }
 
     fn read_index(&self, store: &Store, key: &str) -> Result<Option<ShardIndex>> {
@@ -139,7 +131,7 @@ impl Sharding {
                     if store.stamp(key)?.is_none_or(|now| now.version != version) => {}
                 other => drop(other?),
             }
-            self.indexes.lock().remove(key);
+            self.indexes.forget(&key.to_owned());
             Ok(None)
         })
     }

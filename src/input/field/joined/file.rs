@@ -8,7 +8,11 @@ use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions, is_cell_dim, other_kind};
 use crate::input::field::valid::ValidRange;
 use crate::input::grid::{Declared, uuid_of};
-use crate::store::{Access, Array, Attributes, Group, Header, concurrently};
+use crate::resources::Charge;
+use crate::store::{Access, Array, Attributes, Group, Header, for_each_input};
+
+/// What an open variable takes besides its attributes, with the times that are read from its file.
+const FILE_BYTES: usize = 8 << 10;
 
 pub(crate) struct FieldFile {
     pub group: Group,
@@ -19,6 +23,7 @@ pub(crate) struct FieldFile {
     pub(crate) promoted: Option<String>,
     /// The dimension of levels that it lacks and is repeated along, with its coordinate.
     borrowed: Option<(String, Option<Array>)>,
+    _charge: Charge,
 }
 
 impl FieldFile {
@@ -26,6 +31,8 @@ impl FieldFile {
         let decoding =
             Decoding::new(array.dtype, &array.attrs).map_err(|error| error.within(&array.place))?;
         Ok(Self {
+            // Its format and its repetitions have copies of the attributes.
+            _charge: group.store.ledger().hold(FILE_BYTES + 3 * array.attrs.bytes())?,
             valid: ValidRange::new(&array, &decoding),
             group,
             array,
@@ -44,7 +51,18 @@ impl FieldFile {
         require!(!inputs.is_empty(), "no input was named for `{variable}`");
         let open =
             |input: &PathBuf| control.check().and_then(|()| Group::open(&access.open(input)?));
-        concurrently(inputs, |input| Self::open(&open(input)?, variable, control))
+        for_each_input(&control.ledger, inputs, |input| {
+            Self::open(&open(input)?, variable, control)
+        })
+    }
+
+    /// Maps `work` over as many files at once as the budget allows.
+    pub fn map<T: Send>(
+        files: &[Self],
+        work: impl Fn(&Self) -> Result<T> + Sync,
+    ) -> Result<Vec<T>> {
+        let Some(first) = files.first() else { return Ok(Vec::new()) };
+        for_each_input(first.group.store.ledger(), files, work)
     }
 
     pub fn open(root: &Group, variable: &str, control: &Control) -> Result<Self> {
@@ -81,7 +99,7 @@ impl FieldFile {
     }
 
     /// Repeats it along `len` levels, in place of its one level or just before its cells.
-    pub fn borrow_levels(&mut self, axes: &Axes, (dim, len): (&str, usize), levels: Option<Array>) {
+    pub fn borrow_levels(&mut self, axes: &Axes, dim: &str, len: usize, levels: Option<Array>) {
         self.array = match axes.vertical {
             Some(axis) => self.array.stretched(axis, dim, len),
             None => self.array.repeated(axes.cell, dim, len),
@@ -154,7 +172,7 @@ impl FieldFile {
         let all = headers
             .iter()
             .map(|header| &header.attrs)
-            .chain([&self.array.attrs, &self.group.attrs]);
+            .chain([&self.array.attrs, &*self.group.attrs]);
         let names =
             all.filter_map(|attrs| attrs.text("coordinates")).flat_map(str::split_whitespace);
         names.filter(|name| self.array.axis(name).is_none()).map(str::to_owned).collect()

@@ -7,7 +7,7 @@ use super::Found;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::field::{Conditions, FieldFile, Taken};
-use crate::store::{Access, Group, concurrently};
+use crate::store::{Access, Group, for_each_input};
 
 /// The files of INPUT, those of each `--nest`, and then those of each `--field`.
 pub(crate) struct Datasets(Vec<Vec<Group>>);
@@ -16,7 +16,7 @@ impl Datasets {
     pub fn open(sets: &[(&Access, &[PathBuf])], control: &Control) -> Result<Self> {
         let open = |(access, inputs): &(&Access, &[PathBuf])| {
             require!(!inputs.is_empty(), "no input was named; pass a Zarr store or NetCDF files");
-            concurrently(inputs, |input| {
+            for_each_input(&control.ledger, inputs, |input| {
                 control.check().and_then(|()| Group::open(&access.open(input)?))
             })
         };
@@ -50,7 +50,9 @@ impl Datasets {
         variable: &str,
         control: &Control,
     ) -> Result<Vec<FieldFile>> {
-        concurrently(&self.0[dataset], |root| FieldFile::open(root, variable, control))
+        for_each_input(&control.ledger, &self.0[dataset], |root| {
+            FieldFile::open(root, variable, control)
+        })
     }
 
     /// The dataset that has a variable of the conditions, for each domain.
