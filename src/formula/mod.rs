@@ -35,9 +35,9 @@ impl Mistake {
         let skipped = self.position.saturating_sub(CONTEXT);
         let near = text.chars().skip(skipped).take(2 * CONTEXT);
         let near = near.map(|letter| if letter.is_control() { ' ' } else { letter });
-        let before = escaped(String::from_iter(near.clone().take(self.position - skipped)));
+        let before = escaped(near.clone().take(self.position - skipped).collect::<String>());
         invalid!("in {flag} at position {}, {}", self.position + 1, self.complaint)
-            .with_line(format_args!("    {}", String::from_iter(near)))
+            .with_line(format_args!("    {}", near.collect::<String>()))
             .with_line(format_args!("    {}^", " ".repeat(before.chars().count())))
     }
 }

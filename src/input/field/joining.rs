@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use super::FieldFile;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Meaning, check_reference_date, is_time, is_vertical};
-use crate::store::{Array, concurrently};
+use crate::store::Array;
 
 /// Which of several files that hold the same time counts, as after a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -139,7 +139,7 @@ pub(crate) fn check_agreement(files: &[FieldFile], axes: &Axes, time: usize) -> 
             None => Ok(()),
         }
     };
-    concurrently(&files[1..], check).map(drop)
+    FieldFile::map(&files[1..], check).map(drop)
 }
 
 pub(crate) fn order_in_time(
@@ -148,7 +148,7 @@ pub(crate) fn order_in_time(
     choice: Option<RepeatedTimes>,
 ) -> Result<Timeline> {
     let coordinates =
-        concurrently(files, |file| file.read_coordinate(dim)?.ok_or_else(|| no_time(file)))?;
+        FieldFile::map(files, |file| file.read_coordinate(dim)?.ok_or_else(|| no_time(file)))?;
     let mut times = Vec::new();
     for (file, coordinate) in coordinates.iter().enumerate() {
         check_reference_date(&coordinate.header.attrs)

@@ -8,7 +8,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Coordinate, Meaning, check_reference_date};
 use crate::input::grid::Grid;
-use crate::store::concurrently;
+use crate::store::for_each_input;
 
 const COMPARED_CELLS: usize = 1 << 20;
 const COMPARED_FILES: usize = 5;
@@ -69,7 +69,7 @@ pub(crate) fn check_later_cells(
     let later: Vec<usize> = files.range(1..).copied().collect();
     let check = |&file: &usize| control.check().and_then(|()| order.check(field, file, control));
     if later.iter().any(|&file| field.files[file].array.is_remote) {
-        return concurrently(&later, check).map(drop);
+        return for_each_input(&control.ledger, &later, check).map(drop);
     }
     later.iter().try_for_each(check)
 }

@@ -4,8 +4,6 @@ use crate::pipeline::source::{Cuts, Source, n_cells};
 
 /// Small local chunks are read in tasks of about this many bytes.
 const TASK_BYTES: usize = 1 << 20;
-/// For the metadata of each input.
-const FILE_BYTES: usize = 8 << 10;
 
 /// What a job needs besides its input chunks, in bytes. All but `fixed` are what usual values take:
 /// they steer the plan, and the job charges the ledger with what its values really take.
@@ -56,8 +54,7 @@ impl Sizes {
         let order = usize::from(between(1) < between(0));
         let tile_chunks = sum(holdings.iter().map(|held| held.tile));
         let files = || sources.iter().flat_map(|source| &source.field.files);
-        let metadata =
-            64 * lead.field.axes.n_steps() * sources.len() + FILE_BYTES * files().count();
+        let metadata = 64 * lead.field.axes.n_steps() * sources.len();
         let is_remote = files().any(|file| file.array.is_remote);
         let small_tiles = (TASK_BYTES.min(free / 64) / tile_chunks.max(1)).clamp(1, 64);
         let chunks = sources.iter().map(|source| source.coarsest().chunk_bytes());

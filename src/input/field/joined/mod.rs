@@ -13,7 +13,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Dimensions, units};
 use crate::input::grid::Declared;
-use crate::store::{Array, Header, concurrently};
+use crate::store::{Array, Header};
 
 /// Coordinates with more values than this and the grid's cells are left out of the output.
 const MAX_COORDINATE: usize = 1 << 26;
@@ -243,7 +243,7 @@ impl Field {
             Coordinate::read(&array, &self.region_of(&array))
         };
         let Some(axis) = time else {
-            let files = concurrently(
+            let files = FieldFile::map(
                 if first.dims.is_empty() { &self.files } else { &self.files[..1] },
                 read,
             )?;
@@ -256,7 +256,7 @@ impl Field {
         let own_order: Vec<_> = (0..first.shape[axis]).map(|at| (0, at)).collect();
         let order =
             if self.timeline.places.is_empty() { &own_order } else { &self.timeline.places };
-        Coordinate::join(&concurrently(&self.files, read)?, axis, order).map(Some)
+        Coordinate::join(&FieldFile::map(&self.files, read)?, axis, order).map(Some)
     }
 
     pub fn coordinates(&self, control: &Control) -> Result<Coordinates> {

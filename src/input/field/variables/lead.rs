@@ -71,7 +71,7 @@ fn lend_levels(
     for file in &mut found[to].files {
         let own = axes_of(file, named, n_cells)?;
         if !has_levels(&own) {
-            file.borrow_levels(&own, (dim, len), levels.clone());
+            file.borrow_levels(&own, dim, len, levels.clone());
         }
     }
     // It is the same between two half levels as on them, and so gets the levels between.
