@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import heavy
 import make
 import numpy as np
 import pytest
@@ -74,6 +75,58 @@ def test_measuring_noise_stays_within_the_budget(rough, out, tmp_path):
             break
         budget = max(advised(message), budget * 5 // 4)
     assert budget > 48 and status == 0
+
+
+def within_or_as_advised(mebibytes, *words):
+    """Says whether the first budget did."""
+    status, message = within(mebibytes, *words)
+    assert status == 0 or (status == 2 and within(advised(message), *words)[0] == 0), message
+    return status == 0
+
+
+@pytest.mark.parametrize(
+    "write, fits",
+    [
+        (heavy.listed, False),
+        (heavy.generated, False),
+        (heavy.parquet, False),
+        (heavy.consolidated, False),
+        (heavy.attributes, False),
+        (heavy.histories, False),
+        (heavy.header, False),
+        (heavy.inline, True),
+        (heavy.zipped, True),
+        (heavy.stores, True),
+        (heavy.unconsolidated, True),
+        (heavy.netcdf3, True),
+        (heavy.netcdf4, True),
+    ],
+)
+def test_metadata_counts(tmp_path, out, write, fits):
+    inputs = write(tmp_path)
+    assert within_or_as_advised(64, *label_words(inputs, out, "--steps", "0:2")) or not fits
+    assert np.array_equal(xr.open_zarr(out).labels[0] > 0, heavy.VALUES >= 85)
+    words = ["measure", out, "-o", tmp_path / "table", "--steps", "0:2", "--field", *inputs, "--var", "clc"]
+    assert within_or_as_advised(64, *words) or not fits
+
+
+def test_spans_of_remote_targets_give_way(tmp_path, out, server):
+    """Of each span only one chunk is wanted, so none is let go for having been read."""
+    times, levels = 60, 204
+    np.tile(heavy.VALUES, times * levels).tofile(tmp_path / "all.bin")
+    server.upload(tmp_path / "all.bin", "in/all.bin")
+    refs = heavy.array("clc", [times, levels, heavy.CELLS], ["time", "height", "ncells"])
+    refs["clc/.zarray"]["chunks"] = [1, 1, heavy.CELLS]
+    for at, (time, level) in enumerate(np.ndindex(times, levels)):
+        refs[f"clc/{time}.{level}.0"] = ["s3://in/all.bin", at * heavy.CELLS, heavy.CELLS]
+    field = heavy.references(tmp_path, times, refs)
+    assert within(48, *label_words(field, out, "--levels", "0:1"))[0] == 0
+
+
+def test_info_within_what_slurm_grants(tmp_path):
+    granted = {"SLURM_MEM_PER_NODE": "80"}
+    assert "its metadata needs" in run("info", *heavy.consolidated(tmp_path), env=granted, status=2).stderr
+    assert "clc (time: 200000" in run("info", *heavy.listed(tmp_path), env=granted).stdout
 
 
 def test_a_grid_that_is_too_large_to_cubulate(rough, out):

@@ -217,6 +217,21 @@ def test_zip_files_that_will_not_do(data, tmp_path, out):
         assert words in label(zipped(store, tmp_path / "in.zip", "", method), out, status=2).stderr
 
 
+@pytest.mark.parametrize("name", [b"cLc/c/0/0/0", b"clc/c/1/0/0", b"clc/c/0/0/4"])
+def test_a_damaged_name_in_a_zip_directory_is_no_absent_chunk(data, tmp_path, out, name):
+    data[["clc"]].to_zarr(tmp_path / "z", encoding={"clc": {"chunks": (3, 4, 5120)}})
+    path = zipped(tmp_path / "z", tmp_path / "in.zip")
+    path.write_bytes(name.join(path.read_bytes().rsplit(b"clc/c/0/0/0", 1)))
+    assert "another name" in label(path, out, status=1).stderr
+
+
+def test_a_parquet_row_that_lost_its_path_is_no_absent_chunk(data, tmp_path, out):
+    path = save(scan(data[["clc"]], tmp_path / "in.nc"), tmp_path / "in.parq", record_size=100)
+    rows = pd.read_parquet(path / "clc/refs.0.parq")
+    rows.assign(path=rows.path.where(rows.index != 3)).to_parquet(path / "clc/refs.0.parq")
+    assert "no path" in label(path, out, status=1).stderr
+
+
 @pytest.mark.parametrize("form", ["json", "parq", "zip"])
 def test_seeded_damage_gives_a_clear_error(grid, tmp_path, out, form):
     data, chance = make.clouds(grid, 2, 2)[["clc"]], random.Random(form)
@@ -243,7 +258,9 @@ def test_seeded_damage_gives_a_clear_error(grid, tmp_path, out, form):
         )
         assert done.returncode in (0, 1, 2) and b"internal error" not in done.stderr, done.stderr
         statuses.append(done.returncode)
-        if form == "zip" and done.returncode == 0:
-            labelled = xr.open_zarr(out).labels.values
-            assert not labelled.any() or np.array_equal(labelled > 0, data.clc >= 85)
+        if done.returncode == 0:
+            labelled = xr.open_zarr(out, decode_times=False).labels.values
+            assert labelled.size and labelled.any(axis=(1, 2)).all(), (kind, at, done.stderr)
+            # JSON has no checksum, so damage can give it another sound meaning.
+            assert form == "json" or np.array_equal(labelled > 0, data.clc >= 85), (kind, at, done.stderr)
     assert sum(map(bool, statuses)) > 30

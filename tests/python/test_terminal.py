@@ -9,8 +9,8 @@ from support import FIXTURE, label, run, where
 
 import cubulus
 
-NAME = "x\x1b[2J\nerror: forged\r\x9b\u202e\u2028"
-SHOWN = r"x\u001b[2J\u000aerror: forged\u000d\u009b\u202e\u2028"
+NAME = "x\x1b[2J\nerror: forged\r\x9b\u202e\u2028y"
+SHOWN = r"x\u001b[2J\u000aerror: forged\u000d\u009b\u202e\u2028y"
 
 
 def shown(done):
