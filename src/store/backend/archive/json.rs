@@ -39,7 +39,7 @@ impl Listed {
             // What Python writes beyond JSON is rare, and can be marked only in the whole text.
             Error::Invalid(_) => {
                 let _text = store.ledger().hold(3 * size as usize)?;
-                Document::parse(file, Some(with_marks(&file.read(0, size)?).into()))
+                Document::parse(file, Some(with_marks(&store.get("")?.unwrap_or_default()).into()))
             }
             other => Err(other),
         })?;
@@ -94,8 +94,14 @@ impl Text<'_> {
         self.charge.set(piece as usize + self.parsed.get())?;
         if self.unread.is_empty() && self.offset < size {
             self.unread = Bytes::new();
-            self.unread = self.file.read(self.offset, piece.min(size - self.offset))?;
-            self.offset += self.unread.len() as u64;
+            let len = piece.min(size - self.offset);
+            // Only pieces need the file to stay as it was.
+            self.unread = if len == size {
+                self.file.store.get("")?.unwrap_or_default()
+            } else {
+                self.file.read(self.offset, len)?
+            };
+            self.offset += len;
         }
         let len = buffer.len().min(self.unread.len());
         self.unread.copy_to_slice(&mut buffer[..len]);
