@@ -18,7 +18,10 @@ use crate::jobs::cubulate_into;
 use crate::resources::Workers;
 use crate::store::Access;
 use crate::text::{escaped, json_line};
-use crate::{Control, CubulateOptions, Error, OutputOptions, Report, Result};
+use crate::{
+    Control, CubulateOptions, Error, LabelJob, MeasureJob, OutputOptions, PlotJob, Report, Result,
+    TrackJob,
+};
 
 /// Prints one line to standard error. A closed pipe is no reason to fail.
 fn say(line: impl std::fmt::Display) {
@@ -63,9 +66,10 @@ pub fn main(words: impl IntoIterator<Item = OsString>) -> u8 {
     let (monitor, wants_json) =
         (Monitor::new(), matches.try_get_one("json").ok().flatten() == Some(&true));
     let control = &monitor.control;
-    match monitor.attend(|| run(command, &matches, control)) {
-        Ok(outcome) => {
-            outcome.show(wants_json);
+    match monitor.attend(|| run(command, &matches, wants_json, control)) {
+        Ok(Outcome { said, printed }) => {
+            said.iter().for_each(say);
+            printed.iter().for_each(print);
             0
         }
         Err(error) => {
@@ -99,25 +103,10 @@ fn without_secrets(mut message: String, words: &[String]) -> String {
     message
 }
 
-enum Outcome {
-    Steps(&'static str, Report),
-    Summary(String),
-    Description(Vec<String>),
-}
-
-impl Outcome {
-    fn show(&self, wants_json: bool) {
-        match self {
-            Self::Summary(line) => say(line),
-            Self::Description(lines) => lines.iter().for_each(print),
-            Self::Steps(verb, report) => {
-                say(summary(verb, report));
-                if wants_json {
-                    print(json_line(&json!(report)));
-                }
-            }
-        }
-    }
+/// The lines that a command ends with, for standard error and for standard output.
+struct Outcome {
+    said: Option<String>,
+    printed: Vec<String>,
 }
 
 fn summary(verb: &str, report: &Report) -> String {
@@ -133,51 +122,57 @@ fn summary(verb: &str, report: &Report) -> String {
     )
 }
 
-fn run(command: Command, matches: &ArgMatches, control: &Control) -> Result<Outcome> {
+fn run(
+    command: Command,
+    matches: &ArgMatches,
+    wants_json: bool,
+    control: &Control,
+) -> Result<Outcome> {
     let (started, control) = (Instant::now(), control.clone());
+    let timed = |what: String| {
+        let said = Some(format!("{what} in {:.2} s", started.elapsed().as_secs_f64()));
+        Outcome { said, printed: Vec::new() }
+    };
+    let reported = |verb, report: Report| Outcome {
+        said: Some(summary(verb, &report)),
+        printed: wants_json.then(|| json_line(&json!(report))).into_iter().collect(),
+    };
     Ok(match command {
-        Command::Cubulate(args) => Outcome::Summary(format!(
-            "{} in {:.2} s",
-            cubulate(&args, control)?,
-            started.elapsed().as_secs_f64()
-        )),
+        Command::Cubulate(args) => timed(cubulate(&args, control)?),
         Command::Label(args) => {
-            Outcome::Steps("labelled", crate::LabelJob { control, ..args.job(matches)? }.run()?)
+            reported("labelled", LabelJob { control, ..args.job(matches)? }.run()?)
         }
         Command::Measure(args) => {
-            Outcome::Steps("measured", crate::MeasureJob { control, ..args.job(matches)? }.run()?)
+            reported("measured", MeasureJob { control, ..args.job(matches)? }.run()?)
         }
-        Command::Track(args) => {
-            Outcome::Steps("tracked", crate::TrackJob { control, ..args.job()? }.run()?)
-        }
+        Command::Track(args) => reported("tracked", TrackJob { control, ..args.job()? }.run()?),
         Command::Plot(args) => {
-            let job = crate::PlotJob { control, ..args.job()? };
+            let job = PlotJob { control, ..args.job()? };
             job.run()?;
-            let what = match (job.track, &job.steps) {
-                (Some(track), _) => format!("track {track}"),
-                (_, Some(_)) => "the animation".to_owned(),
-                _ => format!("step {}", job.step),
-            };
-            Outcome::Summary(format!("drew {what} in {:.2} s", started.elapsed().as_secs_f64()))
+            timed(match (job.track, &job.steps) {
+                (Some(track), _) => format!("drew track {track}"),
+                (_, Some(_)) => "drew the animation".to_owned(),
+                _ => format!("drew step {}", job.step),
+            })
         }
-        Command::Info(args) => {
-            Outcome::Description(describe(&args, &control).map_err(|error| match error {
-                Error::Memory { needed, allowed, .. } => invalid!(
-                    "its metadata needs {} MiB of memory, but this process may use {} MiB; run it \
-                     where there is more",
-                    needed.div_ceil(1 << 20),
-                    allowed >> 20
-                ),
-                other => other,
-            })?)
-        }
+        Command::Info(args) => Outcome { said: None, printed: describe(&args, &control)? },
     })
 }
 
 fn describe(args: &InfoArgs, control: &Control) -> Result<Vec<String>> {
     let (storage, control) = (values::storage(&args.input_storage)?, control.for_run(None, 1));
     let store = Access::new(&storage.unwrap_or_default(), &control).open(&args.path)?;
-    crate::jobs::info::describe(&store, &CubulateOptions { control, ..CubulateOptions::default() })
+    let options = CubulateOptions { control, ..CubulateOptions::default() };
+    crate::jobs::info::describe(&store, &options).map_err(|error| match error {
+        // It has no --memory to advise.
+        Error::Memory { needed, allowed, .. } => invalid!(
+            "{store} needs {} MiB of memory to be described, but this process may use {} MiB; run \
+             it where there is more",
+            needed.div_ceil(1 << 20),
+            allowed >> 20
+        ),
+        other => other,
+    })
 }
 
 fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {

@@ -20,11 +20,8 @@ impl Memory {
     fn new(name: String, supply: Option<Py<PyAny>>) -> Self {
         let supply = supply.map(|supply| -> Supply {
             Box::new(move |key| {
-                let call = |py: Python| {
-                    supply
-                        .call1(py, (key,))?
-                        .extract::<Option<PyBackedBytes>>(py)
-                        .map_err(PyErr::from)
+                let call = |py: Python| -> PyResult<Option<PyBackedBytes>> {
+                    Ok(supply.call1(py, (key,))?.extract(py)?)
                 };
                 let supplied =
                     Python::attach(call).map_err(|cause| Error::storage("load", key, cause));

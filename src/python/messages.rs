@@ -33,9 +33,9 @@ fn literal(word: &str) -> Option<String> {
     }
 }
 
-/// A word, and the punctuation after it.
-fn bare(word: &str) -> (&str, &str) {
-    word.split_at(word.trim_end_matches([',', ';', '.', ')']).len())
+/// A word without the punctuation after it.
+fn bare(word: &str) -> &str {
+    word.trim_end_matches([',', ';', '.', ')'])
 }
 
 /// Turns `--per-level` into `per_level=True`, and `--levels 2:9` into `levels=(2, 9)`. Commands in
@@ -44,17 +44,15 @@ fn in_python_words(message: &str) -> String {
     let (mut words, mut said, mut is_quoted) = (message.split(' ').peekable(), Vec::new(), false);
     while let Some(word) = words.next() {
         is_quoted ^= word.matches('`').count() % 2 == 1;
-        let (flag, after) = bare(word);
+        let (flag, after) = word.split_at(bare(word).len());
         let Some(flag) = flag.strip_prefix("--").filter(|flag| !is_quoted && !flag.is_empty())
         else {
             said.push(word.to_owned());
             continue;
         };
         let keyword = flag.replace('-', "_");
-        let value = words.peek().filter(|_| after.is_empty()).and_then(|next| {
-            let (value, after) = bare(next);
-            Some(literal(value)? + after)
-        });
+        let value = words.peek().filter(|_| after.is_empty()).copied();
+        let value = value.and_then(|next| Some(literal(bare(next))? + &next[bare(next).len()..]));
         said.push(match value {
             _ if SWITCHES.contains(&keyword.as_str()) => format!("{keyword}=True{after}"),
             Some(value) => {

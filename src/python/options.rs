@@ -73,15 +73,12 @@ impl<'py> Options<'py> {
 
     fn range(&self, keyword: &str) -> PyResult<Option<Range<usize>>> {
         let Some(value) = self.given(keyword)? else { return Ok(None) };
-        let ends = number(keyword, &value.get_item(0)?)
-            .ok()
-            .zip(number(keyword, &value.get_item(1)?).ok());
-        let range = ends.map(|(start, stop)| start.unwrap_or(0)..stop.unwrap_or(usize::MAX));
-        let wanted = "a start and a greater stop, counted from 0";
-        range
-            .filter(|range| !range.is_empty())
-            .map(Some)
-            .ok_or_else(|| wrong(keyword, wanted, &value))
+        let [start, stop] =
+            [value.get_item(0)?, value.get_item(1)?].map(|end| number(keyword, &end).ok());
+        let range =
+            start.zip(stop).map(|(start, stop)| start.unwrap_or(0)..stop.unwrap_or(usize::MAX));
+        let refusal = || wrong(keyword, "a start and a greater stop, counted from 0", &value);
+        range.filter(|range| !range.is_empty()).map(Some).ok_or_else(refusal)
     }
 
     fn memory(&self) -> PyResult<Option<u64>> {

@@ -125,7 +125,7 @@ def test_spans_of_remote_targets_give_way(tmp_path, out, server):
 
 def test_info_within_what_slurm_grants(tmp_path):
     granted = {"SLURM_MEM_PER_NODE": "80"}
-    assert "its metadata needs" in run("info", *heavy.consolidated(tmp_path), env=granted, status=2).stderr
+    assert "to be described" in run("info", *heavy.consolidated(tmp_path), env=granted, status=2).stderr
     assert "clc (time: 200000" in run("info", *heavy.listed(tmp_path), env=granted).stdout
 
 

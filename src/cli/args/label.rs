@@ -12,9 +12,6 @@ use crate::{
 
 #[derive(Args)]
 struct CriteriaArgs {
-    /// The variable to label; GROUP/NAME if it is in a group
-    #[arg(long, value_name = "NAME", required_unless_present = "condition")]
-    var: Option<String>,
     /// The value that foreground cells must reach
     #[arg(long, value_name = "T", allow_hyphen_values = true, value_parser = values::number)]
     #[arg(required_unless_present = "condition")]
@@ -50,37 +47,19 @@ struct CriteriaArgs {
 }
 
 impl CriteriaArgs {
-    /// Also returns the variable that the threshold is for.
-    fn criteria(self) -> (String, Criteria) {
-        let Self {
-            var,
-            threshold,
-            compare,
-            condition,
-            core,
-            close,
-            open,
-            connectivity,
-            min_cells,
-            min_area,
-            per_level,
-        } = self;
-        let threshold = threshold.unwrap_or(0.0);
-        (
-            var.unwrap_or_default(),
-            Criteria {
-                threshold,
-                compare,
-                connectivity,
-                min_cells,
-                min_area,
-                per_level,
-                condition,
-                core,
-                close,
-                open,
-            },
-        )
+    fn criteria(self) -> Criteria {
+        Criteria {
+            threshold: self.threshold.unwrap_or(0.0),
+            compare: self.compare,
+            connectivity: self.connectivity,
+            min_cells: self.min_cells,
+            min_area: self.min_area,
+            per_level: self.per_level,
+            condition: self.condition,
+            core: self.core,
+            close: self.close,
+            open: self.open,
+        }
     }
 }
 
@@ -93,6 +72,9 @@ pub(crate) struct LabelArgs {
     /// The label store to write or continue
     #[arg(short, long, value_name = "LABELS.zarr")]
     output: PathBuf,
+    /// The variable to label; GROUP/NAME if it is in a group
+    #[arg(long, value_name = "NAME", required_unless_present = "condition")]
+    var: Option<String>,
     #[command(flatten)]
     criteria: CriteriaArgs,
     /// More stores or files with variables for --where and --core; repeat it for each dataset
@@ -147,7 +129,7 @@ pub(crate) struct LabelArgs {
 impl LabelArgs {
     /// `matches` tells which files follow which flag.
     pub fn job(self, matches: &ArgMatches) -> Result<LabelJob> {
-        let (variable, criteria) = self.criteria.criteria();
+        let (variable, criteria) = (self.var.unwrap_or_default(), self.criteria.criteria());
         Ok(LabelJob {
             fields: occurrences(matches, "field"),
             nests: occurrences(matches, "nest"),

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgMatches, Args};
 
 use super::{CommonArgs, GridArgs, RunArgs, occurrences, values};
-use crate::error::{Result, invalid};
+use crate::error::{Result, invalid, require};
 use crate::{MeasureJob, Variable};
 
 #[derive(Args)]
@@ -40,69 +40,71 @@ pub(crate) struct MeasureArgs {
     field_storage: Vec<String>,
 }
 
+/// Files that no other flag parts.
+struct Dataset {
+    /// Of the first, among the words.
+    place: usize,
+    files: Variable,
+    is_used: bool,
+}
+
+impl Dataset {
+    fn variable(&mut self, name: &str) -> Variable {
+        self.is_used = true;
+        Variable { name: name.trim().to_owned(), ..self.files.clone() }
+    }
+}
+
+fn places<'a>(matches: &'a ArgMatches, flag: &str) -> impl Iterator<Item = usize> + use<'a> {
+    matches.indices_of(flag).into_iter().flatten()
+}
+
+fn last_before(datasets: &[Dataset], place: usize) -> Option<usize> {
+    datasets.iter().rposition(|dataset| dataset.place < place)
+}
+
 impl MeasureArgs {
-    /// The datasets, each with its place among the words. Files that no other flag parts are one.
-    fn datasets(&self, matches: &ArgMatches) -> Vec<(usize, Variable)> {
-        let places = |flag| matches.indices_of(flag).into_iter().flatten();
-        let mut all = Vec::<(usize, Variable)>::new();
-        for (place, path) in places("field").zip(&self.field) {
-            let mut others = ["var", "heights", "nest"].into_iter().flat_map(places);
-            match all.last_mut().filter(|last| !others.any(|at| (last.0..place).contains(&at))) {
-                Some(last) => last.1.inputs.push(path.clone()),
-                None => all.push((place, Variable::new([path], ""))),
+    fn datasets(&self, matches: &ArgMatches) -> Vec<Dataset> {
+        let mut all = Vec::<Dataset>::new();
+        for (place, path) in places(matches, "field").zip(&self.field) {
+            let mut others =
+                ["var", "heights", "nest"].iter().flat_map(|flag| places(matches, flag));
+            match all.last_mut().filter(|last| !others.any(|at| (last.place..place).contains(&at)))
+            {
+                Some(last) => last.files.inputs.push(path.clone()),
+                None => {
+                    all.push(Dataset { place, files: Variable::new([path], ""), is_used: false });
+                }
             }
         }
-        let mut nest_places = places("nest");
+        let mut nest_places = places(matches, "nest");
         for inputs in occurrences(matches, "nest") {
-            let place = nest_places.nth(inputs.len() - 1).unwrap_or(0);
-            let parent = all.iter().rposition(|dataset| dataset.0 < place).unwrap_or(0);
-            all[parent].1.nests.push(inputs);
+            let parent = last_before(&all, nest_places.nth(inputs.len() - 1).unwrap_or(0));
+            all[parent.unwrap_or(0)].files.nests.push(inputs);
         }
         all
     }
 
-    /// The variables and the heights, each with the dataset that was named before it.
-    fn variables(&self, matches: &ArgMatches) -> Result<(Vec<Variable>, Option<Variable>)> {
-        let misplaced = || {
-            invalid!(
-                "give each --field before the --var that it holds: --field INPUT... --var NAME"
-            )
-        };
-        let datasets = self.datasets(matches);
-        let named = |at: usize, name: &String| Variable {
-            name: name.trim().to_owned(),
-            ..datasets[at].1.clone()
-        };
-        let (mut variables, mut unused) = (Vec::new(), (0..datasets.len()).collect::<Vec<_>>());
-        for (place, name) in matches.indices_of("var").into_iter().flatten().zip(&self.var) {
-            let at =
-                datasets.iter().rposition(|dataset| dataset.0 < place).ok_or_else(misplaced)?;
-            unused.retain(|&other| other != at);
-            variables.push(named(at, name));
+    /// `matches` tells which flag follows which.
+    pub fn job(self, matches: &ArgMatches) -> Result<MeasureJob> {
+        let misplaced =
+            "give each --field before the --var that it holds: --field INPUT... --var NAME";
+        let (mut datasets, mut variables) = (self.datasets(matches), Vec::new());
+        for (place, name) in places(matches, "var").zip(&self.var) {
+            let at = last_before(&datasets, place).ok_or_else(|| invalid!("{misplaced}"))?;
+            variables.push(datasets[at].variable(name));
         }
         let heights = self.heights.as_ref().map(|name| {
             let place = matches.index_of("heights").unwrap_or(0);
-            let is_parted = |from: usize| {
-                matches
-                    .indices_of("var")
-                    .into_iter()
-                    .flatten()
-                    .any(|at| (from..place).contains(&at))
-            };
-            let just_before = datasets
-                .iter()
-                .rposition(|dataset| dataset.0 < place)
-                .filter(|&at| !is_parted(datasets[at].0));
-            let own = just_before.or(unused.first().copied());
-            unused.retain(|&other| Some(other) != own);
-            own.map_or_else(|| Variable::new([""; 0], name.trim()), |at| named(at, name))
+            let is_parted = |from| places(matches, "var").any(|at| (from..place).contains(&at));
+            let own = last_before(&datasets, place).filter(|&at| !is_parted(datasets[at].place));
+            let own = own.or(datasets.iter().position(|dataset| !dataset.is_used));
+            own.map_or_else(
+                || Variable::new([""; 0], name.trim()),
+                |at| datasets[at].variable(name),
+            )
         });
-        if unused.is_empty() { Ok((variables, heights)) } else { Err(misplaced()) }
-    }
-
-    /// `matches` tells which flag follows which.
-    pub fn job(self, matches: &ArgMatches) -> Result<MeasureJob> {
-        let (variables, heights) = self.variables(matches)?;
+        require!(datasets.iter().all(|dataset| dataset.is_used), "{misplaced}");
         Ok(MeasureJob {
             grid: self.grid.source(),
             variables,

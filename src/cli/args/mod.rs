@@ -192,10 +192,6 @@ pub(super) struct CubulateArgs {
 
 /// The paths after each use of a flag.
 fn occurrences(matches: &ArgMatches, flag: &str) -> Vec<Vec<PathBuf>> {
-    matches
-        .get_occurrences(flag)
-        .into_iter()
-        .flatten()
-        .map(|paths| paths.cloned().collect())
-        .collect()
+    let uses = matches.get_occurrences(flag).into_iter().flatten();
+    uses.map(|paths| paths.cloned().collect()).collect()
 }
