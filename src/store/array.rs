@@ -13,7 +13,7 @@ use super::attributes::Attributes;
 use super::backend::concurrently;
 use super::room::{self, Promise};
 use super::values::{DType, Values, with_number};
-use crate::error::{Error, Result, catching, invalid, require};
+use crate::error::{Error, Result, catching, require};
 
 const MAX_DIMENSIONS: usize = 16;
 const MAX_ELEMENTS: usize = 1 << 60;
@@ -268,13 +268,8 @@ impl Array {
             dtype.name()
         );
         let mut elements = bytemuck::zeroed_vec(len / size_of::<T>());
-        self.assemble(
-            &self.whole(),
-            bytemuck::cast_slice_mut(&mut elements),
-            dtype.size(),
-            Values::bytes,
-            false,
-        )?;
+        let bytes = bytemuck::cast_slice_mut(&mut elements);
+        self.assemble(&self.whole(), bytes, dtype.size(), Values::bytes, false)?;
         Ok(elements)
     }
 
@@ -303,13 +298,12 @@ impl Array {
     fn len_to_hold(&self, region: &[Range<usize>], copies: usize) -> Result<usize> {
         let len: usize = region.iter().map(ExactSizeIterator::len).product();
         let size = self.dtype.size() + self.fill.texts().first().map_or(0, String::len);
-        if room::check(len.saturating_mul(size * copies)).is_err() {
-            return Err(invalid!(
-                "{} {} is too large for this machine's memory; the metadata may be damaged",
-                self.place,
-                self.sizes()
-            ));
-        }
+        require!(
+            room::check(len.saturating_mul(size * copies)).is_ok(),
+            "{} {} is too large for this machine's memory; the metadata may be damaged",
+            self.place,
+            self.sizes()
+        );
         Ok(len)
     }
 
@@ -351,14 +345,8 @@ impl Array {
                 lens.push(shared.len());
             }
             let mut row = rows[index.first().map_or(0, |row| row - first_row)].lock();
-            copy(
-                &items(&chunk.values)[from * width..],
-                &chunk.strides,
-                &mut row[to * width..],
-                &out_strides,
-                &lens,
-                width,
-            );
+            let (from, to) = (&items(&chunk.values)[from * width..], &mut row[to * width..]);
+            copy(from, &chunk.strides, to, &out_strides, &lens, width);
             Ok(())
         };
         let mut chunks = self.chunks_in(region).peekable();

@@ -64,9 +64,8 @@ impl Group {
         let (stamp, start) = start.map(|start| (start.stamp, start.bytes)).unwrap_or_default();
         let size = stamp.size;
         if let Some(inside) = archive::in_file(store, &start, stamp)? {
-            return Self::of_zarr(
-                ZarrGroup::open(&inside)?.ok_or_else(|| Error::NotFound(store.to_string()))?,
-            );
+            let zarr = ZarrGroup::open(&inside)?;
+            return Self::of_zarr(zarr.ok_or_else(|| Error::NotFound(store.to_string()))?);
         }
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
         if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
@@ -95,18 +94,22 @@ impl Group {
         Ok(Self { store: store.clone(), attrs, format, container, path: String::new(), charge })
     }
 
-    /// The group that a path such as `atmosphere/clc` leads to, and the name at its end.
-    pub fn descend<'a>(&self, path: &'a str) -> Result<(Self, &'a str)> {
+    /// The group that holds the array at a path such as `atmosphere/clc`.
+    pub fn holder_of(&self, path: &str) -> Result<Self> {
         let mut group = self.clone();
-        let (parents, name) =
-            path.trim_matches('/').rsplit_once('/').unwrap_or(("", path.trim_matches('/')));
+        let parents = path.trim_matches('/').rsplit_once('/').unwrap_or_default().0;
         for parent in parents.split('/').filter(|parent| !parent.is_empty()) {
             group.path = join(&group.path, parent);
             let own = self.container.attrs(&group.path)?.unwrap_or_default();
             group.charge = Arc::new(self.store.ledger().hold(group.charge.bytes() + own.bytes())?);
             Arc::make_mut(&mut group.attrs).map.extend(own.map);
         }
-        Ok((group, name))
+        Ok(group)
+    }
+
+    /// The name at the end of such a path.
+    pub fn name_in(path: &str) -> &str {
+        path.trim_matches('/').rsplit('/').next().unwrap_or_default()
     }
 
     pub fn names(&self) -> Result<Option<Vec<String>>> {
@@ -118,13 +121,9 @@ impl Group {
 
     /// Every header that costs no request and can be understood.
     pub fn catalogued_headers(&self) -> Vec<Header> {
-        let names = self.container.is_catalogued().then(|| self.names().ok().flatten()).flatten();
-        names
-            .iter()
-            .flatten()
-            .filter(|name| !name.contains('/'))
-            .filter_map(|name| self.header(name).ok().flatten())
-            .collect()
+        let names = self.container.is_catalogued().then(|| self.names().ok()?).flatten();
+        let own = names.iter().flatten().filter(|name| !name.contains('/'));
+        own.filter_map(|name| self.header(name).ok()?).collect()
     }
 
     /// Looks in this group and then in those above it, as NetCDF and xarray do for coordinates.

@@ -44,55 +44,23 @@ const NUMERIC: [(DType, &str, &str); 12] = [
 
 /// Evaluates `$body` with `$T` as the Rust type of a [`DType`]. Booleans and text count as bytes.
 macro_rules! with_number {
-    ($dtype:expr, $T:ident => $body:expr) => {{
-        use $crate::store::DType as D;
+    ($dtype:expr, $T:ident => $body:expr) => {
+        $crate::store::with_number!(@each $dtype, $T, $body,
+            I8 i8, I16 i16, I32 i32, I64 i64, U16 u16, U32 u32, U64 u64,
+            F16 half::f16, F32 f32, F64 f64)
+    };
+    (@each $dtype:expr, $T:ident, $body:expr, $($name:ident $type:ty),*) => {
         match $dtype {
-            D::I8 => {
-                type $T = i8;
+            $($crate::store::DType::$name => {
+                type $T = $type;
                 $body
-            }
-            D::I16 => {
-                type $T = i16;
-                $body
-            }
-            D::I32 => {
-                type $T = i32;
-                $body
-            }
-            D::I64 => {
-                type $T = i64;
-                $body
-            }
-            D::U8 | D::Bool | D::Chars(_) | D::Text => {
+            })*
+            _ => {
                 type $T = u8;
                 $body
             }
-            D::U16 => {
-                type $T = u16;
-                $body
-            }
-            D::U32 => {
-                type $T = u32;
-                $body
-            }
-            D::U64 => {
-                type $T = u64;
-                $body
-            }
-            D::F16 => {
-                type $T = half::f16;
-                $body
-            }
-            D::F32 => {
-                type $T = f32;
-                $body
-            }
-            D::F64 => {
-                type $T = f64;
-                $body
-            }
         }
-    }};
+    };
 }
 pub(crate) use with_number;
 
@@ -228,10 +196,9 @@ impl Values {
 
     /// One element that is zero or empty.
     pub fn blank(dtype: DType) -> Self {
-        if dtype == DType::Text {
-            Self::Text(vec![String::new()])
-        } else {
-            Self::of(vec![0u8; dtype.size()])
+        match dtype {
+            DType::Text => Self::Text(vec![String::new()]),
+            _ => Self::of(vec![0u8; dtype.size()]),
         }
     }
 }

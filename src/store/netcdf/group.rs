@@ -5,7 +5,7 @@ use std::sync::Arc;
 use netcdf_reader::{NcGroup, NcVariable};
 
 use super::file::File;
-use super::metadata::{NOT_A_COORDINATE, attributes, element_type, header, string_len};
+use super::metadata::{NOT_A_COORDINATE, attributes, default_fill, dtype, header, string_len};
 use super::variable::{Variable, pieces};
 use crate::error::{Error, Result};
 use crate::store::array::{Array, Header, check_limits};
@@ -13,7 +13,7 @@ use crate::store::attributes::{Attributes, fill_from_json};
 use crate::store::backend::Store;
 use crate::store::container::{Container, join};
 use crate::store::room;
-use crate::store::values::{DType, Values};
+use crate::store::values::Values;
 
 pub(in crate::store) struct NetCdf {
     file: Arc<File>,
@@ -32,22 +32,20 @@ impl NetCdf {
         Ok(look(&self.file.parsed()?.root))
     }
 
-    /// A variable with its path in the file, and the length of its strings.
-    fn variable(&self, path: &str) -> Result<Option<(NcVariable, String, Option<usize>)>> {
+    /// Looks at a variable, which comes with its path in the file and the length of its strings.
+    fn with_variable<T>(
+        &self,
+        path: &str,
+        look: impl FnOnce(&NcVariable, String, Option<usize>) -> Result<T>,
+    ) -> Result<Option<T>> {
         let (parent, name) = path.rsplit_once('/').unwrap_or(("", path));
-        self.with_root(|root| {
+        let found = self.with_root(|root| {
             let group = root.group(parent)?;
             let is_it = |own: &&NcVariable| own.name.trim_start_matches(NOT_A_COORDINATE) == name;
             let variable = group.variables.iter().find(is_it)?;
-            Some((variable.clone(), join(parent, &variable.name), string_len(group, variable)))
-        })
-    }
-
-    fn stored_chunks(&self, path: &str, dtype: DType) -> Result<Option<Vec<usize>>> {
-        if self.file.is_classic {
-            return Ok(None);
-        }
-        self.file.read(|snapshot| snapshot.stored_chunks(path, dtype))
+            Some(look(variable, join(parent, &variable.name), string_len(group, variable)))
+        });
+        found?.transpose()
     }
 }
 
@@ -69,43 +67,37 @@ impl Container for NetCdf {
     }
 
     fn header(&self, path: &str) -> Result<Option<Header>> {
-        Ok(self.variable(path)?.map(|(variable, _, string_len)| header(&variable, string_len)))
+        self.with_variable(path, |variable, _, string_len| Ok(header(variable, string_len)))
     }
 
     fn array(&self, path: &str) -> Result<Option<Array>> {
-        let Some((variable, own_path, string_len)) = self.variable(path)? else { return Ok(None) };
-        let header = header(&variable, string_len);
-        let (dtype, default_fill) = element_type(&variable, string_len)?;
-        let chunks = if dtype.is_numeric() && !header.shape.is_empty() {
-            self.stored_chunks(&own_path, dtype)?.unwrap_or_else(|| pieces(&header.shape))
-        } else {
-            header.shape.iter().map(|&len| len.max(1)).collect()
-        };
-        check_limits(&header.shape, &chunks, dtype.size())?;
-        room::check(dtype.size()).map_err(Error::Invalid)?;
-        let fill =
-            fill_from_json(header.attrs.map.get("_FillValue").unwrap_or(&default_fill), dtype);
-        let (file, shape) = (self.file.clone(), header.shape.clone());
-        let source = Arc::new(Variable {
-            file,
-            path: own_path,
-            dtype,
-            shape,
-            chunks: chunks.clone(),
-            is_unlimited: variable.dimensions.iter().map(|dim| dim.is_unlimited).collect(),
-        });
-        let (place, is_remote) =
-            (format!("`{path}` in {}", self.file.store), self.file.store.is_remote());
-        let fill = fill.unwrap_or_else(|_| Values::blank(dtype));
-        Ok(Some(Array {
-            header,
-            dtype,
-            chunks,
-            fill,
-            place,
-            is_remote,
-            shows_absence: false,
-            source,
-        }))
+        let (file, is_remote) = (self.file.clone(), self.file.store.is_remote());
+        let (place, shows_absence) = (format!("`{path}` in {}", file.store), false);
+        self.with_variable(path, |variable, path, string_len| {
+            let (header, dtype) = (header(variable, string_len), dtype(variable, string_len)?);
+            let shape = header.shape.clone();
+            let chunks = if !dtype.is_numeric() || shape.is_empty() {
+                shape.iter().map(|&len| len.max(1)).collect()
+            } else if file.is_classic {
+                pieces(&shape)
+            } else {
+                let stored = file.read(|snapshot| snapshot.stored_chunks(&path, dtype))?;
+                stored.unwrap_or_else(|| pieces(&shape))
+            };
+            check_limits(&shape, &chunks, dtype.size())?;
+            room::check(dtype.size()).map_err(Error::Invalid)?;
+            let fill = header.attrs.map.get("_FillValue").cloned().unwrap_or(default_fill(dtype));
+            let fill = fill_from_json(&fill, dtype).unwrap_or_else(|_| Values::blank(dtype));
+            let is_unlimited = variable.dimensions.iter().map(|dim| dim.is_unlimited).collect();
+            let source = Arc::new(Variable {
+                file,
+                path,
+                dtype,
+                shape,
+                chunks: chunks.clone(),
+                is_unlimited,
+            });
+            Ok(Array { header, dtype, chunks, fill, place, is_remote, shows_absence, source })
+        })
     }
 }

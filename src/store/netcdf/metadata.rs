@@ -24,30 +24,38 @@ pub(super) fn string_len(group: &NcGroup, variable: &NcVariable) -> Option<usize
     group.variables.iter().all(leaves_it).then_some(last.size.max(1) as usize)
 }
 
-/// The type, and the value that the NetCDF library leaves in unwritten elements.
-pub(super) fn element_type(
-    variable: &NcVariable,
-    string_len: Option<usize>,
-) -> Result<(DType, Value)> {
+pub(super) fn dtype(variable: &NcVariable, string_len: Option<usize>) -> Result<DType> {
     Ok(match &variable.dtype {
-        NcType::Byte => (DType::I8, (-127).into()),
-        NcType::UByte => (DType::U8, u8::MAX.into()),
-        NcType::Short => (DType::I16, (-i16::MAX).into()),
-        NcType::UShort => (DType::U16, u16::MAX.into()),
-        NcType::Int => (DType::I32, (-i32::MAX).into()),
-        NcType::UInt => (DType::U32, u32::MAX.into()),
-        NcType::Int64 => (DType::I64, (1 - i64::MAX).into()),
-        NcType::UInt64 => (DType::U64, (u64::MAX - 1).into()),
-        NcType::Float => (DType::F32, 9.969_209_968_386_869e36.into()),
-        NcType::Double => (DType::F64, 9.969_209_968_386_869e36.into()),
-        NcType::Char => (DType::Chars(string_len.unwrap_or(1)), Value::Null),
-        NcType::String => (DType::Text, Value::Null),
+        NcType::Byte => DType::I8,
+        NcType::UByte => DType::U8,
+        NcType::Short => DType::I16,
+        NcType::UShort => DType::U16,
+        NcType::Int => DType::I32,
+        NcType::UInt => DType::U32,
+        NcType::Int64 => DType::I64,
+        NcType::UInt64 => DType::U64,
+        NcType::Float => DType::F32,
+        NcType::Double => DType::F64,
+        NcType::Char => DType::Chars(string_len.unwrap_or(1)),
+        NcType::String => DType::Text,
         _ => {
             return Err(invalid!(
                 "its type is user-defined, which is not supported; save it as plain numbers"
             ));
         }
     })
+}
+
+/// The value that the NetCDF library leaves in unwritten elements.
+pub(super) fn default_fill(dtype: DType) -> Value {
+    match dtype {
+        DType::I8 | DType::I16 | DType::I32 => (1 - (1i64 << (8 * dtype.size() - 1))).into(),
+        DType::U8 | DType::U16 | DType::U32 => ((1u64 << (8 * dtype.size())) - 1).into(),
+        DType::I64 => (1 - i64::MAX).into(),
+        DType::U64 => (u64::MAX - 1).into(),
+        DType::F32 | DType::F64 => 9.969_209_968_386_869e36.into(),
+        _ => Value::Null,
+    }
 }
 
 pub(super) fn header(variable: &NcVariable, string_len: Option<usize>) -> Header {
@@ -82,9 +90,8 @@ pub(super) fn attributes(stored: &[NcAttribute]) -> Attributes {
             }
             NcAttrValue::UserDefined { .. } => continue,
         };
-        attrs
-            .map
-            .insert(name.clone(), if values.len() == 1 { values.remove(0) } else { values.into() });
+        let value = if values.len() == 1 { values.remove(0) } else { values.into() };
+        attrs.map.insert(name.clone(), value);
     }
     attrs
 }

@@ -12,7 +12,7 @@ use super::conformance;
 use super::documents::{Documents, ZarrFormat};
 use super::element::Element;
 use super::restate::{restate, unusable};
-use super::schema::{Codec, NewArray};
+use super::schema::{NewArray, Storing};
 use super::shards::Sharding;
 use crate::error::{Error, Result};
 use crate::store::array::{Array, Chunk, ChunkSource, Fetched, Header, check_limits, indices};
@@ -33,8 +33,7 @@ pub(crate) struct ZarrArray {
     object_shape: Vec<usize>,
     codecs: Codecs,
     sharding: Option<Sharding>,
-    /// The codec, and whether a checksum follows, under which its chunks could be ours.
-    as_ours: Option<(Codec, bool)>,
+    as_ours: Option<Storing>,
 }
 
 fn wide(index: &[usize]) -> Vec<u64> {
@@ -71,8 +70,7 @@ impl ZarrArray {
         check_limits(&header.shape, &chunks, element.stored_size())?;
         let codecs =
             Codecs::new(&chain, &shape, array.data_type().clone(), array.fill_value().clone())?;
-        let as_ours =
-            Codec::of_stored(documents).filter(|_| dtype.is_numeric() && !element.big_endian);
+        let as_ours = Storing::of(documents).filter(|_| dtype.is_numeric() && !element.big_endian);
         Ok(Self {
             store,
             path,
@@ -108,6 +106,11 @@ impl ZarrArray {
 
     pub fn object_key(&self, index: &[usize]) -> String {
         join(&self.path, self.array.chunk_key(&wide(index)).as_str())
+    }
+
+    fn key_of_chunk(&self, index: &[usize]) -> String {
+        let shard = self.sharding.as_ref().map(|sharding| sharding.shard_of(index));
+        self.object_key(shard.as_deref().unwrap_or(index))
     }
 
     /// Whether Cubulus can write this array, as it can all that it creates.
@@ -148,8 +151,8 @@ impl ZarrArray {
         format: ZarrFormat,
         header: Header,
     ) -> Result<Option<Documents>> {
-        let fits = |&(_, checksum): &(Codec, bool)| format == ZarrFormat::V3 || !checksum;
-        let Some((codec, checksum)) = self.as_ours.filter(fits) else { return Ok(None) };
+        let fits = |storing: &Storing| format == ZarrFormat::V3 || !storing.checksum;
+        let Some(Storing { codec, checksum }) = self.as_ours.filter(fits) else { return Ok(None) };
         let along =
             header.shape.iter().zip(&self.chunks).map(|(len, &chunk)| 0..len.div_ceil(chunk));
         let chunks: Vec<_> = indices(along.collect()).collect();
@@ -177,19 +180,13 @@ impl ZarrArray {
 
 impl ChunkSource for ZarrArray {
     fn describe(&self, index: &[usize]) -> String {
-        match &self.sharding {
-            Some(sharding) => format!(
-                "{index:?} in the shard {}",
-                self.store.describe(&self.object_key(&sharding.locate(index).0))
-            ),
-            None => self.store.describe(&self.object_key(index)),
-        }
+        let object = self.store.describe(&self.key_of_chunk(index));
+        if self.sharding.is_some() { format!("{index:?} in the shard {object}") } else { object }
     }
 
     fn fetch(&self, index: &[usize]) -> Result<Fetched> {
         if let Some(sharding) = &self.sharding {
-            let (shard, number) = sharding.locate(index);
-            return sharding.fetch(&self.store, &self.object_key(&shard), number);
+            return sharding.fetch(&self.store, &self.key_of_chunk(index), index);
         }
         let adapter = Arc::new(Adapter::new(&self.store, &self.path));
         let found = self.array.with_storage(adapter.clone()).retrieve_encoded_chunk(&wide(index));
@@ -205,11 +202,11 @@ impl ChunkSource for ZarrArray {
     }
 
     fn version(&self, index: &[usize]) -> Result<u64> {
-        let Some(sharding) = &self.sharding else {
-            return Ok(self.store.stamp(&self.object_key(index))?.map_or(0, |stamp| stamp.version));
-        };
-        let (shard, number) = sharding.locate(index);
-        sharding.version(&self.store, &self.object_key(&shard), number)
+        let key = self.key_of_chunk(index);
+        match &self.sharding {
+            Some(sharding) => sharding.version(&self.store, &key, index),
+            None => Ok(self.store.stamp(&key)?.map_or(0, |stamp| stamp.version)),
+        }
     }
 
     fn is_present(&self) -> Result<bool> {

@@ -1,6 +1,6 @@
 //! Zarr's data types in our terms, also those that `zarrs` lacks.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::error::{Result, invalid};
 use crate::store::values::DType;
@@ -80,6 +80,11 @@ impl Element {
     pub fn stored_size(&self) -> usize {
         self.utf32.map_or(self.dtype.size(), |len| 4 * len)
     }
+}
+
+/// A v3 extension, such as a codec or a data type.
+pub(super) fn extension(name: &str, settings: &Value) -> Value {
+    json!({"name": name, "configuration": settings})
 }
 
 /// The name and configuration of a v3 extension, which may be written as a bare name.

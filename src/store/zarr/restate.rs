@@ -5,7 +5,7 @@ use zarrs::array::ArrayMetadata;
 
 use super::codecs::plugged;
 use super::documents::Documents;
-use super::element::{Element, named};
+use super::element::{Element, extension, named};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::json::{float_json, json_float};
 use crate::store::values::{DType, Values};
@@ -80,8 +80,7 @@ fn restate_v2(array: &mut Value, element: Element) -> Result<()> {
     let as_v2 = |mut codec: Value| {
         // zarrs knows this one in v3 alone.
         if codec["name"] == "crc32c" {
-            let (name, settings) = plugged("crc32c", &json!({}));
-            codec = json!({"name": name, "configuration": settings});
+            codec = plugged("crc32c", &json!({}));
         }
         let mut stage = codec["configuration"].take();
         stage["id"] = codec["name"].as_str().map(|id| id.trim_start_matches("numcodecs.")).into();
@@ -128,8 +127,7 @@ fn chain(codecs: &Value, dtype: DType) -> Result<Vec<Value>> {
             invalid!("its codec `{name}` is not supported here; save it again with zstd or Blosc")
         })?);
         if name == "pcodec" {
-            let (name, settings) = plugged(name, &json!({}));
-            restated.push(json!({"name": name, "configuration": settings}));
+            restated.push(plugged(name, &json!({})));
         }
         is_bytes |= name != "transpose";
     }
@@ -143,21 +141,23 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
     };
     // NCZarr writes numbers as text.
     let number = |key: &str, usual: i64| json_float(&settings[key]).map_or(usual, |at| at as i64);
-    let (name, settings) = match name {
-        "bytes" => (name, json!({"endian": or("endian", json!("little"))})),
-        "transpose" => (name, settings.clone()),
+    Ok(Some(match name {
+        "bytes" => extension(name, &json!({"endian": or("endian", json!("little"))})),
+        "transpose" => extension(name, settings),
         "sharding_indexed" if settings.is_object() => {
             let mut settings = settings.clone();
             settings["codecs"] = chain(&settings["codecs"], dtype)?.into();
             settings["index_codecs"] = chain(&settings["index_codecs"], DType::U64)?.into();
-            (name, settings)
+            extension(name, &settings)
         }
-        "vlen-utf8" => (name, json!({})),
-        "crc32c" if settings["location"] != "start" => (name, json!({})),
+        "vlen-utf8" => extension(name, &json!({})),
+        "crc32c" if settings["location"] != "start" => extension(name, &json!({})),
         "crc32c" => plugged("numcodecs.crc32c", settings),
         "crc32" | "fletcher32" => plugged(name, &json!({"location": settings["location"]})),
-        "pcodec" => ("numcodecs.pcodec", json!({})),
-        "adler32" => ("numcodecs.adler32", json!({"location": or("location", json!("start"))})),
+        "pcodec" => extension("numcodecs.pcodec", &json!({})),
+        "adler32" => {
+            extension("numcodecs.adler32", &json!({"location": or("location", json!("start"))}))
+        }
         "shuffle" => {
             // NCZarr writes 0 for the size of the array's elements.
             let size = Some(number("elementsize", 4)).filter(|&size| size > 0);
@@ -191,6 +191,5 @@ pub(super) fn codec(name: &str, settings: &Value, dtype: DType) -> Result<Option
             plugged(name, &settings)
         }
         _ => return Ok(None),
-    };
-    Ok(Some(json!({"name": name, "configuration": settings})))
+    }))
 }

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::documents::{Documents, ZarrFormat};
-use super::element::named;
+use super::element::{extension, named};
 use crate::error::{Error, Result, invalid, require};
 use crate::store::array::Header;
 use crate::store::json::{float_json, json_float};
@@ -33,9 +33,18 @@ impl Codec {
     /// fixed, and has no checksum.
     pub(crate) const SHUFFLED: Self =
         Self { name: "blosc-lz4", level: 5, takes_v2_checksum: false };
+}
 
-    /// What decodes a stored array's chunks, and whether a CRC32C follows, if that is all there is.
-    pub(super) fn of_stored(documents: &Documents) -> Option<(Self, bool)> {
+/// What decodes a stored array's chunks, where Cubulus could have written them so.
+#[derive(Clone, Copy)]
+pub(super) struct Storing {
+    pub codec: Codec,
+    /// Whether a CRC32C follows.
+    pub checksum: bool,
+}
+
+impl Storing {
+    pub fn of(documents: &Documents) -> Option<Self> {
         let array = documents.main();
         let (compressor, checksum) = if let Documents::V2 { .. } = documents {
             let has_filters = array["filters"].as_array().is_some_and(|all| !all.is_empty());
@@ -60,7 +69,7 @@ impl Codec {
             Some(_) => return None,
             None => "none".to_owned(),
         };
-        Some((name.parse().ok()?, checksum))
+        Some(Self { codec: name.parse().ok()?, checksum })
     }
 }
 
@@ -142,10 +151,8 @@ impl NewArray {
                 "Zarr v2 has no shards; drop --shards or --zarr-format 2"
             );
             attrs.insert("_ARRAY_DIMENSIONS".to_owned(), json!(self.header.dims));
-            return Ok(Documents::V2 {
-                array: Some(self.v2(missing.as_ref())),
-                attrs: attrs.into(),
-            });
+            let array = Some(self.v2(missing.as_ref()));
+            return Ok(Documents::V2 { array, attrs: attrs.into() });
         }
         if let Some(missing) = &missing {
             let packed = json_float(missing)
@@ -190,14 +197,12 @@ impl NewArray {
     }
 
     fn v3(&self, missing: Option<Value>) -> Value {
-        let extension =
-            |name: &str, settings: Value| json!({"name": name, "configuration": settings});
         let (bytes, checksum) =
-            (extension("bytes", json!({"endian": "little"})), json!({"name": "crc32c"}));
+            (extension("bytes", &json!({"endian": "little"})), json!({"name": "crc32c"}));
         let (data_type, blank, serializer) = match self.dtype {
-            DType::Text => (json!("string"), json!(""), extension("vlen-utf8", json!({}))),
+            DType::Text => (json!("string"), json!(""), extension("vlen-utf8", &json!({}))),
             DType::Chars(len) => (
-                extension("null_terminated_bytes", json!({"length_bytes": len})),
+                extension("null_terminated_bytes", &json!({"length_bytes": len})),
                 json!(""),
                 json!({"name": "bytes"}),
             ),
@@ -208,33 +213,30 @@ impl NewArray {
         let compressor = match (name, name.strip_prefix("blosc-")) {
             (_, Some(inner)) => Some(extension(
                 "blosc",
-                json!({
+                &json!({
                     "cname": inner, "clevel": level, "shuffle": "shuffle",
                     "typesize": self.dtype.size(), "blocksize": 0,
                 }),
             )),
-            ("zstd", _) => Some(extension(name, json!({"level": level, "checksum": false}))),
-            ("gzip", _) => Some(extension(name, json!({"level": level}))),
+            ("zstd", _) => Some(extension(name, &json!({"level": level, "checksum": false}))),
+            ("gzip", _) => Some(extension(name, &json!({"level": level}))),
             _ => None,
         };
-        let mut codecs: Vec<Value> =
-            [Some(serializer), compressor, self.checksum.then(|| checksum.clone())]
-                .into_iter()
-                .flatten()
-                .collect();
+        let stages = [Some(serializer), compressor, self.checksum.then(|| checksum.clone())];
+        let mut codecs: Vec<Value> = stages.into_iter().flatten().collect();
         if self.shards.is_some() {
             let settings = json!({
                 "chunk_shape": self.chunks, "codecs": codecs,
                 "index_codecs": [bytes, checksum], "index_location": "end",
             });
-            codecs = vec![extension("sharding_indexed", settings)];
+            codecs = vec![extension("sharding_indexed", &settings)];
         }
         let object_shape = self.shards.as_ref().unwrap_or(&self.chunks);
         json!({
             "zarr_format": 3, "node_type": "array", "shape": self.header.shape,
             "data_type": data_type,
-            "chunk_grid": extension("regular", json!({"chunk_shape": object_shape})),
-            "chunk_key_encoding": extension("default", json!({"separator": "/"})),
+            "chunk_grid": extension("regular", &json!({"chunk_shape": object_shape})),
+            "chunk_key_encoding": extension("default", &json!({"separator": "/"})),
             "fill_value": self.unwritten.clone().or(missing).unwrap_or(blank),
             "codecs": codecs, "dimension_names": self.header.dims,
         })

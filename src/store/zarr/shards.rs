@@ -38,12 +38,6 @@ struct ShardIndex {
     shard: Stamp,
 }
 
-impl ShardIndex {
-    fn entry(&self, number: usize) -> Option<[u64; 2]> {
-        self.entries.get(number).copied().filter(|&entry| entry != NO_CHUNK)
-    }
-}
-
 /// Repeats a read that gives `None` because a simulation rewrote the shard meanwhile.
 fn until_settled<T>(store: &Store, key: &str, read: impl Fn() -> Result<Option<T>>) -> Result<T> {
     let cause = "it keeps changing; run again when it is written";
@@ -79,13 +73,15 @@ impl Sharding {
         Ok(Self { counts, index_codecs, index_range, indexes: Cache::new(kept) })
     }
 
-    /// A chunk's shard, and its number there.
-    pub fn locate(&self, index: &[usize]) -> (Vec<usize>, usize) {
-        let along = || index.iter().zip(&self.counts);
-        (
-            along().map(|(at, count)| at / count).collect(),
-            along().fold(0, |flat, (at, count)| flat * count + at % count),
-        )
+    pub fn shard_of(&self, chunk: &[usize]) -> Vec<usize> {
+        chunk.iter().zip(&self.counts).map(|(at, count)| at / count).collect()
+    }
+
+    /// A chunk's offset and length in its shard.
+    fn entry(&self, index: &ShardIndex, chunk: &[usize]) -> Option<[u64; 2]> {
+        let number =
+            chunk.iter().zip(&self.counts).fold(0, |flat, (at, count)| flat * count + at % count);
+        index.entries.get(number).copied().filter(|&entry| entry != NO_CHUNK)
     }
 
     fn index_bytes(&self) -> usize {
@@ -117,10 +113,12 @@ impl Sharding {
         Ok(Some(ShardIndex { entries: decoded.view().into_owned(), shard: object.stamp }))
     }
 
-    pub fn fetch(&self, store: &Store, key: &str, number: usize) -> Result<Fetched> {
+    pub fn fetch(&self, store: &Store, key: &str, chunk: &[usize]) -> Result<Fetched> {
         until_settled(store, key, || {
             let index = self.index(store, key)?;
-            let Some([offset, len]) = index.entry(number) else { return Ok(Some(Fetched::Absent)) };
+            let Some([offset, len]) = self.entry(&index, chunk) else {
+                return Ok(Some(Fetched::Absent));
+            };
             let version = index.shard.version;
             match store.read(key, ByteRange::At { offset, len }) {
                 Ok(Some(object)) if object.is_from(index.shard) => {
@@ -136,9 +134,9 @@ impl Sharding {
         })
     }
 
-    pub fn version(&self, store: &Store, key: &str, number: usize) -> Result<u64> {
+    pub fn version(&self, store: &Store, key: &str, chunk: &[usize]) -> Result<u64> {
         let index = self.index(store, key)?;
-        Ok(index.entry(number).map_or(0, |_| index.shard.version))
+        Ok(self.entry(&index, chunk).map_or(0, |_| index.shard.version))
     }
 
     pub fn is_writable(&self) -> bool {
@@ -148,9 +146,8 @@ impl Sharding {
     pub fn pack(&self, chunks: Vec<Option<Vec<u8>>>) -> Result<Bytes> {
         let (mut shard, mut entries) = (Vec::new(), Vec::new());
         for chunk in chunks {
-            entries.push(
-                chunk.as_ref().map_or(NO_CHUNK, |chunk| [shard.len() as u64, chunk.len() as u64]),
-            );
+            let entry = chunk.as_ref().map(|chunk| [shard.len() as u64, chunk.len() as u64]);
+            entries.push(entry.unwrap_or(NO_CHUNK));
             shard.extend(chunk.unwrap_or_default());
         }
         shard.extend(self.index_codecs.encode(bytemuck::cast_slice(&entries), &[])?);

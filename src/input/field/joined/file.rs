@@ -9,7 +9,7 @@ use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions, is_cell_dim, othe
 use crate::input::field::valid::ValidRange;
 use crate::input::grid::{Declared, uuid_of};
 use crate::resources::Charge;
-use crate::store::{Access, Array, Attributes, Group, Header, for_each_input};
+use crate::store::{Access, Array, Group, Header, for_each_input};
 
 /// What an open variable takes besides its attributes, with the times that are read from its file.
 const FILE_BYTES: usize = 8 << 10;
@@ -67,23 +67,17 @@ impl FieldFile {
 
     pub fn open(root: &Group, variable: &str, control: &Control) -> Result<Self> {
         control.check()?;
-        let (group, name) = root.descend(variable)?;
+        let (group, name) = (root.holder_of(variable)?, Group::name_in(variable));
         let array = group.array(name)?;
-        group
-            .staleness(name)
-            .into_iter()
-            .for_each(|warning| control.warn(WarningKind::Input, warning));
+        if let Some(warning) = group.staleness(name) {
+            control.warn(WarningKind::Input, warning);
+        }
         Self::new(group, array)
     }
 
     pub fn axes(&self, named: &Dimensions, per_level: bool, n_cells: usize) -> Result<Axes> {
         let attrs = |dim: &String| {
-            Ok(self
-                .group
-                .header(dim)
-                .ok()
-                .flatten()
-                .map_or_else(Attributes::default, |header| header.attrs))
+            Ok(self.group.header(dim).ok().flatten().map(|own| own.attrs).unwrap_or_default())
         };
         let coordinates = self.group.store.map(&self.array.dims, attrs)?;
         let level = self.borrowed.as_ref().map(|(dim, _)| dim.clone()).or(named.level.clone());
@@ -109,14 +103,8 @@ impl FieldFile {
 
     /// What this looks like, if it is not on a triangular grid.
     pub fn other_kind(&self) -> Option<&'static str> {
-        other_kind(
-            &self.array,
-            self.array
-                .dims
-                .iter()
-                .position(|dim| is_cell_dim(dim))
-                .map(|axis| self.array.shape[axis]),
-        )
+        let cell_axis = self.array.dims.iter().position(|dim| is_cell_dim(dim));
+        other_kind(&self.array, cell_axis.map(|axis| self.array.shape[axis]))
     }
 
     pub fn declared(&self) -> Declared<'_> {
@@ -140,11 +128,8 @@ impl FieldFile {
             return Ok(levels.clone());
         }
         if self.promoted.as_deref() == Some(name) {
-            return Ok(self
-                .group
-                .find(name)?
-                .filter(|array| array.dims.is_empty())
-                .map(|array| array.repeated(0, name, 1)));
+            let scalar = self.group.find(name)?.filter(|array| array.dims.is_empty());
+            return Ok(scalar.map(|array| array.repeated(0, name, 1)));
         }
         match self.group.header(name)? {
             Some(header) if fits(&header) => self.group.find(name),
@@ -169,10 +154,8 @@ impl FieldFile {
     /// The names that xarray would take for coordinates, besides those of dimensions.
     pub(crate) fn auxiliary_names(&self) -> BTreeSet<String> {
         let headers = self.group.catalogued_headers();
-        let all = headers
-            .iter()
-            .map(|header| &header.attrs)
-            .chain([&self.array.attrs, &*self.group.attrs]);
+        let others = headers.iter().map(|header| &header.attrs);
+        let all = others.chain([&self.array.attrs, &*self.group.attrs]);
         let names =
             all.filter_map(|attrs| attrs.text("coordinates")).flat_map(str::split_whitespace);
         names.filter(|name| self.array.axis(name).is_none()).map(str::to_owned).collect()

@@ -38,8 +38,7 @@ impl Datasets {
     /// The numbers of those that have a variable.
     pub fn holding(&self, variable: &str) -> Result<Vec<usize>> {
         let if_held = |at: usize| {
-            let (group, name) = self.0[at][0].descend(variable)?;
-            Ok(group.header(name)?.map(|_| at))
+            Ok(self.0[at][0].holder_of(variable)?.header(Group::name_in(variable))?.map(|_| at))
         };
         (0..self.0.len()).map(if_held).filter_map(Result::transpose).collect()
     }

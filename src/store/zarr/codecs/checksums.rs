@@ -10,24 +10,16 @@ pub(super) struct Checksum {
     is_at_start: bool,
 }
 
-fn crc32(bytes: &[u8]) -> u32 {
-    let mut sum = flate2::Crc::new();
-    sum.update(bytes);
-    sum.sum()
-}
-
 impl Checksum {
     pub fn parse(name: &str, settings: &Value) -> Option<Self> {
         let (compute, usual): (fn(&[u8]) -> u32, _) = match name {
-            "crc32" => (crc32, "start"),
+            "crc32" => (libdeflater::crc32, "start"),
             "numcodecs.crc32c" => (crc32c::crc32c, "end"),
             "fletcher32" => (hdf5_reader::checksum::fletcher32, "end"),
             _ => return None,
         };
-        Some(Self {
-            compute,
-            is_at_start: settings["location"].as_str().unwrap_or(usual) == "start",
-        })
+        let is_at_start = settings["location"].as_str().unwrap_or(usual) == "start";
+        Some(Self { compute, is_at_start })
     }
 
     /// The bytes without their checksum.

@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::io::Read;
 use std::sync::{Arc, Once};
 
-use serde_json::{Value, json};
+use serde_json::Value;
 use zarrs::array::codec::api::{
     self, BytesRepresentation as Size, BytesToBytesCodecTraits, Codec, CodecError,
     CodecMetadataOptions, CodecOptions, CodecTraits, PartialDecoderCapability,
@@ -20,6 +20,7 @@ use super::filters::Filter;
 use crate::store::inflate::inflate;
 use crate::store::room::{unknown_size_limit, unpack};
 use crate::store::shuffle::unshuffle;
+use crate::store::zarr::element::extension;
 
 /// The registry serves the whole process, so a name of our own leaves other users of it alone.
 const NAME: &str = "cubulus.codec";
@@ -43,8 +44,8 @@ enum Kind {
     Shuffle(usize),
 }
 
-/// The name and settings under which `zarrs` finds our version of a codec.
-pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> (&'static str, Value) {
+/// The metadata under which `zarrs` finds our version of a codec.
+pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> Value {
     static REGISTER: Once = Once::new();
     REGISTER.call_once(|| {
         let is_ours = |name: &str| name == NAME;
@@ -53,7 +54,7 @@ pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> (&'static
         api::register_codec_v2(RuntimePlugin::new(is_ours, v2));
         api::register_codec_v3(RuntimePlugin::new(is_ours, v3));
     });
-    (NAME, json!({"name": name, "configuration": settings}))
+    extension(NAME, &extension(name, settings))
 }
 
 fn create(configuration: Configuration) -> Result<Codec, PluginCreateError> {
