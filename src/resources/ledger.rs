@@ -188,6 +188,9 @@ impl Ledger {
     }
 
     fn shortage(&self, needed: usize) -> Error {
+        // What is resident at the start differs a little from run to run.
+        let is_varying = allocator::overhead() > 0 && needed > DATA_ONLY_BYTES;
+        let needed = needed.saturating_add(if is_varying { needed / 24 } else { 0 });
         let (needed, allowed) = (self.as_budget(needed) as u64, self.budget as u64);
         Error::Memory { needed, allowed, is_midway: false }
     }
@@ -203,8 +206,11 @@ impl Charge {
         let Self { ledger, purpose, .. } = self;
         if bytes > self.bytes {
             ledger.take(bytes - self.bytes, *purpose, bytes).map_err(|needed| {
-                let later =
-                    if *purpose == Purpose::Job { 0 } else { needed / 2 + LIKELY_JOB_BYTES };
+                let later = if *purpose == Purpose::Job {
+                    0
+                } else {
+                    needed / 2 + bytes / 2 + LIKELY_JOB_BYTES
+                };
                 ledger.shortage(needed.saturating_add(later))
             })?;
         } else {

@@ -5,8 +5,8 @@ use std::hash::{Hash, Hasher};
 use netcdf_reader::{NcAttribute, NcDimension, NcGroup};
 use rustc_hash::FxHasher;
 
-const VARIABLE_BYTES: usize = 500;
-const ATTRIBUTE_BYTES: usize = 150;
+const VARIABLE_BYTES: usize = 900;
+const ATTRIBUTE_BYTES: usize = 300;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Layout {
@@ -14,7 +14,7 @@ pub(super) struct Layout {
     fixed: u64,
     /// The lengths of each variable's unlimited dimensions.
     records: Vec<u64>,
-    /// About what one copy of the parsed header takes.
+    /// About what one copy of the parsed header takes, with HDF5's own structures.
     pub parsed_bytes: usize,
 }
 

@@ -17,7 +17,7 @@ use crate::store::room;
 const PAGE: u64 = 1 << 16;
 const KEPT_PAGES: usize = 32;
 /// What the reader is taken to make of each byte of a header, until it is done.
-const PARSED_PER_BYTE: usize = 5;
+const PARSED_PER_BYTE: usize = 3;
 /// Where NetCDF-3 has its number of records.
 const COUNT_OFFSET: usize = 4;
 

@@ -78,9 +78,8 @@ impl Snapshot {
         let file = guarded(ranges, || NcFile::from_storage_with_options(ranges.clone(), options))?;
         let mut root = guarded(ranges, || file.root_group().cloned())?;
         let layout = Layout::of(&mut root, file.as_classic().is_some());
-        // Ours, the reader's and the headers that are made of it; in NetCDF-4 also HDF5's own.
-        ranges
-            .end_parsing(layout.parsed_bytes * if file.as_classic().is_some() { 4 } else { 7 })?;
+        // Ours, two of the reader's, and the headers that are made of it.
+        ranges.end_parsing(4 * layout.parsed_bytes)?;
         let (ranges, chunk_limit) = (ranges.clone(), chunk_limit.clone());
         Ok(Self { ranges, root, layout, begun, file, chunk_limit })
     }
