@@ -57,6 +57,13 @@ pub(super) fn suit_to(budget: usize, threads: usize) -> Option<Keeping> {
     }
 }
 
+/// Hands back what is free. Each thread's arena would keep the most that it has ever held.
+pub(super) fn give_back() {
+    if OWN_PROCESS.get().is_some() {
+        glibc::trim();
+    }
+}
+
 /// Dask starts its workers with a fixed threshold for trimming, and glibc then never learns to keep
 /// a block, which doubles the time of a job. This lifts it for as long as any job runs.
 #[derive(Debug)]
@@ -123,6 +130,10 @@ mod glibc {
         mallopt(TRIM_THRESHOLD, 2 * bytes as c_int);
     }
 
+    pub fn trim() {
+        malloc_trim(0);
+    }
+
     pub fn go_back_to(largest_block: usize, trim_threshold: usize) {
         mallopt(MMAP_THRESHOLD, largest_block.try_into().unwrap_or(c_int::MAX));
         mallopt(TRIM_THRESHOLD, trim_threshold.try_into().unwrap_or(c_int::MAX));
@@ -137,6 +148,8 @@ mod glibc {
     pub fn keep_heaps(_largest_block: usize) {}
 
     pub fn keep_blocks_up_to(_bytes: usize) {}
+
+    pub fn trim() {}
 
     pub fn go_back_to(_largest_block: usize, _trim_threshold: usize) {}
 }
