@@ -29,6 +29,8 @@ pub(crate) struct Ledger {
     /// The part of that which caches hold, and the most that one entry has taken.
     cached: AtomicUsize,
     largest_entry: AtomicUsize,
+    /// What caches have let go since memory was last handed back to the system.
+    released: AtomicUsize,
     pub(super) shelf: Shelf,
     _keeping: Option<allocator::Keeping>,
 }
@@ -65,13 +67,14 @@ impl<T> std::ops::Deref for Charged<T> {
 /// Without a limit, for work that is no part of a run.
 impl Default for Ledger {
     fn default() -> Self {
-        let (uncounted, charged, cached, largest_entry, shelf) = Default::default();
+        let (uncounted, charged, cached, largest_entry, released, shelf) = Default::default();
         Self {
             budget: usize::MAX,
             uncounted,
             charged,
             cached,
             largest_entry,
+            released,
             shelf,
             _keeping: None,
         }
@@ -218,6 +221,10 @@ impl Charge {
             ledger.charged.fetch_sub(less, Relaxed);
             if *purpose == Purpose::Cache {
                 ledger.cached.fetch_sub(less, Relaxed);
+                if ledger.released.fetch_add(less, Relaxed) + less > ledger.cache_room() {
+                    ledger.released.store(0, Relaxed);
+                    allocator::give_back();
+                }
             }
         }
         self.bytes = bytes;

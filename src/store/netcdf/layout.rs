@@ -14,7 +14,7 @@ pub(super) struct Layout {
     fixed: u64,
     /// The lengths of each variable's unlimited dimensions.
     records: Vec<u64>,
-    /// About what one copy of the parsed header takes, with HDF5's own structures.
+    /// About what one copy of the parsed header takes.
     pub parsed_bytes: usize,
 }
 

@@ -78,8 +78,9 @@ impl Snapshot {
         let file = guarded(ranges, || NcFile::from_storage_with_options(ranges.clone(), options))?;
         let mut root = guarded(ranges, || file.root_group().cloned())?;
         let layout = Layout::of(&mut root, file.as_classic().is_some());
-        // Ours, two of the reader's, and the headers that are made of it.
-        ranges.end_parsing(4 * layout.parsed_bytes)?;
+        // Ours, two of the reader's, and the headers that are made of it; and HDF5's own.
+        let copies = if file.as_classic().is_some() { 4 } else { 5 };
+        ranges.end_parsing(copies * layout.parsed_bytes)?;
         let (ranges, chunk_limit) = (ranges.clone(), chunk_limit.clone());
         Ok(Self { ranges, root, layout, begun, file, chunk_limit })
     }
