@@ -8,10 +8,10 @@ use zarrs::array::{ArrayMetadata, ArrayShardedExt, CodecChain};
 
 use super::adapter::{Adapter, backend_error};
 use super::codecs::{Codecs, lens};
+use super::codecs::{restate, unusable};
 use super::conformance;
 use super::documents::{Documents, ZarrFormat};
 use super::element::Element;
-use super::restate::{restate, unusable};
 use super::schema::{NewArray, Storing};
 use super::shards::Sharding;
 use crate::error::{Error, Result};

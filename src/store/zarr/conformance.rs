@@ -1,4 +1,4 @@
-//! Refuses metadata that the Zarr specifications forbid, and that [`restate`](super::restate) would
+//! Refuses metadata that the Zarr specifications forbid, and that `restate` would
 //! otherwise make look sound.
 
 use serde_json::Value;

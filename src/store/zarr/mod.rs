@@ -8,7 +8,6 @@ mod conformance;
 mod documents;
 mod element;
 mod group;
-mod restate;
 mod schema;
 mod shards;
 #[cfg(test)]

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use zarrs::array::codec::{ShardingCodecConfigurationV1, ShardingIndexLocation};
 use zarrs::array::{BytesRepresentation, CodecChain, data_type};
 
+use super::codecs::unusable;
 use super::codecs::{Codecs, lens};
-use super::restate::unusable;
 use crate::error::{Error, Result, require};
 use crate::resources::{Cache, Charged};
 use crate::store::array::Fetched;

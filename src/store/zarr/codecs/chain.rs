@@ -13,11 +13,11 @@ use zarrs::metadata::v3::MetadataV3;
 use zarrs::plugin::ZarrVersion;
 
 use super::plugin::Plugin;
+use super::restate::{codec, unusable};
 use super::runs;
 use crate::error::{Error, Result};
 use crate::store::array::c_strides;
 use crate::store::values::{DType, Values};
-use crate::store::zarr::restate::{codec, unusable};
 
 pub(in crate::store::zarr) struct Codecs {
     /// Without transpositions, which only change the shape and the strides.

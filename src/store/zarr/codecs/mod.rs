@@ -4,8 +4,9 @@ mod chain;
 mod checksums;
 mod filters;
 mod plugin;
+mod restate;
 mod runs;
 
 pub(in crate::store) use chain::decompress;
 pub(super) use chain::{Codecs, lens};
-pub(super) use plugin::plugged;
+pub(super) use restate::{restate, unusable};

@@ -45,7 +45,7 @@ enum Kind {
 }
 
 /// The metadata under which `zarrs` finds our version of a codec.
-pub(in crate::store::zarr) fn plugged(name: &str, settings: &Value) -> Value {
+pub(super) fn plugged(name: &str, settings: &Value) -> Value {
     static REGISTER: Once = Once::new();
     REGISTER.call_once(|| {
         let is_ours = |name: &str| name == NAME;

@@ -3,21 +3,21 @@
 use serde_json::{Value, json};
 use zarrs::array::ArrayMetadata;
 
-use super::codecs::plugged;
-use super::documents::Documents;
-use super::element::{Element, extension, named};
+use super::plugin::plugged;
 use crate::error::{Error, Result, invalid, require};
 use crate::store::json::{float_json, json_float};
 use crate::store::values::{DType, Values};
+use crate::store::zarr::documents::Documents;
+use crate::store::zarr::element::{Element, extension, named};
 
 const V2_MEMBERS: &str =
     "zarr_format shape chunks dtype compressor fill_value order filters dimension_separator";
 
-pub(super) fn unusable(cause: impl std::fmt::Display) -> Error {
+pub(in crate::store::zarr) fn unusable(cause: impl std::fmt::Display) -> Error {
     invalid!("its metadata is damaged or not supported ({cause}); save it again with xarray")
 }
 
-pub(super) fn restate(
+pub(in crate::store::zarr) fn restate(
     documents: &Documents,
     element: Element,
     fill: &Values,
