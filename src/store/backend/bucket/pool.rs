@@ -1,6 +1,6 @@
 //! What all locations with one set of options share: threads, connections and trusted CAs.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
@@ -12,13 +12,14 @@ use parking_lot::Mutex;
 use super::options::StorageOptions;
 use super::transport::Transport;
 use crate::error::{Error, Result, invalid};
+use crate::resources::{Cache, Charged};
 use crate::store::backend::interface::Object;
 
 pub(in crate::store::backend) struct Pool {
     pub(super) options: StorageOptions,
     pub(super) runtime: tokio::runtime::Runtime,
     /// The latest objects that could only be had whole, by their URL.
-    pub(super) whole_objects: Mutex<VecDeque<(String, Object)>>,
+    pub(super) whole_objects: Cache<String, Charged<Option<Object>>>,
     /// By the CA bundle that they trust.
     connections: Mutex<HashMap<Option<String>, HttpClient>>,
     uploads: Arc<AtomicU32>,
@@ -38,7 +39,7 @@ impl Pool {
         Ok(Self {
             options: options.clone(),
             runtime: runtime.map_err(|error| Error::storage("start", "network threads", error))?,
-            whole_objects: Mutex::default(),
+            whole_objects: Cache::new(4),
             connections: Mutex::default(),
             uploads: Arc::default(),
         })
