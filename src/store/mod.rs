@@ -17,7 +17,7 @@ pub(crate) mod zarr;
 pub(crate) use array::{Array, Chunk, Fetched, Header, c_strides, indices, overlap};
 pub(crate) use attributes::Attributes;
 pub use backend::StorageOptions;
-pub(crate) use backend::{Access, ByteRange, Store, concurrently, for_each_input};
+pub(crate) use backend::{Access, ByteRange, Replacement, Store, concurrently, for_each_input};
 #[cfg(feature = "python")]
 pub(crate) use backend::{Loan, Supply};
 pub(crate) use group::Group;

@@ -1,16 +1,17 @@
 //! Folders and files. Every write goes to a temporary file that is synced and then renamed.
 
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::file_system::FileSystem;
-use super::interface::{Backend, ByteRange, Object, copy_through_memory};
+use super::interface::{Backend, ByteRange, Object, Replacement, copy_through_memory};
 use super::stamp::Stamp;
 use super::threads::concurrently;
 use crate::control::{Control, WarningKind};
@@ -22,6 +23,44 @@ const TEMPORARY: &str = ".cubulus-partial-";
 
 /// Fewer files or folders are synced one by one, which does not wait for other people's writes.
 const MANY: usize = 16;
+
+/// A lock is held for moments. After pauses that add up to two seconds, its holder has stalled.
+const LONGEST_PAUSE_MS: u64 = 64;
+/// Inodes are reused and times are coarse, so this much of the contents is compared too.
+const COMPARED_BYTES: usize = 1 << 20;
+
+/// A file without its name yet, which is removed unless it gets one.
+struct Temporary(PathBuf);
+
+impl Temporary {
+    fn rename(mut self, target: &Path) -> io::Result<bool> {
+        fs::rename(&self.0, target)?;
+        self.0.clear();
+        Ok(true)
+    }
+
+    /// A hard link is the one portable way to create a file whole, and only if it is absent.
+    fn create(self, target: &Path) -> io::Result<bool> {
+        match fs::hard_link(&self.0, target) {
+            Ok(()) => Ok(true),
+            Err(_) if target.exists() => Ok(false),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) =>
+            {
+                self.rename(target)
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        if !self.0.as_os_str().is_empty() {
+            let _ = fs::remove_file(&self.0);
+        }
+    }
+}
 
 pub(super) struct Disk {
     root: PathBuf,
@@ -73,120 +112,91 @@ impl Disk {
         nearest.is_some_and(|path| path.is_symlink() && !path.exists())
     }
 
-    /// Writes a temporary file and lets `publish` give it its name.
     fn stage(
         &self,
         key: &str,
         fill: impl Fn(&mut File) -> io::Result<()>,
-        publish: impl Fn(&Path, &Path) -> io::Result<bool>,
-    ) -> Result<bool> {
+        syncs: bool,
+    ) -> Result<Temporary> {
         let target = self.path(key);
-        let scratch = if key.is_empty() { parent(&target) } else { self.root.clone() };
-        let attempt = || {
+        let folder = if key.is_empty() { parent(&target) } else { self.root.clone() };
+        let name = format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..));
+        let temporary = Temporary(folder.join(name));
+        let write = || {
             fs::create_dir_all(parent(&target))?;
-            let temporary = temporary_in(&scratch);
-            let mut file = File::create_new(&temporary)?;
-            let written = fill(&mut file).and_then(|()| file.sync_data());
-            let published = written.and_then(|()| publish(&temporary, &target));
-            let _ = fs::remove_file(&temporary);
-            published
+            let mut file = File::create_new(&temporary.0)?;
+            fill(&mut file).and_then(|()| if syncs { file.sync_data() } else { Ok(()) })
         };
-        let mut outcome = attempt();
-        // Another job that starts up sweeps away every temporary file, ours too.
+        write().map_err(self.failed("write", key)).map(|()| temporary)
+    }
+
+    /// Says whether `name` gave a temporary file its name. It may have been swept away.
+    fn publish(&self, key: &str, name: impl FnOnce(&Path) -> io::Result<bool>) -> Result<bool> {
+        let target = self.path(key);
+        let is_named = unless_absent(name(&target)).map_err(self.failed("write", key))?;
+        let inside = target.ancestors().take_while(|path| path.starts_with(&self.root));
+        self.unsynced.lock().extend(inside.map(parent));
+        Ok(is_named == Some(true))
+    }
+
+    fn put(&self, key: &str, fill: impl Fn(&mut File) -> io::Result<()>) -> Result<()> {
         for _ in 0..100 {
-            match &outcome {
-                Err(error) if error.kind() == ErrorKind::NotFound => outcome = attempt(),
-                _ => break,
+            let temporary = self.stage(key, &fill, true)?;
+            if self.publish(key, |target| temporary.rename(target))? {
+                return Ok(());
             }
         }
-        self.note_unsynced(&target);
-        outcome.map_err(self.failed("write", key))
+        Err(self.failed("write", key)(ErrorKind::NotFound.into()))
     }
 
     fn file_system_for(&self, n_syncs: usize) -> Option<FileSystem> {
         (n_syncs >= MANY).then(|| FileSystem::holding(&self.root)).flatten()
     }
 
-    fn note_unsynced(&self, target: &Path) {
-        let inside = target.ancestors().take_while(|path| path.starts_with(&self.root));
-        self.unsynced.lock().extend(inside.map(parent));
+    /// Renames under a lock on the old file, so that two jobs cannot both replace it.
+    fn swap(&self, temporary: Temporary, target: &Path, old: &Object) -> io::Result<bool> {
+        let file = File::options().read(true).write(true).open(target)?;
+        if !self.lock(&file) {
+            // Whoever is about to rename then has nothing left to rename.
+            self.sweep_but(&temporary.0);
+        }
+        let mut start = Vec::new();
+        (&file).take(COMPARED_BYTES as u64).read_to_end(&mut start)?;
+        let is_as_it_was = stamp(&fs::metadata(target)?) == old.stamp
+            && start == old.bytes[..old.bytes.len().min(COMPARED_BYTES)];
+        if is_as_it_was { temporary.rename(target) } else { Ok(false) }
     }
 
-    /// As [`Self::stage`], with one sync for all the temporary files.
-    fn stage_together(
-        &self,
-        objects: &[(String, Bytes)],
-        temporaries: &[PathBuf],
-        file_system: &FileSystem,
-    ) -> Result<()> {
-        for ((key, bytes), temporary) in objects.iter().zip(temporaries) {
-            let written = File::create_new(temporary).and_then(|mut file| file.write_all(bytes));
-            written.map_err(self.failed("write", key))?;
-        }
-        file_system.sync().map_err(self.failed("sync", ""))?;
-        for ((key, bytes), temporary) in objects.iter().zip(temporaries) {
-            let target = self.path(key);
-            let named =
-                fs::create_dir_all(parent(&target)).and_then(|()| rename(temporary, &target));
-            self.note_unsynced(&target);
-            if unless_absent(named).map_err(self.failed("write", key))?.is_none() {
-                // It was swept away.
-                self.write(key, bytes.clone())?;
+    fn lock(&self, file: &File) -> bool {
+        for pause in 0..LONGEST_PAUSE_MS {
+            match file.try_lock() {
+                Ok(()) => return true,
+                Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(pause)),
+                Err(TryLockError::Error(error)) => {
+                    let warning = format!(
+                        "the file system of {} has no locks ({error}); run one job at a time on \
+                         this output",
+                        self.root.display()
+                    );
+                    self.control.warn(WarningKind::Storage, warning);
+                    return true;
+                }
             }
         }
-        Ok(())
+        false
     }
 
-    /// Renames under a lock on the old file, so that two jobs cannot both replace it.
-    fn swap(&self, temporary: &Path, target: &Path, old: &[u8]) -> io::Result<bool> {
-        let Some(mut file) = unless_absent(File::options().read(true).write(true).open(target))?
-        else {
-            return Ok(false);
-        };
-        if let Err(error) = file.lock() {
-            self.control.warn(
-                WarningKind::Storage,
-                format!(
-                    "the file system of {} has no locks ({error}); \
-                 run one job at a time on this output",
-                    self.root.display()
-                ),
-            );
+    fn sweep_but(&self, own: &Path) {
+        for entry in fs::read_dir(&self.root).into_iter().flatten().flatten() {
+            if entry.file_name().to_string_lossy().starts_with(TEMPORARY) && entry.path() != own {
+                let _ = fs::remove_file(entry.path());
+            }
         }
-        let mut now = Vec::new();
-        file.read_to_end(&mut now)?;
-        let unchanged = now == old && file.metadata()?.ino() == fs::metadata(target)?.ino();
-        if unchanged {
-            fs::rename(temporary, target)?;
-        }
-        Ok(unchanged)
     }
 }
 
 fn parent(path: &Path) -> PathBuf {
     path.parent().map(|up| Path::new(".").join(up)).unwrap_or_default()
-}
-
-fn temporary_in(folder: &Path) -> PathBuf {
-    folder.join(format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..)))
-}
-
-fn rename(temporary: &Path, target: &Path) -> io::Result<bool> {
-    fs::rename(temporary, target).map(|()| true)
-}
-
-/// A hard link is the one portable way to create a file whole, and only if it is absent.
-fn create(temporary: &Path, target: &Path) -> io::Result<bool> {
-    match fs::hard_link(temporary, target) {
-        Ok(()) => Ok(true),
-        Err(_) if target.exists() => Ok(false),
-        Err(error)
-            if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) =>
-        {
-            rename(temporary, target)
-        }
-        Err(error) => Err(error),
-    }
 }
 
 impl Backend for Disk {
@@ -239,23 +249,31 @@ impl Backend for Disk {
     }
 
     fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.stage(key, |file| file.write_all(&bytes), rename).map(drop)
+        self.put(key, |file| file.write_all(&bytes))
     }
 
     fn gains_by_batches(&self) -> bool {
         FileSystem::holding(&self.root).is_some()
     }
 
-    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
-        let Some(file_system) = self.file_system_for(objects.len()) else {
-            return concurrently(objects, |(key, bytes)| self.write(key, bytes.clone())).map(drop);
+    fn replace_together(&self, all: &[Replacement]) -> Result<Vec<bool>> {
+        let stage = |one: &Replacement, syncs| {
+            self.stage(&one.key, |file| file.write_all(&one.bytes), syncs)
         };
-        let temporaries: Vec<_> = objects.iter().map(|_| temporary_in(&self.root)).collect();
-        self.stage_together(objects, &temporaries, &file_system).inspect_err(|_| {
-            for temporary in &temporaries {
-                let _ = fs::remove_file(temporary);
+        let temporaries = match self.file_system_for(all.len()) {
+            Some(file_system) => {
+                let staged = all.iter().map(|one| stage(one, false)).collect::<Result<Vec<_>>>()?;
+                file_system.sync().map_err(self.failed("sync", "")).map(|()| staged)?
             }
-        })
+            None => concurrently(all, |one| stage(one, true))?,
+        };
+        let publish = |(one, temporary): (&Replacement, Temporary)| {
+            self.publish(&one.key, |target| match &one.old {
+                Some(old) => self.swap(temporary, target, old),
+                None => temporary.create(target),
+            })
+        };
+        all.iter().zip(temporaries).map(publish).collect()
     }
 
     /// Between files the kernel copies, or shares the blocks where the file system can.
@@ -265,25 +283,22 @@ impl Backend for Disk {
         else {
             return copy_through_memory(self, key, from, from_key);
         };
-        self.stage(key, |file| io::copy(&mut File::open(&source)?, file).map(drop), rename)
-            .map(drop)
+        self.put(key, |file| io::copy(&mut File::open(&source)?, file).map(drop))
     }
 
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
-        self.stage(
-            key,
-            |file| file.write_all(&bytes),
-            |temporary, target| match old {
-                Some(old) => self.swap(temporary, target, &old.bytes),
-                None => create(temporary, target),
-            },
-        )
+        let one = Replacement { key: key.to_owned(), old: old.cloned(), bytes };
+        Ok(self.replace_together(&[one])?[0])
     }
 
     fn remove(&self, key: &str) -> Result<()> {
         let path = self.path(key);
-        let removed =
-            if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+        let remove =
+            || if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) };
+        // A job that has been overtaken may still add a few files.
+        let is_refilled = |error: &io::Error| error.kind() == ErrorKind::DirectoryNotEmpty;
+        let removed = (0..100).map(|_| remove()).find(|one| !one.as_ref().is_err_and(is_refilled));
+        let removed = removed.unwrap_or_else(remove);
         self.unsynced.lock().insert(self.root.clone());
         unless_absent(removed).map(drop).map_err(self.failed("remove", key))
     }
@@ -317,11 +332,7 @@ impl Backend for Disk {
     }
 
     fn sweep(&self) {
-        for entry in fs::read_dir(&self.root).into_iter().flatten().flatten() {
-            if entry.file_name().to_string_lossy().starts_with(TEMPORARY) {
-                let _ = fs::remove_file(entry.path());
-            }
-        }
+        self.sweep_but(&self.root);
     }
 
     fn local_path(&self) -> Option<&Path> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 
 use super::handle::Store;
-use super::interface::{Backend, ByteRange, Object};
+use super::interface::{Backend, ByteRange, Object, Replacement};
 use super::stamp::Stamp;
 use crate::error::Result;
 
@@ -61,10 +61,9 @@ impl Backend for Folder {
         self.parent.gains_by_batches()
     }
 
-    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
-        let objects: Vec<_> =
-            objects.iter().map(|(key, bytes)| (self.key(key), bytes.clone())).collect();
-        self.parent.write_together(&objects)
+    fn replace_together(&self, all: &[Replacement]) -> Result<Vec<bool>> {
+        let inside = |one: &Replacement| Replacement { key: self.key(&one.key), ..one.clone() };
+        self.parent.replace_together(&all.iter().map(inside).collect::<Vec<_>>())
     }
 
     fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {

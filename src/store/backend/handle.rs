@@ -7,14 +7,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::interface::{Backend, ByteRange};
+use super::interface::{Backend, ByteRange, Object};
 use super::threads::concurrently;
 use crate::error::{Error, Result, invalid, require};
 use crate::resources::Ledger;
 
 /// A location that holds a file or a tree of keys.
 #[derive(Clone)]
-pub(crate) struct Store(Arc<dyn Backend>, Option<Follow>, Arc<Ledger>);
+pub(crate) struct Store {
+    backend: Arc<dyn Backend>,
+    follow: Option<Follow>,
+    guards: Vec<Guard>,
+    ledger: Arc<Ledger>,
+}
+
+/// Fails if a store may no longer be changed.
+type Guard = Arc<dyn Fn() -> Result<()> + Send + Sync>;
 
 /// Opens what a reference in a store points to, if it may.
 type Follow = Arc<dyn Fn(&str) -> Result<Store> + Send + Sync>;
@@ -23,7 +31,7 @@ impl std::ops::Deref for Store {
     type Target = dyn Backend;
 
     fn deref(&self) -> &Self::Target {
-        &*self.0
+        &*self.backend
     }
 }
 
@@ -35,25 +43,59 @@ impl fmt::Display for Store {
 
 impl Store {
     pub(super) fn new(backend: impl Backend + 'static) -> Self {
-        Self(Arc::new(backend), None, Arc::default())
+        Self {
+            backend: Arc::new(backend),
+            follow: None,
+            guards: Vec::new(),
+            ledger: Arc::default(),
+        }
     }
 
     pub(super) fn following(self, follow: Follow) -> Self {
-        Self(self.0, Some(follow), self.2)
+        Self { follow: Some(follow), ..self }
     }
 
     pub(super) fn charging(self, ledger: &Arc<Ledger>) -> Self {
-        Self(self.0, self.1, ledger.clone())
+        Self { ledger: ledger.clone(), ..self }
     }
 
     /// What its metadata and caches count against.
     pub fn ledger(&self) -> &Arc<Ledger> {
-        &self.2
+        &self.ledger
     }
 
     pub(super) fn follow(&self, target: &str) -> Result<Self> {
-        let follow = self.1.as_ref().ok_or_else(|| invalid!("{self} cannot refer to other files"));
+        let follow =
+            self.follow.as_ref().ok_or_else(|| invalid!("{self} cannot refer to other files"));
         follow?(target)
+    }
+
+    /// The same store, which asks `guard` before it changes a single object. Since an old object is
+    /// read before it is replaced, that is then safe however long the job stalls.
+    pub fn guarded(&self, guard: impl Fn() -> Result<()> + Send + Sync + 'static) -> Self {
+        let mut store = self.clone();
+        store.guards.push(Arc::new(guard));
+        store
+    }
+
+    pub fn ask_guards(&self) -> Result<()> {
+        self.guards.iter().try_for_each(|guard| guard())
+    }
+
+    pub fn write(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.ask_guards().and_then(|()| self.backend.write(key, bytes))
+    }
+
+    pub fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
+        self.ask_guards().and_then(|()| self.backend.replace(key, old, bytes))
+    }
+
+    pub fn copy(&self, key: &str, from: &dyn Backend, from_key: &str) -> Result<()> {
+        self.ask_guards().and_then(|()| self.backend.copy(key, from, from_key))
+    }
+
+    pub fn remove(&self, key: &str) -> Result<()> {
+        self.ask_guards().and_then(|()| self.backend.remove(key))
     }
 
     pub fn is_remote(&self) -> bool {
@@ -80,16 +122,21 @@ impl Store {
         key: &str,
         mut change: impl FnMut(Option<&Bytes>) -> Result<Option<Bytes>>,
     ) -> Result<()> {
-        for attempt in 0..200u64 {
+        self.insist(key, || {
             let old = self.read(key, ByteRange::All)?;
             let old_bytes = old.as_ref().map(|object| &object.bytes);
-            let Some(new) = change(old_bytes)?.filter(|new| Some(new) != old_bytes) else {
-                return Ok(());
-            };
-            if self.replace(key, old.as_ref(), new)? {
+            let new = change(old_bytes)?.filter(|new| Some(new) != old_bytes);
+            new.map_or(Ok(true), |new| self.replace(key, old.as_ref(), new))
+        })
+    }
+
+    /// Repeats an attempt to change an object until it says that it has worked.
+    pub fn insist(&self, key: &str, mut attempt: impl FnMut() -> Result<bool>) -> Result<()> {
+        for failures in 0..200u64 {
+            if attempt()? {
                 return Ok(());
             }
-            std::thread::sleep(Duration::from_millis(fastrand::u64(..=2 * attempt)));
+            std::thread::sleep(Duration::from_millis(fastrand::u64(..=2 * failures)));
         }
         Err(Error::storage(
             "update",

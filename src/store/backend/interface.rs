@@ -5,6 +5,7 @@ use std::path::Path;
 use bytes::Bytes;
 
 use super::stamp::Stamp;
+use super::threads::concurrently;
 use crate::error::{Error, Result};
 
 /// Which bytes of an object to read.
@@ -54,6 +55,14 @@ impl Object {
     }
 }
 
+/// An object to write, unless another has taken the place of the `old` one, or of none.
+#[derive(Clone)]
+pub(crate) struct Replacement {
+    pub key: String,
+    pub old: Option<Object>,
+    pub bytes: Bytes,
+}
+
 /// The empty key is the location itself. `None` means "not found" and nothing else.
 pub(crate) trait Backend: Send + Sync {
     /// A key as messages may show it: without secrets.
@@ -64,7 +73,8 @@ pub(crate) trait Backend: Send + Sync {
     fn list(&self, folder: &str) -> Result<Option<Vec<String>>>;
     /// Readers see the old object or the new one, never a mixture.
     fn write(&self, key: &str, bytes: Bytes) -> Result<()>;
-    /// Writes only if the object is still `old`, and says whether it did.
+    /// Writes only if the object is still `old`, and says whether it did. It may also decline
+    /// because another job got in its way.
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool>;
     /// Removes an object, or a folder with all in it.
     fn remove(&self, key: &str) -> Result<()>;
@@ -73,13 +83,14 @@ pub(crate) trait Backend: Send + Sync {
         Ok(self.stamp(key)?.map(|stamp| stamp.size))
     }
 
-    /// Whether [`Self::write_together`] is cheaper for many small objects than writing each.
+    /// Whether [`Self::replace_together`] is cheaper for many small objects than writing each.
     fn gains_by_batches(&self) -> bool {
         false
     }
 
-    fn write_together(&self, objects: &[(String, Bytes)]) -> Result<()> {
-        objects.iter().try_for_each(|(key, bytes)| self.write(key, bytes.clone()))
+    /// [`Self::replace`] for each. On disk none is replaced unless there is room for all.
+    fn replace_together(&self, all: &[Replacement]) -> Result<Vec<bool>> {
+        concurrently(all, |one| self.replace(&one.key, one.old.as_ref(), one.bytes.clone()))
     }
 
     /// Writes a copy of an object from another store.
@@ -92,7 +103,7 @@ pub(crate) trait Backend: Send + Sync {
         Ok(())
     }
 
-    /// Removes what killed writers left behind.
+    /// Removes what killed writers left behind, and foils the writes that stalled ones have begun.
     fn sweep(&self) {}
 
     /// What is in memory is whole, and says nothing about a later run.

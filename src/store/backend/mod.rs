@@ -17,7 +17,7 @@ mod trust;
 pub(crate) use access::Access;
 pub use bucket::StorageOptions;
 pub(crate) use handle::Store;
-pub(crate) use interface::ByteRange;
+pub(crate) use interface::{ByteRange, Replacement};
 #[cfg(feature = "python")]
 pub(crate) use memory::{Loan, Supply};
 pub(super) use stamp::Stamp;

@@ -30,25 +30,14 @@ impl Catalog {
         Self { format, root, nodes: BTreeMap::new(), is_consolidated: true }
     }
 
-    pub fn key(format: ZarrFormat) -> &'static str {
+    pub const fn key(format: ZarrFormat) -> &'static str {
         match format {
             ZarrFormat::V2 => ".zmetadata",
             ZarrFormat::V3 => "zarr.json",
         }
     }
 
-    pub fn read(store: &Store) -> Result<Option<Self>> {
-        let found =
-            store.map(&[ZarrFormat::V3, ZarrFormat::V2], |&format| Self::read_as(store, format))?;
-        Ok(found.into_iter().flatten().next())
-    }
-
-    pub fn read_as(store: &Store, format: ZarrFormat) -> Result<Option<Self>> {
-        let key = Self::key(format);
-        store.get(key)?.map(|bytes| Self::parse(format, &bytes, &store.describe(key))).transpose()
-    }
-
-    pub(super) fn parse(format: ZarrFormat, bytes: &[u8], place: &str) -> Result<Self> {
+    pub fn parse(format: ZarrFormat, bytes: &[u8], place: &str) -> Result<Self> {
         let mut document = parse_json(bytes, place)?;
         let mut catalog = Self::new(format, Map::new());
         if format == ZarrFormat::V3 {
@@ -121,33 +110,9 @@ impl Catalog {
         json_bytes(&json!({"zarr_consolidated_format": 1, "metadata": files}))
     }
 
-    /// Changes the stored catalog, which other jobs may be changing too, and returns the result.
-    pub fn update(
-        store: &Store,
-        format: ZarrFormat,
-        mut change: impl FnMut(&mut Self) -> Result<()>,
-    ) -> Result<Self> {
-        let (key, mut latest) = (Self::key(format), Self::new(format, Map::new()));
-        store.update(key, |old| {
-            let old = old.ok_or_else(|| {
-                crate::Error::storage("update", store.describe(key), "it was removed meanwhile")
-            })?;
-            let before = Self::parse(format, old, &store.describe(key))?;
-            latest = before.clone();
-            change(&mut latest)?;
-            if latest == before {
-                return Ok(None);
-            }
-            if format == ZarrFormat::V2 {
-                // For readers that do not use consolidated metadata.
-                latest
-                    .root
-                    .files("")
-                    .iter()
-                    .try_for_each(|(key, document)| store.write(key, json_bytes(document)))?;
-            }
-            Ok(Some(latest.to_bytes()))
-        })?;
-        Ok(latest)
+    /// In v2, writes the root's own documents, for readers that do not use consolidated metadata.
+    pub fn store_root(&self, store: &Store) -> Result<()> {
+        let files = if self.format == ZarrFormat::V2 { self.root.files("") } else { Vec::new() };
+        files.iter().try_for_each(|(key, document)| store.write(key, json_bytes(document)))
     }
 }

@@ -160,10 +160,17 @@ impl Documents {
         files.into_iter().map(|(name, document)| (join(path, name), document)).collect()
     }
 
+    /// Whether an array's own document gives it another shape than this one does.
+    pub fn is_outdated(&self, store: &Store, path: &str) -> Result<bool> {
+        let Some((key, listed)) = self.files(path).pop() else { return Ok(false) };
+        let own = store.get(&key)?.and_then(|own| parse_json(&own, &key).ok());
+        Ok(own.and_then(|own| shape(&own).ok()).is_some_and(|own| Some(own) != shape(&listed).ok()))
+    }
+
     /// Writes an array's own documents, but never shortens what another job has lengthened.
     pub fn store(&self, store: &Store, path: &str) -> Result<()> {
         self.files(path).into_iter().try_for_each(|(key, document)| {
-            store.create_or_update(&key, |old| {
+            store.update(&key, |old| {
                 let mut document = document.clone();
                 let old = old.and_then(|old| parse_json(old, &key).ok());
                 if let Some(shape) = old.and_then(|old| shape(&old).ok()) {

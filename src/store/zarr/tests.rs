@@ -265,7 +265,8 @@ fn zarrs_does_not_read_the_consolidated_metadata_of_v2() {
     case.store.write(".zmetadata", listing.to_string().into()).unwrap();
     let root = Arc::new(Adapter::new(&case.store, ""));
     assert!(zarrs::array::Array::open(root, "/a").is_err());
-    let catalog = super::catalog::Catalog::read(&case.store).unwrap().unwrap();
+    let bytes = listing.to_string().into_bytes();
+    let catalog = super::Catalog::parse(super::ZarrFormat::V2, &bytes, "here").unwrap();
     assert_eq!(catalog.nodes["a"].header("a").unwrap().shape, [4]);
 }
 

@@ -20,9 +20,6 @@ use crate::error::{Error, Result, invalid, require};
 use crate::store::backend::interface::{Backend, ByteRange, Object};
 use crate::store::backend::stamp::Stamp;
 
-/// Whole objects kept from a server that ignores `Range`.
-const KEPT_OBJECTS: usize = 4;
-
 pub(in crate::store::backend) struct Remote {
     client: Arc<Client>,
     prefix: String,
@@ -193,15 +190,14 @@ impl Remote {
     }
 
     fn slice_of_whole(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
-        let (url, mut kept) =
-            (format!("{}/{key}", self.url), self.client.pool.whole_objects.lock());
-        if !kept.iter().any(|(other, _)| *other == url) {
-            kept.truncate(KEPT_OBJECTS - 1);
-            let Some(whole) = self.read(key, ByteRange::All)? else { return Ok(None) };
-            kept.push_front((url.clone(), whole));
-        }
-        let found =
-            kept.iter().find(|(other, _)| *other == url).map(|(_, whole)| whole.slice(range));
+        let load = || {
+            let whole = self.read(key, ByteRange::All)?;
+            let bytes = whole.as_ref().map_or(0, |whole| whole.bytes.len());
+            Ok(self.control.ledger.for_cache(bytes)?.with(whole))
+        };
+        let url = format!("{}/{key}", self.url);
+        let whole = self.client.pool.whole_objects.get(&self.control.ledger, url, load)?;
+        let found = Option::as_ref(&whole).map(|whole| whole.slice(range));
         found.transpose().map_err(|cause| Error::damaged(self.describe(key), cause))
     }
 
@@ -289,6 +285,14 @@ impl Backend for Remote {
     fn replace(&self, key: &str, old: Option<&Object>, bytes: Bytes) -> Result<bool> {
         let (path, condition) =
             (self.writable_key(key)?, old.and_then(|old| old.condition.as_ref()));
+        let compare_and_write = || {
+            let is_as_it_was = self.stamp(key)? == old.map(|old| old.stamp);
+            if is_as_it_was { self.write(key, bytes.clone()).map(|()| true) } else { Ok(false) }
+        };
+        // An upload in parts takes no condition.
+        if self.client.is_in_parts(&bytes) {
+            return compare_and_write();
+        }
         match self.client.upload_if(&self.control, &path, condition, &bytes)? {
             Ok(is_written) => Ok(is_written),
             Err(fault) if status(&fault) == Some(501) => {
@@ -299,9 +303,7 @@ impl Backend for Remote {
                         self.shown
                     ),
                 );
-                let unchanged = self.read(key, ByteRange::All)?.map(|now| now.bytes)
-                    == old.map(|old| old.bytes.clone());
-                if unchanged { self.write(key, bytes).map(|()| true) } else { Ok(false) }
+                compare_and_write()
             }
             Err(fault) => Err(self.failed("write", key, &fault)),
         }

@@ -27,9 +27,13 @@ macro_rules! granted {
 }
 
 impl Client {
+    pub(super) fn is_in_parts(&self, bytes: &Bytes) -> bool {
+        self.parts.is_some() && bytes.len() > self.pool.options.part_bytes()
+    }
+
     pub(super) fn upload(&self, control: &Control, key: &Key, bytes: &Bytes) -> Answer<()> {
         let part = self.pool.options.part_bytes().max(bytes.len().div_ceil(MAX_PARTS));
-        let Some(parts) = self.parts.as_deref().filter(|_| bytes.len() > part) else {
+        let Some(parts) = self.parts.as_deref().filter(|_| self.is_in_parts(bytes)) else {
             return self.put(control, key, bytes, &PutMode::Overwrite);
         };
         let attempt = || {
