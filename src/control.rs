@@ -29,7 +29,7 @@ struct State {
 }
 
 /// What a warning is about, for programs that treat some otherwise than others.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum WarningKind {
     /// A coordinate is left out, or does not look right.
@@ -50,7 +50,7 @@ pub(crate) enum WarningKind {
     Threshold,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Warning {
     pub kind: WarningKind,
     pub text: String,

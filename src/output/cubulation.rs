@@ -7,9 +7,8 @@ use serde_json::{Value, json};
 use crate::control::Control;
 use crate::error::{Result, require};
 use crate::input::format::{CHUNK_ROWS, KIND, LATEST_VERSION, VERSION};
-pub(crate) use crate::input::grid::read_grid;
 use crate::input::grid::{CUBULATION, Grid, Shelf};
-use crate::output::{self, OutputOptions};
+use crate::output::{self, Head, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
 use crate::store::{DType, Header, Store};
 
@@ -33,7 +32,7 @@ pub(crate) fn save(
     grid.details.save(grid, &mut writer, control)?;
     let n_charts = grid.n_charts(control)?;
     store.flush()?;
-    Catalog::update(store, format, |catalog| {
+    Head::blank(Catalog::key(format)).update(store, |Head { catalog, .. }| {
         // The first version knows neither grids without a file nor nests.
         if grid.details.name().is_some() || grid.nests.is_some() {
             catalog.set_attr(VERSION, Some(LATEST_VERSION.into()));
@@ -52,15 +51,13 @@ pub(crate) fn save(
 }
 
 /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.
-pub(crate) fn check_output(store: &Store, overwrite: bool) -> Result<Option<Catalog>> {
-    let existing = output::inspect(store)?;
+pub(crate) fn check_output(store: &Store, overwrite: bool) -> Result<Option<Head>> {
+    let existing = Head::find(store, Head::ZARR)?;
     let is_unfinished =
-        |old: &Catalog| old.attrs()["n_charts"].is_null() && old.attrs()[KIND] == CUBULATION;
+        |old: &Head| old.attrs()["n_charts"].is_null() && old.attrs()[KIND] == CUBULATION;
     require!(
         overwrite
-            || existing
-                .as_ref()
-                .is_none_or(|old| is_unfinished(old) || output::is_being_removed(old)),
+            || existing.as_ref().is_none_or(|old| is_unfinished(old) || old.is_being_removed()),
         "{store} exists already; pass --overwrite to replace it, or choose another output"
     );
     Ok(existing)
@@ -70,7 +67,7 @@ impl Shelf for Writer<'_> {
     fn claim(&mut self) -> Result<()> {
         let Self { store, format, overwrite, .. } = *self;
         if let Some(old) = check_output(store, overwrite)? {
-            output::remove(store, &old)?;
+            old.remove(store)?;
         }
         let claim = Catalog::new(format, output::mark(CUBULATION)).to_bytes();
         require!(

@@ -3,13 +3,16 @@
 pub(crate) mod cubulation;
 pub(crate) mod labels;
 mod options;
-mod records;
+mod resume;
 mod rules;
 mod sink;
 pub(crate) mod table;
 pub(crate) mod tracks;
 
 pub use options::OutputOptions;
-pub(crate) use records::{Flag, Record, Records};
+pub(crate) use resume::{
+    Encoded, Fate, Finished, Flag, Found, Head, Hold, Input, Journal, Progress, Record, Records,
+    Ticket,
+};
 pub(crate) use rules::*;
-pub(crate) use sink::{Encoded, Fate, Finished, Gathered, Sink};
+pub(crate) use sink::{Gathered, Sink};

@@ -1,6 +1,5 @@
 //! Joins the stages into one run.
 
-use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,14 +10,15 @@ use rustc_hash::FxHashSet;
 use super::computation::Computation;
 use super::plan::{Demands, Plan};
 use super::reading::{Computed, Reading};
-use super::review::{InputNow, inputs_now};
+use super::review::{Review, review};
 use super::schedule::by_time_chunk;
 use super::source::{Source, n_cells};
 use super::sync::Failure;
 use super::writing::{Marked, Totals, Writing};
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::output::{Finished, Sink};
+use crate::input::field::RepeatedTimes;
+use crate::output::{Finished, Records, Sink};
 use crate::resources::Workers;
 
 pub(crate) struct Engine<'a> {
@@ -86,10 +86,9 @@ impl<'a> Engine<'a> {
         Self::new(sources, demands, self.workers, self.control)
     }
 
-    /// Cuts rising steps into ranges that share no chunk of the first source.
-    pub fn independent_ranges(&self, steps: &[usize]) -> Vec<Range<usize>> {
-        let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
-        by_time_chunk(&self.sources[0], steps).map(range).collect()
+    /// Cuts rising steps into groups that share no chunk of the first source.
+    pub fn independent<'s>(&'s self, steps: &'s [usize]) -> Vec<&'s [usize]> {
+        by_time_chunk(&self.sources[0], steps).collect()
     }
 
     /// Computes rising `steps`, and stores them in the sink that `sink_for` makes for them. If the
@@ -188,9 +187,14 @@ impl<'a> Engine<'a> {
         reading.check_absences().map(|()| outcomes)
     }
 
-    /// What these steps would be read from now. No chunk is read to find out.
-    pub fn inputs_now(&self, steps: &[usize]) -> Result<Vec<InputNow>> {
-        inputs_now(&self.sources, steps, self.control)
+    /// Compares what these steps would be read from now with their records. No chunk is read.
+    pub fn review(
+        &self,
+        steps: &[usize],
+        records: &Records,
+        repeated: Option<RepeatedTimes>,
+    ) -> Result<Review> {
+        review(&self.sources, steps, records, repeated, self.control)
     }
 
     fn reading<'r, C: Computation>(

@@ -32,7 +32,7 @@ mod writing;
 pub(crate) use computation::Computation;
 pub(crate) use engine::{Attempt, Engine};
 pub(crate) use plan::Demands;
-pub(crate) use review::{InputNow, Newest};
+pub(crate) use review::{Newest, Review};
 pub(crate) use source::Source;
 pub(crate) use tile::{Row, Tile};
 pub(crate) use work::Work;

@@ -14,13 +14,14 @@ use rustc_hash::FxHashMap;
 
 use super::computation::Computation;
 use super::plan::Plan;
+use super::review::depth;
 use super::schedule::{Batch, Event, PlannedTile, Schedule};
 use super::source::{Origin, Source};
 use super::sync::{Failure, Gate, Permit, Promise, pass};
 use super::tile::{ChunkName, Tile};
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::output::Finished;
+use crate::output::{Finished, Input};
 use crate::resources::Workers;
 use crate::store::{Chunk, Fetched};
 
@@ -95,8 +96,11 @@ impl<C: Computation> Reading<'_, C> {
 
     /// Fails if an array with absent chunks has gone, which makes all its chunks look absent.
     pub fn check_absences(&self) -> Result<()> {
-        let files = std::mem::take(&mut *self.with_absence.lock());
-        files.into_iter().try_for_each(|(at, file)| self.sources[at].array(file).check_present())
+        // Held throughout, so that no other thread goes on before the answer is in.
+        let mut files = self.with_absence.lock();
+        files.iter().try_for_each(|&(at, file)| self.sources[at].array(file).check_present())?;
+        files.clear();
+        Ok(())
     }
 
     fn order_reads(
@@ -339,11 +343,13 @@ impl<C: Computation> Reading<'_, C> {
         results: &Sender<Computed<C::Outcome>>,
     ) -> Result<()> {
         let (states, permits) = std::mem::take(&mut *batch.steps.write());
-        let steps = states.into_par_iter().zip(permits).zip(&batch.inputs);
-        steps.try_for_each(|((state, permit), input)| {
+        let steps = states.into_par_iter().zip(permits).enumerate();
+        steps.try_for_each(|(at, (state, permit))| {
             self.control.check()?;
             let (mut finished, outcome) = self.computation.finish(state)?;
-            finished.record.input = input.load(Relaxed);
+            let depth = depth(self.sources, finished.step);
+            finished.record =
+                finished.record.read_from(Input { hash: batch.inputs[at].load(Relaxed), depth });
             pass(results, (finished, outcome, permit))
         })
     }

@@ -2,6 +2,7 @@
 //!
 //! A writer is at the end of each series, so that is where a step may have been read too early.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
@@ -11,7 +12,8 @@ use super::tile::ChunkName;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Axes;
-use crate::output::{Flag, Records};
+use crate::input::field::RepeatedTimes;
+use crate::output::{Flag, Input, Progress, Records};
 use crate::store::concurrently;
 
 /// The times at the end of a series that count as its newest.
@@ -57,8 +59,9 @@ fn suspect_times(done: &[DoneTime]) -> BTreeSet<usize> {
 }
 
 impl<'a> Newest<'a> {
-    pub fn new(axes: &'a Axes, records: &Records, is_done: impl Fn(usize) -> bool) -> Self {
-        let done_steps = || (0..axes.n_steps()).filter(|&step| is_done(step));
+    pub fn new(axes: &'a Axes, progress: &Progress) -> Self {
+        let records = &progress.records;
+        let done_steps = || (0..axes.n_steps()).filter(|&step| progress.is_done(step));
         let mut done = vec![Vec::<DoneTime>::new(); axes.n_series()];
         for step in done_steps() {
             let ((series, time), record) = (axes.series_and_time(step), records.get(step));
@@ -99,18 +102,61 @@ impl<'a> Newest<'a> {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-pub(crate) struct InputNow {
-    /// As in a step's record.
-    pub hash: u64,
-    pub has_chunks: bool,
+/// Steps by what has become of their input since they were recorded.
+#[derive(Default)]
+pub(crate) struct Review {
+    pub unchanged: Vec<usize>,
+    pub changed: Vec<usize>,
+    /// None of their chunks is left.
+    pub emptied: Vec<usize>,
+    /// The file that was chosen for their time is gone, and another holds that time.
+    pub orphaned: Vec<usize>,
 }
 
-pub(super) fn inputs_now(
+#[derive(Clone, Copy, Default)]
+struct InputNow {
+    hash: u64,
+    has_chunks: bool,
+}
+
+/// As in an [`Input`].
+pub(super) fn depth(sources: &[Source], step: usize) -> usize {
+    let timed = sources.iter().filter(|source| source.is_recorded && !source.is_steady);
+    timed.filter_map(|source| source.field.axes.time.map(|axis| source.origin(step).1[axis])).sum()
+}
+
+pub(super) fn review(
     sources: &[Source],
     steps: &[usize],
+    records: &Records,
+    repeated: Option<RepeatedTimes>,
     control: &Control,
-) -> Result<Vec<InputNow>> {
+) -> Result<Review> {
+    // A file that starts later has fewer times before the step.
+    let passed_over = repeated.map(|choice| match choice {
+        RepeatedTimes::First => Ordering::Less,
+        RepeatedTimes::Last => Ordering::Greater,
+    });
+    let mut review = Review::default();
+    for (&step, InputNow { hash, has_chunks }) in
+        steps.iter().zip(inputs_now(sources, steps, control)?)
+    {
+        let (record, now) = (records.get(step), Input { hash, depth: depth(sources, step) });
+        let list = if record.is_from(now) {
+            &mut review.unchanged
+        } else if !has_chunks {
+            &mut review.emptied
+        } else if passed_over.is_some() && record.compare_depth(now) == passed_over {
+            &mut review.orphaned
+        } else {
+            &mut review.changed
+        };
+        list.push(step);
+    }
+    Ok(review)
+}
+
+fn inputs_now(sources: &[Source], steps: &[usize], control: &Control) -> Result<Vec<InputNow>> {
     let recorded = || sources.iter().enumerate().filter(|(_, source)| source.is_recorded);
     let chunks_of = |(at, &step): (usize, &usize)| {
         recorded().flat_map(move |(source, from)| {

@@ -21,12 +21,12 @@ pub(crate) struct Work {
 impl Work {
     /// The steps that were asked for and are not done. `asked` may reach past the last.
     pub fn select(
-        asked: Option<&Range<usize>>,
+        asked: &Range<usize>,
         total: usize,
         is_done: impl Fn(usize) -> bool,
         control: &Control,
     ) -> Self {
-        let asked = asked.map_or(0..total, |steps| steps.start..steps.end.min(total));
+        let asked = asked.start..asked.end.min(total);
         if asked.is_empty() {
             let warning = format!(
                 "there is nothing to do from step {} on: the input has {total} steps",

@@ -26,29 +26,29 @@ const MESSAGES: usize = 4096;
 
 enum ToMark {
     Stored(Vec<Finished>),
-    Waiting(Encoded, Arc<UnitInWriting>),
+    Waiting(InWriting),
 }
 
-struct Write {
+struct InWriting {
     object: Encoded,
-    unit: Arc<UnitInWriting>,
-    _permit: Permit,
+    /// Of its unit.
+    objects_left: Arc<AtomicUsize>,
 }
 
-struct UnitInWriting {
-    steps: Vec<Finished>,
-    objects_left: AtomicUsize,
-}
-
-impl UnitInWriting {
-    /// Counts off an object that is stored, and returns the steps if it was the last.
-    fn count_off(&self) -> Option<Vec<Finished>> {
-        (self.objects_left.fetch_sub(1, AcqRel) == 1).then(|| self.steps.clone())
+impl InWriting {
+    /// Counts off the object when it is stored, and returns the unit's steps if it was the last.
+    fn count_off(self) -> Option<Vec<Finished>> {
+        (self.objects_left.fetch_sub(1, AcqRel) == 1).then_some(self.object.steps)
     }
 }
 
+struct Write {
+    one: InWriting,
+    _permit: Permit,
+}
+
 /// What a run got done.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Totals {
     /// Steps that were not done before.
     pub new: u64,
@@ -60,7 +60,9 @@ pub(crate) struct Totals {
     pub components: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,
+    #[serde(skip)]
     pub first_decoded: Option<Instant>,
+    #[serde(skip)]
     pub last_encoded: Option<Instant>,
 }
 
@@ -77,6 +79,9 @@ impl Totals {
     }
 
     fn count(&mut self, step: &Finished) {
+        if step.fate == Fate::Overtaken {
+            return;
+        }
         self.new += u64::from(step.fate == Fate::New);
         self.reread += u64::from(step.fate != Fate::New);
         self.redone += u64::from(matches!(step.fate, Fate::Changed | Fate::Settled));
@@ -96,7 +101,7 @@ pub(super) struct Writing<'a, S> {
     pub workers: &'a Workers,
     pub failure: &'a Failure<'a>,
     pub control: &'a Control,
-    /// Must pass before any step is marked.
+    /// Must pass before any step is written or marked.
     pub check_input: &'a (dyn Fn() -> Result<()> + Sync),
     pub marked: Mutex<Marked>,
     /// The bytes that small objects may still take while they wait.
@@ -108,10 +113,7 @@ impl<S: Sink> Writing<'_, S> {
     pub fn run(&self, n_steps: usize, results: Receiver<Computed<S::Outcome>>) {
         let (to_write, writes) = bounded(self.plan.objects);
         let (to_mark, finished) = bounded(MESSAGES + 2 * self.plan.objects);
-        if n_steps >= MANY_STEPS
-            && self.sink.writes_plainly()
-            && self.sink.store().gains_by_batches()
-        {
+        if n_steps >= MANY_STEPS && self.sink.gains_by_batches() {
             self.room.store(self.plan.waiting_bytes, Relaxed);
         }
         let writers = self.plan.objects.min(n_steps * self.sink.n_objects());
@@ -135,20 +137,21 @@ impl<S: Sink> Writing<'_, S> {
         to_mark: &'pool Sender<ToMark>,
     ) -> Result<()> {
         let (objects, n_objects) = (Gate::new(self.plan.objects), self.sink.n_objects());
-        let spawn = |steps, held: Arc<(S::Unit, Arc<Permit>)>| -> Result<()> {
-            let writing = Arc::new(UnitInWriting { steps, objects_left: n_objects.into() });
+        let spawn = |held: Arc<(S::Unit, Arc<Permit>)>| -> Result<()> {
+            let objects_left = Arc::new(AtomicUsize::new(n_objects));
             for object in 0..n_objects {
                 let permit = objects.enter(self.control)?;
-                let (held, unit) = (held.clone(), writing.clone());
+                let (held, objects_left) = (held.clone(), objects_left.clone());
                 let encode = move || {
                     let object = self.sink.encode(&held.0, object, self.control)?;
                     drop(held);
                     self.marked.lock().totals.last_encoded = Some(Instant::now());
+                    let one = InWriting { object, objects_left };
                     // This thread must not wait for the marking, which may be waiting for it.
-                    if to_mark.len() < MESSAGES && self.may_wait(object.bytes.len()) {
-                        return pass(to_mark, ToMark::Waiting(object, unit));
+                    if to_mark.len() < MESSAGES && self.may_wait(one.object.bytes.len()) {
+                        return pass(to_mark, ToMark::Waiting(one));
                     }
-                    pass(to_write, Write { object, unit, _permit: permit })
+                    pass(to_write, Write { one, _permit: permit })
                 };
                 pool.spawn(move |_| self.failure.watch(encode));
             }
@@ -160,7 +163,7 @@ impl<S: Sink> Writing<'_, S> {
                 match gathered {
                     Gathered::Nothing => break,
                     Gathered::Stored(step) => pass(to_mark, ToMark::Stored(vec![step]))?,
-                    Gathered::Unit(steps, unit) => spawn(steps, Arc::new((unit, permit.clone())))?,
+                    Gathered::Unit(unit) => spawn(Arc::new((unit, permit.clone())))?,
                 }
                 gathered = self.sink.gather_more()?;
             }
@@ -173,30 +176,34 @@ impl<S: Sink> Writing<'_, S> {
         bytes <= SMALL_BYTES && self.room.fetch_update(Relaxed, Relaxed, take).is_ok()
     }
 
-    /// Stores the objects that have waited, and returns all steps that are whole now.
-    fn write_waiting(&self, messages: &[ToMark]) -> Result<Vec<Finished>> {
-        let waiting = |message: &ToMark| match message {
-            ToMark::Waiting(object, _) => Some((object.key.clone(), object.bytes.clone())),
-            ToMark::Stored(_) => None,
-        };
-        let objects: Vec<_> = messages.iter().filter_map(waiting).collect();
-        self.sink.store().write_together(&objects)?;
-        let bytes: usize = objects.iter().map(|object| object.1.len()).sum();
+    /// Returns their bytes.
+    fn store(&self, objects: &[&Encoded]) -> Result<usize> {
+        (self.check_input)()?;
+        self.sink.write(objects)?;
+        let bytes: usize = objects.iter().map(|object| object.bytes.len()).sum();
         self.marked.lock().totals.bytes_written += bytes as u64;
-        self.room.fetch_add(bytes, Relaxed);
-        let whole = |message: &ToMark| match message {
-            ToMark::Waiting(_, unit) => unit.count_off().unwrap_or_default(),
-            ToMark::Stored(steps) => steps.clone(),
+        Ok(bytes)
+    }
+
+    /// Stores the objects that have waited, and returns all steps that are whole now.
+    fn write_waiting(&self, messages: Vec<ToMark>) -> Result<Vec<Finished>> {
+        let waiting = messages.iter().filter_map(|message| match message {
+            ToMark::Waiting(one) => Some(&one.object),
+            ToMark::Stored(_) => None,
+        });
+        self.room.fetch_add(self.store(&waiting.collect::<Vec<_>>())?, Relaxed);
+        let whole = |message| match message {
+            ToMark::Waiting(one) => one.count_off().unwrap_or_default(),
+            ToMark::Stored(steps) => steps,
         };
-        Ok(messages.iter().flat_map(whole).collect())
+        Ok(messages.into_iter().flat_map(whole).collect())
     }
 
     fn write(&self, writes: &Receiver<Write>, to_mark: &Sender<ToMark>) -> Result<()> {
-        for Write { object, unit, _permit } in writes {
+        for Write { one, _permit } in writes {
             self.control.check()?;
-            let stored = self.sink.write(object, &unit.steps, self.control)?;
-            self.marked.lock().totals.bytes_written += stored as u64;
-            unit.count_off().map_or(Ok(()), |steps| pass(to_mark, ToMark::Stored(steps)))?;
+            self.store(&[&one.object])?;
+            one.count_off().map_or(Ok(()), |steps| pass(to_mark, ToMark::Stored(steps)))?;
         }
         Ok(())
     }
@@ -209,13 +216,11 @@ impl<S: Sink> Writing<'_, S> {
         let mut next = Instant::now();
         while let Ok(first) = finished.recv() {
             let more = std::iter::from_fn(|| finished.recv_deadline(next).ok());
-            let steps =
-                self.write_waiting(&std::iter::once(first).chain(more).collect::<Vec<_>>())?;
+            let mut steps = self.write_waiting(std::iter::once(first).chain(more).collect())?;
             if steps.is_empty() {
                 continue;
             }
-            (self.check_input)()?;
-            self.sink.mark(&steps)?;
+            self.sink.mark(&mut steps)?;
             next = Instant::now() + pause;
             let mut marked = self.marked.lock();
             for step in &steps {
