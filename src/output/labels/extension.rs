@@ -24,15 +24,13 @@ pub(super) struct Comparison<'a> {
     pub store: &'a Store,
     pub schema: &'a Schema<'a>,
     pub leeway: Leeway,
-    /// Whether replacing the store would lose no labels whose input is gone.
-    pub may_go: bool,
     /// If not, the store may be longer than the input because another job has seen more of it.
     pub is_older_than_input: bool,
 }
 
 impl Comparison<'_> {
     pub fn mismatch(&self, difference: String) -> Error {
-        output::mismatch(self.store, &[difference], self.may_go)
+        output::mismatch(self.store, &[difference], self.leeway.may_go)
     }
 
     /// Compares the store's coordinates with the input's.
@@ -113,7 +111,8 @@ impl Comparison<'_> {
         }
         let remedy = format!(
             "pass --redo {step}: to label the input's times in place of all that are stored from \
-             that step on, or choose another output"
+             that step on, which loses the labels of those whose input is gone; or pass the input \
+             as it was, or choose another output"
         );
         Err(output::refusal(self.store, &difference(), &remedy))
     }

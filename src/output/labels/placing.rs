@@ -16,12 +16,15 @@ pub(crate) struct Leeway {
     pub replace_from: Option<usize>,
     /// Whether the input may end before the store does, as when some old steps are mended.
     pub may_end_early: bool,
+    /// Whether replacing the store would lose no labels whose input is gone.
+    pub may_go: bool,
 }
 
 impl Leeway {
     pub fn new(redo: Option<&Range<usize>>, recheck: bool) -> Self {
         let replace_from = redo.filter(|steps| steps.end == usize::MAX).map(|steps| steps.start);
-        Self { replace_from, may_end_early: replace_from.is_none() && (recheck || redo.is_some()) }
+        let may_end_early = replace_from.is_none() && (recheck || redo.is_some());
+        Self { replace_from, may_end_early, may_go: true }
     }
 }
 
@@ -46,6 +49,8 @@ fn places(
             (0, true) => (there, true),
             (0, false) => (there.min(replace_from), false),
             (_, true) if passed == 0 || (may_lack(at) && there <= replace_from) => (there, true),
+            // The files of the last stored times were deleted, and later ones have come.
+            (_, false) if next.is_none() && may_lack(at) && there <= replace_from => (there, false),
             _ => (here, false),
         };
         order.resize(gone_until, None);
@@ -61,7 +66,8 @@ fn places(
 /// Renumbers the times of a field and its coordinates to fit the store that was `found`. Returns
 /// whether the input is known to hold every stored time, so that replacing the store loses nothing.
 pub(crate) fn place_input(
-    (store, found): (&Store, &Catalog),
+    store: &Store,
+    found: &Catalog,
     field: &mut Field,
     coordinates: &mut Coordinates,
     leeway: Leeway,
@@ -89,6 +95,18 @@ pub(crate) fn place_input(
         order.get(at).copied().flatten().is_some_and(|own| new[own].matches(time))
     };
     let holds_all = old.iter().enumerate().all(is_held);
+    let is_lost = |&at: &usize| {
+        let next = new.get(new.partition_point(|time| time.is_before(&old[at])));
+        order.get(at) != Some(&None)
+            && !is_held((at, &old[at]))
+            && !next.is_some_and(|time| time.matches(&old[at]))
+    };
+    let n_lost = (replace_from..old.len()).filter(is_lost).count();
+    if n_lost > 0 {
+        let warning =
+            format!("--redo drops the labels of {n_lost} stored times that the input lacks");
+        control.warn(WarningKind::Input, warning);
+    }
     if !order.contains(&None) {
         return Ok(holds_all);
     }
@@ -130,12 +148,14 @@ mod tests {
             (&[70, 80], 2, "--01"),
             // A file is gone from the middle, or only a time from within a file.
             (&[0, 10, 40, 50], never, "01--23"),
+            (&[0, 10, 70], never, "01---2"),
             (&[0, 10, 40, 50], 2, "0123"),
             (&[0, 20, 30, 40], never, "0123"),
             // Times that came late or have changed are laid over the stored ones.
             (&[10, 20, 25, 30, 40], never, "-01234"),
             (&[15, 20], never, "--01"),
-            (&[0, 10, 70], never, "012"),
+            (&[0, 10, 35], never, "012"),
+            (&[0, 10, 70], 2, "012"),
             (&[], never, ""),
         ] {
             assert_eq!(placed(&stored, input, replace_from), want, "{input:?}");

@@ -2,14 +2,15 @@
 
 use serde_json::{Value, json};
 
-use super::progress::Progress;
 use super::schema::{COUNTS, Contents, LABELS, LEVEL_SHIFTS};
+use super::{copies, counts};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate};
 use crate::input::field::{Field, FieldFile, Reference};
+use crate::input::format;
 use crate::input::grid::Grid;
-use crate::output;
+use crate::output::{Head, OVERWRITE, Progress, Records};
 use crate::store::{Attributes, DType, Group, Header, Store, Values, c_strides};
 
 pub(crate) struct LabelStore {
@@ -25,7 +26,7 @@ impl LabelStore {
     }
 
     pub fn of(group: &Group, contents: Contents, control: &Control) -> Result<Self> {
-        output::check_kind(&group.attrs.map, contents.kind, group)?;
+        format::check_kind(&group.attrs.map, contents.kind, group)?;
         let unfinished = || invalid!("{group} has no labels yet; run `cubulus label` on it again");
         let labels = group.find(contents.array)?.ok_or_else(unfinished)?;
         let axis = |role| group.attrs.text(role).and_then(|dim| labels.axis(dim));
@@ -49,7 +50,10 @@ impl LabelStore {
         let is_counted = !group.store.is_in_memory();
         let counts = is_counted.then(|| group.find(COUNTS)?.ok_or_else(unfinished)).transpose()?;
         let attrs = group.attrs.map.clone().into();
-        let mut progress = Progress::read(&group.store, &attrs, counts, &axes, control)?;
+        let folder = Head::blank(Head::ZARR[0]).records();
+        let records = Records::read(&group.store, folder, Some(axes.n_steps()), control)?;
+        let mut progress =
+            counts::progress(records, &attrs, counts, &axes).map_err(counts::with_remedy)?;
         if !is_counted {
             progress.counts.fill((axes.n_levels() * axes.n_cells() / 1000 + 1) as i64);
         }
@@ -80,8 +84,8 @@ impl LabelStore {
     pub fn check_may_continue(&self, output: &Store, is_continued: bool) -> Result<()> {
         require!(
             self.is_counted || !is_continued,
-            "{output} exists, and labels in memory cannot show whether it was made from them; pass \
-             --overwrite, or choose another output"
+            "{output} exists, and labels in memory cannot show whether it was made from them; \
+             choose another output, or {OVERWRITE}"
         );
         Ok(())
     }
@@ -132,6 +136,10 @@ impl LabelStore {
         let is_step = |dim: &String| axes.steps.iter().any(|&axis| axes.dims[axis] == *dim);
         let mut coordinates = self.field.coordinates(control)?.small;
         coordinates.retain(|coordinate| coordinate.header.dims.iter().all(is_step));
+        for coordinate in coordinates.iter().filter(|_| self.is_counted) {
+            // Lost times would read as zeros, and pass for other labels.
+            copies::check_all(&self.group().store, &self.group().array(&coordinate.header.name)?)?;
+        }
         for &axis in &axes.steps {
             let (name, len) = (axes.dims[axis].clone(), axes.shape[axis]);
             if coordinates.iter().all(|coordinate| coordinate.header.name != name) {

@@ -1,39 +1,54 @@
-//! Takes labelled steps into a label store, each step as a unit of its own.
+//! Takes steps into a Zarr store, each as a unit of its own.
 
-use super::painting::{Canvases, Painter};
-use super::progress::Progress;
+use super::painting::{Canvases, Paintable, Painter};
 use super::writer::LabelWriter;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
 use crate::label::Step;
-use crate::output::{Encoded, Fate, Finished, Flag, Gathered, Sink};
+use crate::output::{Encoded, Fate, Finished, Flag, Gathered, Journal, Progress, Sink};
 use crate::resources::{Charge, Workers};
 use crate::store::Store;
 
+/// Paints steps into the store, and marks them.
 pub(crate) struct LabelSink<'a> {
     writer: &'a LabelWriter<'a>,
     painter: Painter<'a>,
-    /// As it was before any of the steps was read.
-    progress: &'a Progress,
+    journal: Journal<'a>,
     control: &'a Control,
 }
 
-pub(crate) struct StepToPaint {
-    step: usize,
-    labels: Step,
-    canvases: Canvases<u32>,
-    _charge: Charge,
+pub(crate) struct StepToPaint<S: Paintable> {
+    finished: Finished,
+    values: S,
+    canvases: Canvases<S::Value>,
+    _charge: Option<Charge>,
+}
+
+impl<S: Paintable> StepToPaint<S> {
+    pub fn new(finished: Finished, values: S, charge: Option<Charge>) -> Self {
+        Self { finished, values, canvases: Canvases::default(), _charge: charge }
+    }
 }
 
 impl<'a> LabelSink<'a> {
+    /// `progress` is from before any of the steps was read.
     pub fn new(writer: &'a LabelWriter<'a>, progress: &'a Progress, control: &'a Control) -> Self {
-        Self { writer, painter: Painter::new(writer.axes(), &writer.labels), progress, control }
+        let painter = Painter::new(writer.axes(), &writer.labels);
+        Self { writer, painter, journal: Journal::new(writer, progress, control), control }
+    }
+
+    pub fn paint<S: Paintable>(&self, unit: &StepToPaint<S>, object: usize) -> Result<Encoded> {
+        let index = self.painter.object(unit.finished.step, object);
+        let (bytes, charge) =
+            self.painter.encode(&unit.values, &unit.canvases, &index, self.control)?;
+        let key = self.writer.labels.object_key(&index);
+        Ok(Encoded { key, bytes, steps: vec![unit.finished], _charge: charge })
     }
 }
 
 impl Sink for LabelSink<'_> {
     type Outcome = (Step, Charge);
-    type Unit = StepToPaint;
+    type Unit = StepToPaint<Step>;
 
     fn store(&self) -> &Store {
         &self.writer.store
@@ -47,31 +62,22 @@ impl Sink for LabelSink<'_> {
         &self,
         mut finished: Finished,
         (labels, charge): Self::Outcome,
-    ) -> Result<Gathered<StepToPaint>> {
-        let (step, saw) = (finished.step, self.progress);
-        if saw.is_done(step) {
-            if saw.records.get(step).known_outcome() == Some(finished.record.outcome) {
-                let was_provisional = saw.provisional.contains(&step);
-                let stays = was_provisional && finished.is_provisional();
-                finished.record = finished.record.with(Flag::Provisional, stays);
-                finished.fate = if was_provisional && !stays { Fate::Settled } else { Fate::Same };
-                return Ok(Gathered::Stored(finished));
-            }
-            finished.fate = Fate::Changed;
-            self.writer.withdraw(&[step])?;
+    ) -> Result<Gathered<Self::Unit>> {
+        self.journal.judge(&mut finished);
+        let before = self.journal.saw.records.get(finished.step).known_outcome();
+        let has_changed = before.is_some_and(|before| before != finished.record.outcome);
+        finished.record = finished.record.with(Flag::Changed, has_changed);
+        if matches!(finished.fate, Fate::Same | Fate::Settled) {
+            return Ok(Gathered::Stored(finished));
         }
         if finished.is_provisional() {
-            if !self.writer.begin_provisional(step)? {
-                return Ok(Gathered::Nothing);
-            }
             self.control.warn(
                 WarningKind::Provisional,
                 "the last time with data is partly unwritten, which was read as fill values; a \
                  later run labels it again, unless you pass --input-complete",
             );
         }
-        let unit = StepToPaint { step, labels, canvases: Canvases::default(), _charge: charge };
-        Ok(Gathered::Unit(vec![finished], unit))
+        Ok(Gathered::Unit(StepToPaint::new(finished, labels, Some(charge))))
     }
 
     fn n_objects(&self) -> usize {
@@ -82,13 +88,15 @@ impl Sink for LabelSink<'_> {
         self.writer.axes().n_levels() * self.writer.axes().n_cells()
     }
 
-    fn encode(&self, unit: &StepToPaint, object: usize, control: &Control) -> Result<Encoded> {
-        let index = self.painter.object(unit.step, object);
-        let (bytes, charge) = self.painter.encode(&unit.labels, &unit.canvases, &index, control)?;
-        Ok(Encoded { key: self.writer.labels.object_key(&index), bytes, _charge: charge })
+    fn encode(&self, unit: &Self::Unit, object: usize, _: &Control) -> Result<Encoded> {
+        self.paint(unit, object)
     }
 
-    fn mark(&self, steps: &[Finished]) -> Result<()> {
-        self.writer.mark(steps, self.progress, self.control)
+    fn write(&self, objects: &[&Encoded]) -> Result<()> {
+        self.journal.write(objects)
+    }
+
+    fn mark(&self, steps: &mut [Finished]) -> Result<()> {
+        self.journal.mark(steps)
     }
 }

@@ -6,64 +6,71 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use bytes::Bytes;
 use serde_json::Value;
 
-use super::Schema;
+use super::counts::{self, Counts};
 use super::extension::{Comparison, Extension};
 use super::placing::Leeway;
-use super::progress::Progress;
 use super::schema::{COUNTS, Contents};
+use super::{Schema, copies};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid};
 use crate::input::cf::{Axes, Coordinate};
-use crate::output;
+use crate::input::format;
+use crate::output::resume::{Latest, Resumable, Shown};
+use crate::output::{self, Head, Hold, Journal, OVERWRITE, Progress, Records};
 use crate::resources::Workers;
-use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray};
+use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrArray, ZarrFormat};
 use crate::store::{DType, Store, Values, c_strides, concurrently, indices};
 
 /// The attribute that counts how often stored times gave way to others.
-pub(super) const TIMES_REPLACED: &str = "times_replaced";
+const TIMES_REPLACED: &str = "times_replaced";
 
 const TIMES_IN_CHUNK: usize = 4096;
 
 pub(crate) struct LabelWriter<'a> {
+    pub hold: Hold,
     pub store: Store,
     pub labels: ZarrArray,
-    pub(crate) counts: ZarrArray,
+    counts: Counts<'a>,
     pub(crate) schema: &'a Schema<'a>,
     /// The catalog as this job found it.
     pub(crate) found: Catalog,
-    pub(super) extension: Extension,
+    extension: Extension,
     is_prepared: AtomicBool,
 }
 
+impl Resumable for LabelWriter<'_> {
+    fn hold(&self) -> &Hold {
+        &self.hold
+    }
+
+    fn show(&self, news: &[Shown], latest: &Latest, saw: &Progress) -> Result<()> {
+        self.counts.show(&self.hold, news, latest, saw)
+    }
+}
+
 impl<'a> LabelWriter<'a> {
-    /// Claims a vacant location, or checks an existing store against the job without changing it.
-    /// `found` is what was there before the input was opened. `may_go` says whether replacing it
-    /// would lose no labels whose input is gone.
+    /// Begins a store at a vacant location, or checks an existing one against the job without
+    /// changing it. `found` is what was there before the input was opened.
     pub fn join(
-        store: &'a Store,
+        store: &Store,
         schema: &'a Schema<'a>,
-        found: Option<Catalog>,
-        (leeway, may_go): (Leeway, bool),
+        found: Option<Head>,
+        leeway: Leeway,
         control: &Control,
     ) -> Result<Self> {
-        let comparison = Comparison { store, schema, leeway, may_go, is_older_than_input: true };
-        if let Some(found) = found {
-            let writer = Self::plan(&comparison, found)?;
+        let is_older_than_input = found.is_some();
+        let blank =
+            Head::of_zarr(schema.options.zarr_format.unwrap_or_default(), schema.attrs.clone());
+        let blank = if schema.options.overwrite { blank.owned() } else { blank };
+        let hold = Hold::new(store, found.map_or_else(|| blank.create(store), Ok)?, control);
+        let writer =
+            Self::plan(&Comparison { store, schema, leeway, is_older_than_input }, schema, hold)?;
+        if is_older_than_input {
             writer.warn_of_other_source(control);
-            return Ok(writer);
         }
-        let claim =
-            Catalog::new(schema.options.zarr_format.unwrap_or_default(), schema.attrs.clone());
-        if store.replace(Catalog::key(claim.format), None, claim.to_bytes())? {
-            return Self::plan(&comparison, claim);
-        }
-        control.check()?;
-        let theirs = output::inspect(store)?
-            .ok_or_else(|| Error::storage("create", store, "another job is removing it"))?;
-        Self::plan(&Comparison { is_older_than_input: false, ..comparison }, theirs)
+        Ok(writer)
     }
 
     fn warn_of_other_source(&self, control: &Control) {
@@ -82,13 +89,13 @@ impl<'a> LabelWriter<'a> {
         }
     }
 
-    fn plan(comparison: &Comparison<'a>, found: Catalog) -> Result<Self> {
-        let Comparison { store, schema, may_go, .. } = *comparison;
+    fn plan(comparison: &Comparison, schema: &'a Schema<'a>, hold: Hold) -> Result<Self> {
+        let (store, found) = (comparison.store, hold.head.catalog.clone());
         let attrs = found.attrs().as_object().cloned().unwrap_or_default();
         let Contents { kind, array, dtype, .. } = schema.contents;
-        output::check_kind(&attrs, kind, store).map_err(|error| {
-            let is_labels = found.attrs()[output::KIND] == kind;
-            let replace = if is_labels { "" } else { ", or pass --overwrite to replace it" };
+        format::check_kind(&attrs, kind, store).map_err(|error| {
+            let is_labels = found.attrs()[format::KIND] == kind;
+            let replace = if is_labels { String::new() } else { format!(", or {OVERWRITE}") };
             invalid!("{error}; choose another output{replace}")
         })?;
         let mut differences = schema.differences(found.attrs());
@@ -96,7 +103,7 @@ impl<'a> LabelWriter<'a> {
             differences.push("the Zarr format differs".to_owned());
         }
         if !differences.is_empty() {
-            return Err(output::mismatch(store, &differences, may_go));
+            return Err(output::mismatch(store, &differences, comparison.leeway.may_go));
         }
         let axes = &schema.axes;
         let extension = if found.nodes.contains_key(array) {
@@ -122,9 +129,10 @@ impl<'a> LabelWriter<'a> {
             return Err(rewritten(store, array));
         }
         Ok(Self {
-            store: store.clone(),
+            store: hold.store.clone(),
+            hold,
             labels,
-            counts,
+            counts: Counts { array: counts, axes },
             schema,
             found,
             extension,
@@ -136,40 +144,95 @@ impl<'a> LabelWriter<'a> {
         &self.schema.axes
     }
 
-    /// How far each step has got by now. `is_first_look` says that the catalog is as it was found.
-    pub fn progress(&self, is_first_look: bool, control: &Control) -> Result<Progress> {
-        let latest =
-            if is_first_look { None } else { Catalog::read_as(&self.store, self.found.format)? };
-        let catalog = latest.as_ref().unwrap_or(&self.found);
+    /// How far each step had got when the store was found, or with `is_anew` has by now. Counts
+    /// that cannot be read become -1.
+    pub fn progress(&self, is_anew: bool, control: &Control) -> Result<Progress> {
+        let latest = if is_anew { self.hold.head.latest(&self.store)? } else { None };
+        let head = latest.as_ref().unwrap_or(&self.hold.head);
         let open = |documents| ZarrArray::open(&self.store, COUNTS, documents);
-        let counts = catalog.nodes.get(COUNTS).map(open).transpose()?.map(ZarrArray::into_array);
-        Progress::read(&self.store, catalog.attrs(), counts, self.axes(), control)
+        let read = || {
+            let counts =
+                head.catalog.nodes.get(COUNTS).map(open).transpose()?.map(ZarrArray::into_array);
+            let n_stored = counts.as_ref().map_or(0, |counts| counts.shape.iter().product());
+            let records = Records::read(
+                &self.store,
+                head.records(),
+                Some(self.axes().n_steps().min(n_stored)),
+                control,
+            )?;
+            counts::progress(records, head.attrs(), counts, self.axes())
+        };
+        match read() {
+            Err(Error::Damaged { object, .. }) => {
+                control
+                    .warn(WarningKind::Storage, format!("{object} was damaged, and is made again"));
+                self.counts.blank_unreadable(&self.store).and_then(|()| read())
+            }
+            progress => progress,
+        }
+    }
+
+    /// The steps that the store had room for when it was found.
+    pub fn n_stored(&self) -> usize {
+        let counts = self.found.nodes.get(COUNTS).and_then(|counts| counts.header(COUNTS).ok());
+        counts.map_or(0, |counts| counts.shape.iter().product())
+    }
+
+    /// Whether the first object of a step is there.
+    pub fn has_begun(&self, step: usize) -> Result<bool> {
+        Ok(self.store.size(&self.labels.object_key(&self.axes().position(step)))?.is_some())
+    }
+
+    /// Whether the store was found in a format version that has records.
+    pub fn has_records(&self) -> bool {
+        self.found.attrs()[format::VERSION] != 1
     }
 
     /// Says that the store has records, which older releases would let go stale.
     pub fn raise_version(&self) -> Result<()> {
-        let version = output::current_version(self.schema.contents.kind);
-        if self.found.attrs()[output::VERSION] == version {
-            return Ok(());
-        }
-        Catalog::update(&self.store, self.found.format, |catalog| {
-            catalog.set_attr(output::VERSION, Some(version.into()));
+        let raise = |head: &mut Head| {
+            head.catalog.set_attr(format::VERSION, Some(format::LATEST_VERSION.into()));
             Ok(())
-        })?;
-        self.store.flush()
+        };
+        if self.has_records() { Ok(()) } else { self.hold.update(raise).map(drop) }
     }
 
-    /// What [`TIMES_REPLACED`] is once this job has prepared the store.
-    pub(super) fn times_replaced(&self) -> u64 {
-        let before = self.found.attrs()[TIMES_REPLACED].as_u64().unwrap_or(0);
-        before.saturating_add(self.extension.replaced_from.is_some().into())
+    /// Whether the arrays are as long as the job's input, and have its times.
+    pub fn is_in_shape(&self) -> bool {
+        self.extension.arrays.is_empty()
+    }
+
+    /// If stored times are to give way, drops their steps and stores the new times. Says whether it
+    /// did.
+    pub fn replace_times(
+        &self,
+        progress: &Progress,
+        workers: &Workers,
+        control: &Control,
+    ) -> Result<bool> {
+        let Some(time) = self.extension.replaced_from else { return Ok(false) };
+        self.raise_version()?;
+        let steps: Vec<usize> = (time * self.axes().steps_per_time()..self.n_stored()).collect();
+        // Some of them may lie past the end of what the job looked at.
+        let records =
+            Records::read(&self.store, self.hold.head.records(), Some(self.n_stored()), control)?;
+        let saw = Progress::new(records, vec![0; self.n_stored()], progress.provisional.clone());
+        Journal::new(self, &saw, control).drop_steps(&steps)?;
+        self.prepare(workers, control).map(|()| true)
     }
 
     /// Creates or lengthens the arrays. Labels may be written meanwhile, but not marked.
     pub fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
-        if self.extension.arrays.is_empty() || self.is_prepared.load(Relaxed) {
-            return Ok(());
+        if !self.is_prepared.load(Relaxed) {
+            let extended =
+                (!self.is_in_shape()).then(|| self.extend(workers, control)).transpose()?;
+            copies::keep(&self.hold, extended.as_ref().unwrap_or(&self.hold.head))?;
+            self.is_prepared.store(true, Relaxed);
         }
+        Ok(())
+    }
+
+    fn extend(&self, workers: &Workers, control: &Control) -> Result<Head> {
         let (mut arrays, replaces) =
             (self.extension.arrays.clone(), self.extension.replaced_from.is_some());
         let write_chunks = |(name, documents): &(&String, &Documents)| match self
@@ -179,7 +242,10 @@ impl<'a> LabelWriter<'a> {
             .find(|(c, _)| c.header.name == **name)
         {
             Some((coordinate, from)) => self.write_coordinate(coordinate, *from, documents),
-            None if *name == COUNTS => self.blank_counts(),
+            // In v2 an absent chunk reads as 0, which would say "finished".
+            None if *name == COUNTS && self.found.format == ZarrFormat::V2 => {
+                self.counts.blank_unreadable(&self.store)
+            }
             None => Ok(()),
         };
         // An array's own metadata follows its chunks, for readers that ignore the catalog.
@@ -205,9 +271,10 @@ impl<'a> LabelWriter<'a> {
             large.map(|large| arrays.extend(large))
         })?;
         self.store.flush()?;
-        Catalog::update(&self.store, self.found.format, |catalog| {
+        self.hold.update(|Head { catalog, .. }| {
             if replaces {
-                catalog.set_attr(TIMES_REPLACED, Some(self.times_replaced().into()));
+                let before = catalog.attrs()[TIMES_REPLACED].as_u64().unwrap_or(0);
+                catalog.set_attr(TIMES_REPLACED, Some(before.saturating_add(1).into()));
             }
             for (name, documents) in &arrays {
                 let shape: Vec<usize> =
@@ -218,33 +285,7 @@ impl<'a> LabelWriter<'a> {
                 catalog.nodes.entry(name.clone()).or_insert_with(|| documents.clone()).grow(&shape);
             }
             Ok(())
-        })?;
-        self.is_prepared.store(true, Relaxed);
-        Ok(())
-    }
-
-    /// In v2 an absent chunk reads as 0, which would say "finished".
-    fn blank_counts(&self) -> Result<()> {
-        if self.found.format != crate::ZarrFormat::V2 {
-            return Ok(());
-        }
-        let blank = Bytes::from(self.counts.encode(&self.blank_count_chunk())?);
-        let chunks = self
-            .counts
-            .header
-            .shape
-            .iter()
-            .zip(&self.counts.chunks)
-            .map(|(len, &chunk)| 0..len.div_ceil(chunk));
-        concurrently(&indices(chunks.collect()).collect::<Vec<_>>(), |index| {
-            let key = self.counts.object_key(index);
-            Ok(self.store.size(&key)?.is_some() || self.store.replace(&key, None, blank.clone())?)
         })
-        .map(drop)
-    }
-
-    pub(crate) fn blank_count_chunk(&self) -> Values {
-        Values::of(vec![-1i64; self.counts.chunks.iter().product()])
     }
 
     /// Keeps what lies before `from`, whose input may be gone, and what lies beyond this job's end,
@@ -305,7 +346,8 @@ fn first_arrays(schema: &Schema, found: &Catalog) -> Result<Extension> {
             if is_growing(&schema.axes, dim) { TIMES_IN_CHUNK } else { len.max(1) }
         };
         let chunks = header.dims.iter().zip(&header.shape).map(chunk).collect();
-        arrays.push(NewArray::new(header, coordinate.dtype, chunks, Codec::default()));
+        let new = NewArray::new(header, coordinate.dtype, chunks, Codec::default());
+        arrays.push(NewArray { checksum: true, ..new });
         extension.coordinates.push((coordinate.clone(), 0));
     }
     for new in arrays {
