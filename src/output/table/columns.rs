@@ -9,6 +9,7 @@ use crate::input::field::{Aligned, Taken};
 use crate::measure::{Measured, Summary};
 use crate::measure::{Shape, Shapes};
 use crate::mesh::mix;
+use crate::output::Flag;
 use crate::output::labels::LabelStore;
 
 /// Marks the columns that are in degrees on a sphere and in metres on a plane.
@@ -49,7 +50,7 @@ enum Source {
 }
 
 pub(crate) struct TableColumns<'a> {
-    labels: &'a LabelStore,
+    pub(super) labels: &'a LabelStore,
     columns: Vec<(Column, Source)>,
     coordinates: Vec<StepCoordinate<'a>>,
     /// What the grid cannot give.
@@ -165,15 +166,28 @@ impl<'a> TableColumns<'a> {
     /// A step's outcome: a hash of its labels and coordinates in the high half, and the hash of its
     /// `statistics` in the low. So it tells, with nothing read, whether the labels have changed.
     pub(super) fn outcome(&self, step: usize, statistics: u32) -> u64 {
-        let is_stored = self.labels.progress.counts.get(step).is_some_and(|&count| count >= 0);
-        let words = self.coordinates.iter().filter(|_| is_stored).map(|one| one.hash_at(step));
-        let words = words.chain(self.labels.progress.records.get(step).known_outcome());
-        let labels = words.fold(self.signature(step), |hash, word| mix(hash ^ word));
-        (labels >> 32).max(1) << 32 | u64::from(statistics)
+        let digest = self.labels.progress.records.get(step).known_outcome();
+        self.labels_half(step, digest) << 32 | u64::from(statistics)
     }
 
-    pub(super) fn is_made_from_labels(&self, step: usize, outcome: u64) -> bool {
-        self.outcome(step, outcome as u32) == outcome
+    fn labels_half(&self, step: usize, digest: Option<u64>) -> u64 {
+        let words = self.coordinates.iter().map(|one| one.hash_at(step)).chain(digest);
+        (words.fold(self.signature(step), |hash, word| mix(hash ^ word)) >> 32).max(1)
+    }
+
+    /// Whether rows with this outcome are of a step's labels, if the labels can tell.
+    pub(super) fn is_of_labels(&self, step: usize, outcome: u64) -> Option<bool> {
+        let progress = &self.labels.progress;
+        if !progress.is_shown(step) {
+            return progress.is_dropped(step).then_some(false);
+        }
+        let record = progress.records.get(step);
+        let fits = |digest| self.labels_half(step, digest) == outcome >> 32;
+        if fits(record.known_outcome()) || (!record.has_input() && fits(None)) {
+            return Some(true);
+        }
+        // The labels may have got or lost their record since.
+        (record.is(Flag::Known) && !fits(None)).then_some(false)
     }
 
     /// All that format version 1 knows of a step: a hash of its number, its count and its times.

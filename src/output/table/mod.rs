@@ -5,12 +5,10 @@ pub(super) mod coordinates;
 pub(super) mod parquet;
 mod parts;
 mod sink;
-pub(super) mod summary;
+pub(super) mod survey;
 mod writer;
 
 pub(crate) use columns::TableColumns;
-pub(super) use parts::picked;
 pub(crate) use sink::TableSink;
-pub(crate) use summary::describe;
-pub(super) use writer::RECORDS;
-pub(crate) use writer::{Found, Table};
+pub(crate) use writer::Table;
+pub(super) use writer::stated_count;

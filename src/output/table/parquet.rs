@@ -1,5 +1,6 @@
 //! Columns in memory, to and from Parquet.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -21,6 +22,10 @@ use crate::mesh::mix;
 pub(crate) const NULL: i64 = i64::MIN;
 
 const ROWS_IN_GROUP: usize = 1 << 20;
+
+/// The digits of a file's checksum follow this, within so many bytes of its end.
+const CHECKSUM: &str = "cubulus-crc32c:";
+const CHECKSUM_REACH: usize = 16 << 10;
 
 #[derive(Clone)]
 pub(crate) enum Cells {
@@ -101,9 +106,43 @@ impl Cells {
 /// A file with the columns' units and these settings. The first column must hold integers.
 pub(crate) fn encode(rows: &[Column], settings: &Value) -> crate::Result<Bytes> {
     let units = rows.iter().filter_map(|column| Some((column.name.clone(), column.units.clone()?)));
-    let metadata =
-        vec![("units", units.collect::<Value>().to_string()), ("cubulus", settings.to_string())];
-    write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))
+    let metadata = vec![
+        ("units", units.collect::<Value>().to_string()),
+        ("cubulus", settings.to_string()),
+        ("cubulus_checksum", format!("{CHECKSUM}00000000")),
+    ];
+    let mut bytes = write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))?;
+    if let Some((digits, sum)) = checksum(&bytes) {
+        bytes[digits].copy_from_slice(sum.as_bytes());
+    }
+    Ok(bytes.into())
+}
+
+/// Where a file states its checksum, and what that must be: the CRC32C of all its other bytes.
+fn checksum(bytes: &[u8]) -> Option<(Range<usize>, String)> {
+    let from = bytes.len().saturating_sub(CHECKSUM_REACH);
+    let at = bytes[from..].windows(CHECKSUM.len()).rposition(|word| word == CHECKSUM.as_bytes())?;
+    let start = from + at + CHECKSUM.len();
+    let sum = crc32c::crc32c_append(crc32c::crc32c(&bytes[..start]), bytes.get(start + 8..)?);
+    Some((start..start + 8, format!("{sum:08x}")))
+}
+
+/// Whether a file fits its checksum. Of one from an earlier release, only the footer is tried.
+pub(super) fn is_sound(bytes: &Bytes) -> bool {
+    match checksum(bytes) {
+        Some((digits, sum)) => bytes[digits] == *sum.as_bytes(),
+        None => catching(Error::Internal, || Ok(SerializedFileReader::new(bytes.clone()).is_ok()))
+            .unwrap_or(false),
+    }
+}
+
+pub(crate) fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
+    let pick = |column: &Column| Column {
+        name: column.name.clone(),
+        units: column.units.clone(),
+        cells: column.cells.pick(rows.iter().copied()),
+    };
+    columns.iter().map(pick).collect()
 }
 
 /// [`read`] for the file at a `place`, which is made again if it is removed.
@@ -114,16 +153,21 @@ pub(crate) fn decode(
     place: &str,
 ) -> crate::Result<Vec<Column>> {
     let blame = |cause: String| damaged(place, &cause);
+    if !is_sound(bytes) {
+        return Err(damaged(place, "it is not as it was written"));
+    }
     catching(blame, || {
         read(bytes.clone(), model, is_whole).map_err(|error| blame(error.to_string()))
     })
 }
 
 pub(crate) fn damaged(place: &str, cause: &str) -> Error {
-    Error::damaged(place, format!("{cause}; if it is removed, the next run makes it again"))
+    let remedy =
+        "if it is removed, the next run makes it again, but loses rows whose input is gone";
+    Error::damaged(place, format!("{cause}; {remedy}"))
 }
 
-fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Bytes> {
+fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Vec<u8>> {
     let metadata =
         metadata.into_iter().map(|(key, value)| KeyValue::new(key.to_owned(), value)).collect();
     let mut properties = WriterProperties::builder()
@@ -190,7 +234,7 @@ fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Bytes> {
         }
         group.close()?;
     }
-    Ok(file.into_inner()?.into())
+    file.into_inner()
 }
 
 fn put<T: DataType>(
@@ -205,7 +249,7 @@ fn put<T: DataType>(
 }
 
 /// As far as a file can hold so many; 0 if it is damaged.
-pub(super) fn n_rows(bytes: &Bytes) -> usize {
+pub(crate) fn n_rows(bytes: &Bytes) -> usize {
     let claimed = SerializedFileReader::new(bytes.clone())
         .map(|file| file.metadata().file_metadata().num_rows());
     claimed.map_or(0, |rows| (rows.max(0) as usize).min(bytes.len()))

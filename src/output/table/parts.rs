@@ -3,19 +3,18 @@
 //! A step's rows only ever replace its earlier rows in the same part, so neither a kill nor a
 //! second job can leave a row twice.
 
-use std::collections::BTreeSet;
-
 use bytes::Bytes;
 use serde_json::Value;
 
 use super::columns::TableColumns;
-use super::parquet::{self, Column};
+use super::parquet::{self, Cells, Column, picked};
 use crate::control::Control;
-use crate::error::{Error, Result};
-use crate::store::{ByteRange, Store};
+use crate::error::Result;
+use crate::output::{Finished, Journal};
+use crate::store::Store;
 
 pub(super) struct Parts<'a> {
-    pub store: &'a Store,
+    pub store: Store,
     pub columns: &'a TableColumns<'a>,
     /// Stands in the metadata of each.
     pub settings: Value,
@@ -27,8 +26,9 @@ impl Parts<'_> {
         step / self.steps_in_each
     }
 
-    pub fn name(part: usize) -> String {
-        format!("part-{part:08}.parquet")
+    /// Of the part that owns a step.
+    pub fn key_of(&self, step: usize) -> String {
+        format!("part-{:08}.parquet", self.of_step(step))
     }
 
     pub fn encode(&self, rows: &[Column]) -> Result<Bytes> {
@@ -40,89 +40,69 @@ impl Parts<'_> {
         n_rows.saturating_mul(24 * self.columns.len())
     }
 
-    /// Replaces the rows of some rising steps of one part by the `encoded` ones, or by none.
-    /// Returns the part's size.
+    /// Replaces the rows of some rising steps of one part by the `encoded` ones, or by none, as far
+    /// as no other run has taken these steps.
     pub fn replace_rows(
         &self,
-        steps: &[usize],
+        steps: &[Finished],
         encoded: Option<&Bytes>,
+        journal: &Journal,
         control: &Control,
-    ) -> Result<usize> {
-        let name = Self::name(self.of_step(steps[0]));
-        let place = self.store.describe(&name);
+    ) -> Result<()> {
+        let key = self.key_of(steps[0].step);
+        let place = self.store.describe(&key);
         let decode = |bytes: &Bytes| parquet::decode(bytes, &self.columns.empty(), true, &place);
-        let mut size = 0;
-        self.store.update(&name, |old| {
+        journal.claim(steps)?;
+        self.store.update(&key, |old| {
+            let permits = steps.iter().zip(journal.permits(steps)?);
+            let ours: Vec<usize> =
+                permits.filter_map(|(done, permit)| permit.map(|_| done.step)).collect();
+            let is_all = ours.len() == steps.len();
+            if ours.is_empty() || (old.is_none() && is_all) {
+                return Ok(encoded.filter(|_| is_all).cloned());
+            }
             // Rows of both are held as stored, and twice as columns while they are put in order.
-            let both = || old.into_iter().chain(encoded).filter(|_| old.is_some());
+            let both = || old.into_iter().chain(encoded);
             let n_rows: usize = both().map(parquet::n_rows).sum();
             let stored: usize = both().map(Bytes::len).sum();
             let _charge = control.ledger.charge(stored + self.bytes_to_encode(n_rows))?;
-            let others = old.map(decode).transpose()?.and_then(|old| without_steps(&old, steps));
-            let bytes = match (others, encoded) {
-                (Some(others), Some(encoded)) => self.encode(&merge(others, decode(encoded)?))?,
-                (None, Some(encoded)) => encoded.clone(),
-                (others, None) => self.encode(&others.unwrap_or_else(|| self.columns.empty()))?,
+            let rows_of = |bytes: Option<&Bytes>, is_ours: bool| -> Result<Vec<Column>> {
+                let all = bytes.map_or_else(|| Ok(self.columns.empty()), decode)?;
+                let step_of = all[0].cells.integers();
+                let is_kept =
+                    |&row: &usize| ours.binary_search(&(step_of[row] as usize)).is_ok() == is_ours;
+                Ok(picked(&all, &(0..step_of.len()).filter(is_kept).collect::<Vec<_>>()))
             };
-            size = bytes.len();
-            Ok(Some(bytes))
-        })?;
-        Ok(size)
+            let others = rows_of(old, false)?;
+            match encoded {
+                Some(encoded) if is_all && others[0].cells.integers().is_empty() => {
+                    Ok(Some(encoded.clone()))
+                }
+                _ => self.encode(&merge(others, rows_of(encoded, true)?)).map(Some),
+            }
+        })
     }
 
-    /// Those of these parts that are gone or, on disk, cut short. In a bucket a listing tells,
-    /// which spares a request for each.
-    pub fn lost(&self, parts: &BTreeSet<usize>) -> Result<BTreeSet<usize>> {
-        let is_remote = self.store.is_remote();
-        let listed = if is_remote && !parts.is_empty() { self.store.list("")? } else { None };
-        let listed: Option<BTreeSet<String>> = listed.map(Vec::into_iter).map(Iterator::collect);
-        let if_lost = |&&part: &&usize| {
-            let is_there = match &listed {
-                Some(names) => names.contains(&Self::name(part)),
-                None => match self.store.read(&Self::name(part), ByteRange::Last(4)) {
-                    Err(Error::Damaged { .. }) => false,
-                    end => end?.is_some_and(|end| end.bytes == b"PAR1"[..]),
-                },
-            };
-            Ok((!is_there).then_some(part))
+    /// The rows that each of some steps of one part has.
+    pub fn count_rows(&self, steps: &[usize]) -> Result<Vec<i64>> {
+        let (key, model) =
+            (self.key_of(steps[0]), [Column::plain("step", Cells::Integer(Vec::new()))]);
+        let Some(bytes) = self.store.get(&key)? else { return Ok(vec![0; steps.len()]) };
+        let columns = parquet::decode(&bytes, &model, false, &self.store.describe(&key))?;
+        let before = |step: usize| {
+            columns[0].cells.integers().partition_point(|&own| own < step as i64) as i64
         };
-        let parts: Vec<&usize> = parts.iter().collect();
-        Ok(self.store.map(&parts, if_lost)?.into_iter().flatten().collect())
+        Ok(steps.iter().map(|&step| before(step + 1) - before(step)).collect())
     }
 
-    /// Removes what is left of a lost part, unless another job has written it again.
-    pub fn remove_if_cut_short(&self, part: usize) -> Result<()> {
-        let is_left = !self.store.is_remote() && !self.lost(&BTreeSet::from([part]))?.is_empty();
-        if is_left && self.store.size(&Self::name(part))?.is_some() {
-            self.store.remove(&Self::name(part))?;
-        }
-        Ok(())
-    }
-
-    /// Even a table without steps must open, with its columns.
+    /// Even a table without rows must open, with its columns.
     pub fn create_first(&self) -> Result<()> {
-        if self.store.size(&Self::name(0))?.is_none() {
-            self.store.replace(&Self::name(0), None, self.encode(&self.columns.empty())?)?;
+        if self.store.size(&self.key_of(0))?.is_none() {
+            let empty = self.encode(&self.columns.empty())?;
+            self.store.update(&self.key_of(0), |old| Ok(old.is_none().then(|| empty.clone())))?;
         }
-        Ok(())
+        self.store.flush()
     }
-}
-
-pub(in crate::output) fn picked(columns: &[Column], rows: &[usize]) -> Vec<Column> {
-    let pick = |column: &Column| Column {
-        name: column.name.clone(),
-        units: column.units.clone(),
-        cells: column.cells.pick(rows.iter().copied()),
-    };
-    columns.iter().map(pick).collect()
-}
-
-/// The rows of all but these rising steps; `None` if there are none.
-fn without_steps(columns: &[Column], steps: &[usize]) -> Option<Vec<Column>> {
-    let step_of = columns[0].cells.integers();
-    let is_other = |&row: &usize| steps.binary_search(&(step_of[row] as usize)).is_err();
-    let rows: Vec<usize> = (0..step_of.len()).filter(is_other).collect();
-    (!rows.is_empty()).then(|| picked(columns, &rows))
 }
 
 /// The rows of both, in step order.

@@ -4,39 +4,61 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use super::parts::Parts;
 use super::writer::Table;
 use crate::control::Control;
 use crate::error::Result;
 use crate::measure::{Measured, Shapes};
-use crate::output::{Encoded, Finished, Gathered, Sink};
+use crate::output::{Encoded, Finished, Gathered, Journal, Sink};
 use crate::resources::Charge;
 use crate::store::Store;
 
-type Steps = Vec<(Finished, Measured, Charge)>;
+pub(crate) struct MeasuredStep {
+    finished: Finished,
+    measured: Measured,
+    _charge: Charge,
+}
+
+/// The steps of a part that is still to be written.
+#[derive(Default)]
+struct Gathering {
+    n_expected: usize,
+    steps: Vec<MeasuredStep>,
+}
 
 pub(crate) struct TableSink<'a> {
     table: &'a Table<'a>,
     shapes: &'a Shapes<'a>,
-    /// For each part that is still to be written: how many steps it gets, and those that it has.
-    parts: Mutex<BTreeMap<usize, (usize, Steps)>>,
+    journal: Journal<'a>,
+    parts: Mutex<BTreeMap<usize, Gathering>>,
+    control: &'a Control,
 }
 
 impl<'a> TableSink<'a> {
     /// A sink for these rising steps.
-    pub fn new(table: &'a Table<'a>, shapes: &'a Shapes<'a>, steps: &[usize]) -> Self {
-        let expect = |steps: &[usize]| (table.parts.of_step(steps[0]), (steps.len(), Vec::new()));
-        Self { table, shapes, parts: Mutex::new(table.by_part(steps).map(expect).collect()) }
+    pub fn new(
+        table: &'a Table<'a>,
+        shapes: &'a Shapes<'a>,
+        steps: &[usize],
+        control: &'a Control,
+    ) -> Self {
+        let expect = |steps: &[usize]| {
+            (
+                table.parts.of_step(steps[0]),
+                Gathering { n_expected: steps.len(), steps: Vec::new() },
+            )
+        };
+        let parts = Mutex::new(table.by_part(steps).map(expect).collect());
+        Self { table, shapes, journal: table.journal(control), parts, control }
     }
 }
 
 impl Sink for TableSink<'_> {
     type Outcome = (Measured, Charge);
-    /// The part's number, and its steps. Each is let go as soon as it has become rows.
-    type Unit = (usize, Mutex<Steps>);
+    /// The steps of one part. Each is let go as soon as it has become rows.
+    type Unit = Mutex<Vec<MeasuredStep>>;
 
     fn store(&self) -> &Store {
-        self.table.parts.store
+        &self.table.parts.store
     }
 
     fn gather(
@@ -44,45 +66,51 @@ impl Sink for TableSink<'_> {
         mut finished: Finished,
         (measured, charge): Self::Outcome,
     ) -> Result<Gathered<Self::Unit>> {
-        let outcome = self.table.parts.columns.outcome(finished.step, measured.hash_of_summaries());
-        (finished.record.outcome, finished.fate) =
-            (outcome, self.table.fate(finished.step, outcome));
-        let (part, mut parts) = (self.table.parts.of_step(finished.step), self.parts.lock());
-        let (expected, steps) = parts.entry(part).or_default();
-        steps.push((finished, measured, charge));
-        if steps.len() < *expected {
+        let (step, parts) = (finished.step, &self.table.parts);
+        finished.record.outcome = parts.columns.outcome(step, measured.hash_of_summaries());
+        self.journal.judge(&mut finished);
+        let mut all = self.parts.lock();
+        let Gathering { n_expected, steps } = all.entry(parts.of_step(step)).or_default();
+        steps.push(MeasuredStep { finished, measured, _charge: charge });
+        if steps.len() < *n_expected {
             return Ok(Gathered::Nothing);
         }
-        let mut steps = std::mem::take(steps);
-        steps.sort_unstable_by_key(|(finished, ..)| finished.step);
-        Ok(Gathered::Unit(steps.iter().map(|step| step.0).collect(), (part, steps.into())))
+        steps.sort_unstable_by_key(|one| one.finished.step);
+        Ok(Gathered::Unit(std::mem::take(steps).into()))
     }
 
-    fn encode(&self, (part, steps): &Self::Unit, _: usize, control: &Control) -> Result<Encoded> {
-        let (parts, steps) = (&self.table.parts, std::mem::take(&mut *steps.lock()));
-        let n_rows = steps.iter().map(|step| step.1.volumes.len()).sum();
+    fn encode(&self, steps: &Self::Unit, _: usize, control: &Control) -> Result<Encoded> {
+        let (parts, all) = (&self.table.parts, std::mem::take(&mut *steps.lock()));
+        let steps: Vec<Finished> = all.iter().map(|one| one.finished).collect();
+        let n_rows = all.iter().map(|one| one.measured.volumes.len()).sum();
         let mut charge = control.ledger.charge(self.shapes.bytes_for(n_rows))?;
-        let shapes = self.shapes.of(&steps.iter().map(|step| &step.1).collect::<Vec<_>>())?;
+        let shapes = self.shapes.of(&all.iter().map(|one| &one.measured).collect::<Vec<_>>())?;
         charge.set(parts.bytes_to_encode(n_rows))?;
         let mut rows = parts.columns.empty();
-        for ((finished, measured, _charge), shapes) in steps.into_iter().zip(shapes) {
-            parts.columns.append(&mut rows, finished.step, &measured, &shapes);
+        for (one, shapes) in all.into_iter().zip(shapes) {
+            parts.columns.append(&mut rows, one.finished.step, &one.measured, &shapes);
         }
         let bytes = parts.encode(&{ rows })?;
         charge.set(bytes.len())?;
-        Ok(Encoded { key: Parts::name(*part), bytes, _charge: charge })
+        Ok(Encoded { key: parts.key_of(steps[0].step), bytes, steps, _charge: charge })
     }
 
-    fn writes_plainly(&self) -> bool {
+    fn gains_by_batches(&self) -> bool {
         false
     }
 
-    fn write(&self, object: Encoded, steps: &[Finished], control: &Control) -> Result<usize> {
-        let steps: Vec<usize> = steps.iter().map(|finished| finished.step).collect();
-        self.table.parts.replace_rows(&steps, Some(&object.bytes), control)
+    fn write(&self, objects: &[&Encoded]) -> Result<()> {
+        objects.iter().try_for_each(|object| {
+            self.table.parts.replace_rows(
+                &object.steps,
+                Some(&object.bytes),
+                &self.journal,
+                self.control,
+            )
+        })
     }
 
-    fn mark(&self, steps: &[Finished]) -> Result<()> {
-        self.table.mark(steps)
+    fn mark(&self, steps: &mut [Finished]) -> Result<()> {
+        self.journal.mark(steps)
     }
 }

@@ -1,83 +1,96 @@
 //! Creates and continues a table, and keeps it in step with its labels.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use serde_json::{Map, Value, json};
 
 use super::columns::TableColumns;
 use super::parts::Parts;
-use super::summary::{self, SUMMARY, describe, done_steps};
+use super::survey;
 use crate::control::{Control, WarningKind};
-use crate::error::{Result, invalid};
-use crate::output::labels::{LabelStore, SETTINGS};
-use crate::output::{self, Fate, Finished, Flag, Record, Records};
-use crate::store::{Store, json_bytes};
+use crate::error::{Error, Result};
+use crate::input::cf::MAX_STEPS;
+use crate::input::format;
+use crate::output::labels::SETTINGS;
+use crate::output::resume::{Latest, Resumable, Shown};
+use crate::output::{self, Finished, Flag, Found, Head, Hold, Journal, Progress, Record, Records};
+use crate::store::Store;
 
 const KIND: &str = "table";
-pub(in crate::output) const RECORDS: &str = "_records";
 
 /// A part holds about this many labels' worth of steps.
 const PART_VALUES: usize = 1 << 28;
 /// It is held in memory whole, so it gets no more steps than make about this many rows.
 const PART_ROWS: usize = 1 << 17;
 
-/// The outcome of a step whose rows were taken out.
+/// The outcome with which earlier releases recorded a step whose rows were taken out.
 const NO_ROWS: u64 = 0;
 
-/// What is at a table's location.
-pub(crate) struct Found {
-    pub(in crate::output) summary: Value,
-    pub(in crate::output) records: Records,
+/// A number of steps in a head, which may be damaged.
+pub(in crate::output) fn stated_count(value: &Value) -> usize {
+    value.as_u64().map_or(0, |count| count.min(MAX_STEPS as u64) as usize)
 }
 
-impl Found {
-    /// `None` if the location is vacant. It must be looked at before the labels are opened, so that
-    /// it has no steps that were labelled since.
-    pub fn at(store: &Store, control: &Control) -> Result<Option<Self>> {
-        output::check_writable(store)?;
-        let summary = match describe(store)? {
-            Some(summary) => summary,
-            None if output::is_vacant(store)? => return Ok(None),
-            // The summary is a table's first object, so a job that has just begun shows now.
-            None => describe(store)?.ok_or_else(|| output::not_ours(store, KIND))?,
-        };
-        let records = Records::read(store, RECORDS, summary::extent(&summary), control)?;
-        Ok(Some(Self { summary, records }))
+/// Whether each of the first steps is `done`.
+fn stated_done(head: &Head, n_steps: usize) -> Vec<bool> {
+    let mut done = vec![false; n_steps];
+    for range in head.attrs()["done"].as_array().into_iter().flatten() {
+        let [start, end] = [0, 1].map(|at| stated_count(&range[at]).min(n_steps));
+        done[start.min(end)..end].fill(true);
     }
-
-    pub fn is_being_removed(&self) -> bool {
-        self.summary[output::KIND] == output::REMOVED
-    }
-
-    pub fn remove(store: &Store) -> Result<()> {
-        store.write(SUMMARY, json_bytes(&output::mark(output::REMOVED).into()))?;
-        output::remove_all_then(store, SUMMARY)
-    }
+    done
 }
 
 pub(crate) struct Table<'a> {
     pub(super) parts: Parts<'a>,
-    pub records: Records,
-    /// The summary of a table without steps.
-    blank: Value,
-    /// The format version that was found, if a table was.
-    version: Option<u64>,
-    done: BTreeSet<usize>,
-    /// Steps whose rows were made from other labels.
+    pub hold: Hold,
+    /// A step is done only if its rows are known to be of the labels as they are now.
+    pub progress: Progress,
+    /// The head of a table without steps.
+    blank: Head,
+    /// The steps whose rows are known to be of other labels.
     stale: BTreeSet<usize>,
-    /// Done steps in parts that are lost.
-    lost: BTreeSet<usize>,
+    /// One past the last step that may have rows.
+    extent: usize,
+}
+
+impl Resumable for Table<'_> {
+    fn hold(&self) -> &Hold {
+        &self.hold
+    }
+
+    fn show(&self, news: &[Shown], latest: &Latest, _: &Progress) -> Result<()> {
+        let change = |head: &mut Head| {
+            let extent =
+                news.iter().map(|one| one.step + 1).fold(self.stated_extent(head)?, usize::max);
+            let mut done = stated_done(head, extent);
+            for one in latest()? {
+                done[one.step] = one.count >= 0 && !one.is_provisional;
+            }
+            let steps: Vec<usize> = (0..extent).filter(|&step| done[step]).collect();
+            let ranges = steps
+                .chunk_by(|a, b| a + 1 == *b)
+                .map(|run| json!([run[0], run[run.len() - 1] + 1]));
+            head.catalog.set_attr("done", Some(ranges.collect()));
+            head.catalog.set_attr("extent", Some(extent.into()));
+            Ok(())
+        };
+        self.hold.update(change).map(drop)
+    }
 }
 
 impl<'a> Table<'a> {
-    /// Checks what was found against the job, and changes nothing.
-    pub fn plan(
-        store: &'a Store,
+    /// Checks what was found against the job, or begins a table. `replaces` says that it takes the
+    /// place of another.
+    pub fn open(
+        store: &Store,
         found: Option<Found>,
-        labels: &LabelStore,
         columns: &'a TableColumns,
+        replaces: bool,
         control: &Control,
     ) -> Result<Self> {
+        let labels = columns.labels;
         let (attrs, axes) = (&labels.group().attrs.map, &labels.field.axes);
         let mut settings = output::mark(KIND);
         let own = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
@@ -88,91 +101,78 @@ impl<'a> Table<'a> {
         let most_rows = labels.progress.counts.iter().fold(1, |most, &count| count.max(most));
         let by_values = PART_VALUES / (axes.n_levels() * axes.n_cells());
         let steps_in_each = by_values.min(PART_ROWS / most_rows as usize).clamp(1, 1024);
-        let mut blank = Value::from(settings.clone());
-        blank["source"] = json!(attrs.get("source"));
-        (blank["steps_per_part"], blank["done"]) = (steps_in_each.into(), json!([]));
-        let mut table = Self {
-            parts: Parts { store, columns, settings: settings.into(), steps_in_each },
-            records: Records::read(store, RECORDS, 0, control)?,
-            blank,
-            version: None,
-            done: BTreeSet::new(),
-            stale: BTreeSet::new(),
-            lost: BTreeSet::new(),
-        };
-        if let Some(found) = found {
-            table.take_over(found, labels)?;
-        }
-        Ok(table)
-    }
+        let mut blank = Head::of_parquet(settings.clone());
+        blank.catalog.set_attr("source", Some(json!(attrs.get("source"))));
+        blank.catalog.set_attr("steps_per_part", Some(steps_in_each.into()));
+        blank.catalog.set_attr("done", Some(json!([])));
 
-    /// Fails unless a stored table has this one's settings. Returns its steps in a part.
-    fn check(&self, summary: &Value) -> Result<usize> {
-        let store = self.parts.store;
-        output::check_kind(summary.as_object().unwrap_or(&Map::new()), KIND, store)?;
-        let names = SETTINGS.into_iter().chain(["columns", "null_columns"]);
-        let differences = output::differences(names, summary, &self.blank);
-        if !differences.is_empty() {
-            return Err(output::mismatch(store, &differences, true));
-        }
-        let steps = summary["steps_per_part"].as_u64().filter(|&steps| steps > 0);
-        steps.map(|steps| steps as usize).ok_or_else(|| {
-            invalid!("{} is damaged; measure again with --overwrite", store.describe(SUMMARY))
-        })
-    }
-
-    fn take_over(&mut self, Found { summary, records }: Found, labels: &LabelStore) -> Result<()> {
-        self.parts.steps_in_each = self.check(&summary)?;
-        (self.records, self.done) = (records, done_steps(&summary));
-        self.version = summary[output::VERSION].as_u64();
-        let is_of_these_labels = match self.version {
-            Some(1) => self.assume_records(&summary, labels),
-            _ => summary["source"] == self.blank["source"],
+        let Found { head, records } = match found {
+            Some(found) => found,
+            None => {
+                Found::begun(store, if replaces { blank.clone().owned() } else { blank.clone() })?
+            }
         };
-        let is_stale = |&step: &usize| match self.records.get(step).known_outcome() {
-            Some(NO_ROWS) | None => false,
-            Some(outcome) => !self.parts.columns.is_made_from_labels(step, outcome),
-        };
-        self.stale = (0..summary::extent(&summary)).filter(is_stale).collect();
-        if !is_of_these_labels && (self.version == Some(1) || !self.stale.is_empty()) {
-            let difference = "the steps in it have other times or counts in these labels";
-            return Err(output::mismatch(self.parts.store, &[difference.to_owned()], true));
-        }
+        let steps_in_each = check(store, &head, &blank)?;
+        let hold = Hold::new(store, head, control);
         let parts =
-            self.parts.lost(&self.done.iter().map(|&at| self.parts.of_step(at)).collect())?;
-        let is_lost = |step: &usize| parts.contains(&self.parts.of_step(*step));
-        self.lost = self.done.iter().copied().filter(is_lost).collect();
+            Parts { store: hold.store.clone(), columns, settings: settings.into(), steps_in_each };
+        let progress = Progress::new(records, Vec::new(), BTreeSet::new());
+        let mut table = Self { parts, hold, progress, blank, stale: BTreeSet::new(), extent: 0 };
+        table.compare_with_labels().map(|()| table)
+    }
+
+    fn is_version_1(&self) -> bool {
+        self.hold.head.attrs()[format::VERSION] == 1
+    }
+
+    /// One past the last step that a head says may have rows, as far as the parts bear that out.
+    fn stated_extent(&self, head: &Head) -> Result<usize> {
+        let ends = head.attrs()["done"].as_array().into_iter().flatten().map(|range| &range[1]);
+        let stated = ends.chain([&head.attrs()["extent"]]).map(stated_count).max().unwrap_or(0);
+        let n_steps = self.parts.columns.labels.field.axes.n_steps();
+        if stated <= n_steps {
+            return Ok(stated);
+        }
+        let n_parts = self.parts.store.list("")?.map_or(0, |names| names.len());
+        Ok(stated.min(n_steps + n_parts * self.parts.steps_in_each))
+    }
+
+    fn compare_with_labels(&mut self) -> Result<()> {
+        let (head, columns) = (&self.hold.head, self.parts.columns);
+        let mut records = self.progress.records.clone();
+        let n_steps = columns.labels.field.axes.n_steps();
+        self.extent =
+            self.stated_extent(head)?.max(records.steps().last().map_or(0, |last| last + 1));
+        let done = stated_done(head, self.extent);
+        let is_same_source = if self.is_version_1() {
+            assume_records(head, &done, columns, &mut records)
+        } else {
+            head.attrs()["source"] == self.blank.attrs()["source"]
+        };
+        let (mut counts, mut doubtful) = (vec![-1; n_steps.max(self.extent)], BTreeSet::new());
+        let mut is_any_other = false;
+        for step in 0..self.extent {
+            let outcome = records.get(step).known_outcome().filter(|&outcome| outcome != NO_ROWS);
+            let is_of_labels = match outcome {
+                Some(outcome) => columns.is_of_labels(step, outcome),
+                None => (done[step] && columns.labels.progress.is_dropped(step)).then_some(false),
+            };
+            counts[step] = i64::from(done[step]) - 1;
+            doubtful.extend((done[step] && is_of_labels != Some(true)).then_some(step));
+            self.stale.extend((is_of_labels == Some(false)).then_some(step));
+            is_any_other |= outcome.is_some() && is_of_labels != Some(true);
+        }
+        if !is_same_source && (self.is_version_1() || is_any_other) {
+            let difference = "the steps in it have other times or counts in these labels";
+            return Err(output::mismatch(&self.parts.store, &[difference.to_owned()], true));
+        }
+        self.progress =
+            Progress { reopened: doubtful, ..Progress::new(records, counts, BTreeSet::new()) };
         Ok(())
     }
 
-    /// Format version 1 has one signature for all its steps. They are stale where the labels have
-    /// been written since, as their own records show. Says whether that accounts for the signature.
-    fn assume_records(&mut self, summary: &Value, labels: &LabelStore) -> bool {
-        let (columns, progress) = (self.parts.columns, &labels.progress);
-        let (mut signature, mut any_changed) = (0u64, false);
-        for &step in &self.done {
-            let has_changed = progress.records.get(step).is(Flag::Known)
-                || progress.counts.get(step).is_none_or(|&count| count < 0);
-            let outcome = columns.outcome(step, 0);
-            self.records.assume(step, Record::of(if has_changed { !outcome } else { outcome }));
-            signature = signature.wrapping_add(columns.signature(step));
-            any_changed |= has_changed;
-        }
-        any_changed || summary["signature"] == format!("{signature:016x}")
-    }
-
-    pub fn is_new(&self) -> bool {
-        self.version.is_none()
-    }
-
-    pub fn is_done(&self, step: usize) -> bool {
-        let record = self.records.get(step);
-        let is_sound = record.known_outcome().is_some_and(|outcome| outcome != NO_ROWS)
-            && !record.is(Flag::Spoiled);
-        is_sound
-            && self.done.contains(&step)
-            && !self.stale.contains(&step)
-            && !self.lost.contains(&step)
+    pub fn journal<'j>(&'j self, control: &'j Control) -> Journal<'j> {
+        Journal::new(self, &self.progress, control)
     }
 
     /// Cuts rising steps where they move on to another part.
@@ -180,85 +180,165 @@ impl<'a> Table<'a> {
         steps.chunk_by(|&a, &b| self.parts.of_step(a) == self.parts.of_step(b))
     }
 
-    /// Makes the table ready for these rising steps. Stale rows of the other steps that are `ours`
-    /// are taken out.
-    pub fn prepare(
-        &mut self,
-        steps: &[usize],
-        is_ours: impl Fn(usize) -> bool,
-        control: &Control,
-    ) -> Result<()> {
-        let store = self.parts.store;
-        if self.is_new() && !store.replace(SUMMARY, None, json_bytes(&self.blank))? {
-            self.parts.steps_in_each = self.check(&describe(store)?.unwrap_or_default())?;
-        }
-        let stale: Vec<usize> = self.stale.iter().copied().filter(|&step| is_ours(step)).collect();
-        let undone: Vec<_> = stale.iter().chain(&self.lost).map(|&step| (step, false)).collect();
-        if !(steps.is_empty() && undone.is_empty()) {
-            store.sweep();
-            self.raise_version()?;
-        }
-        if !undone.is_empty() {
-            summary::set_done(store, &undone)?;
-        }
-        let lost: Vec<usize> = self.lost.iter().copied().collect();
-        for steps in self.by_part(&lost) {
-            let name = Parts::name(self.parts.of_step(steps[0]));
-            let warning =
-                format!("{} was lost, so its steps are measured again", store.describe(&name));
-            control.warn(WarningKind::Storage, warning);
-            self.parts.remove_if_cut_short(self.parts.of_step(steps[0]))?;
-        }
-        let dropped: Vec<_> =
-            stale.into_iter().filter(|at| steps.binary_search(at).is_err()).collect();
-        for steps in self.by_part(&dropped) {
-            self.parts.replace_rows(steps, None, control)?;
-            store.flush()?;
-            self.records.update(steps, |_, _| Record::of(NO_ROWS))?;
-        }
-        self.parts.create_first()?;
-        store.flush()
+    /// Whether a step may have rows that nothing speaks against.
+    pub fn may_have_rows(&self, step: usize) -> bool {
+        !self.stale.contains(&step)
+            && !self.progress.is_dropped(step)
+            && !self.progress.is_blank(step)
     }
 
-    /// Stores the records that were assumed for a table of format version 1.
-    fn raise_version(&self) -> Result<()> {
-        if self.version != Some(1) {
+    /// Before anything else is written. It stores the records that were assumed for a table of
+    /// format version 1.
+    pub fn prepare(&self) -> Result<()> {
+        let (store, records) = (&self.hold.store, &self.progress.records);
+        if !self.is_version_1() {
+            return self.hold.keep_copies(&self.hold.head, &[]);
+        }
+        let done: Vec<usize> = records.steps().collect();
+        records.update(store, &done, |at, now| {
+            if now == Record::default() { records.get(done[at]) } else { now }
+        })?;
+        store.flush()?;
+        let latest = self.hold.update(|head| {
+            let old = std::mem::replace(head, self.blank.clone());
+            for name in ["steps_per_part", "done"] {
+                head.catalog.set_attr(name, Some(old.attrs()[name].clone()));
+            }
+            head.catalog.set_attr("extent", Some(self.stated_extent(&old)?.into()));
+            Ok(())
+        })?;
+        self.hold.keep_copies(&latest, &[])
+    }
+
+    /// Drops the steps of parts that are lost or damaged, and sets what is left of those aside.
+    pub fn drop_lost_parts(&mut self, control: &Control) -> Result<()> {
+        let store = &self.parts.store;
+        let stored: Vec<usize> = (0..self.extent)
+            .filter(|&step| {
+                self.progress.is_shown(step) || self.progress.records.get(step).is(Flag::Known)
+            })
+            .collect();
+        let mut keys: BTreeSet<_> =
+            self.by_part(&stored).map(|steps| self.parts.key_of(steps[0])).collect();
+        keys.extend(store.list("")?.into_iter().flatten().filter(|name| name.starts_with("part-")));
+        let lost = survey::lost(store, Vec::from_iter(keys), control)?;
+        if lost.is_empty() {
             return Ok(());
         }
-        let done: Vec<usize> = self.done.iter().copied().collect();
-        let unless_known = |at: usize, now: Record| {
-            if now.is(Flag::Known) { now } else { self.records.get(done[at]) }
-        };
-        self.records.update(&done, unless_known)?;
-        self.parts.store.flush()?;
-        summary::update(self.parts.store, |summary| {
-            let old = std::mem::replace(summary, self.blank.clone());
-            for name in ["steps_per_part", "done"] {
-                summary[name] = old[name].clone();
+        let is_lost = |steps: &&[usize]| lost.contains(&self.parts.key_of(steps[0]));
+        let steps: Vec<usize> = self.by_part(&stored).filter(is_lost).flatten().copied().collect();
+        self.prepare()?;
+        self.journal(control).drop_steps(&steps)?;
+        for key in &lost {
+            let warning = format!(
+                "{} was lost or damaged, so its steps are measured again unless their \
+                 variables are gone",
+                store.describe(key)
+            );
+            control.warn(WarningKind::Storage, warning);
+            // Another run may have written it again.
+            if let Some(left) = store.get(key)?.filter(|bytes| !super::parquet::is_sound(bytes)) {
+                store.write(&format!("_damaged-{}", key.trim_end_matches(".parquet")), left)?;
+                store.remove(key)?;
             }
-            summary["extent"] = summary::extent(&old).into();
-        })
+        }
+        for step in steps {
+            self.progress.records.assume(step, Record::DROPPED);
+            self.progress.counts[step] = -1;
+            self.stale.remove(&step);
+        }
+        Ok(())
     }
 
-    /// Makes the stored rows of these steps durable, and then records them.
-    pub(super) fn mark(&self, steps: &[Finished]) -> Result<()> {
-        self.parts.store.flush()?;
-        let numbers: Vec<usize> = steps.iter().map(|done| done.step).collect();
-        let records = self.records.update(&numbers, |at, now| {
-            steps[at].record.replacing(self.records.get(numbers[at]), now)
-        })?;
-        self.parts.store.flush()?;
-        let is_done = |record: Record| !record.is(Flag::Provisional) && !record.is(Flag::Spoiled);
-        let states: Vec<_> = numbers.into_iter().zip(records.into_iter().map(is_done)).collect();
-        summary::set_done(self.parts.store, &states)
+    /// Takes out the stale rows of the steps that were `asked` for or lie past the labels, unless
+    /// they are among the rising `steps` that are about to be measured.
+    pub fn drop_stale(
+        &self,
+        asked: &Range<usize>,
+        steps: &[usize],
+        control: &Control,
+    ) -> Result<()> {
+        let n_steps = self.parts.columns.labels.field.axes.n_steps();
+        let is_ours = |step: &usize| {
+            (asked.contains(step) || *step >= n_steps) && steps.binary_search(step).is_err()
+        };
+        let stale: Vec<usize> = self.stale.iter().copied().filter(is_ours).collect();
+        let journal = self.journal(control);
+        for steps in self.by_part(&stale) {
+            self.prepare()?;
+            let without_rows: Vec<_> =
+                steps.iter().map(|&step| Finished::new(step, 0, Record::DROPPED)).collect();
+            self.parts.replace_rows(&without_rows, None, &journal, control)?;
+            journal.drop_steps(steps)?;
+        }
+        Ok(())
     }
 
-    /// What becomes of a step that was measured with this outcome.
-    pub(super) fn fate(&self, step: usize, outcome: u64) -> Fate {
-        match self.records.get(step).outcome == outcome {
-            _ if !self.is_done(step) => Fate::New,
-            true => Fate::Same,
-            false => Fate::Changed,
+    /// Of rising steps whose variables are gone, marks those as done that have a row for each of
+    /// their labels. Returns them.
+    pub fn keep_rows(&self, steps: &[usize], control: &Control) -> Result<Vec<usize>> {
+        let (columns, mut kept) = (self.parts.columns, Vec::new());
+        for steps in self.by_part(steps) {
+            for (&step, n_rows) in steps.iter().zip(self.parts.count_rows(steps)?) {
+                let outcome = columns.outcome(step, self.progress.records.get(step).outcome as u32);
+                let is_whole = n_rows == columns.labels.progress.counts[step];
+                kept.extend(
+                    is_whole.then(|| Finished::new(step, n_rows as u32, Record::of(outcome))),
+                );
+            }
+        }
+        if !kept.is_empty() {
+            self.prepare()?;
+            self.journal(control).mark(&mut kept)?;
+        }
+        Ok(kept.iter().map(|done| done.step).collect())
+    }
+
+    /// Until a run ends, a reader does better to find no table than an empty one.
+    pub fn finish(&self) -> Result<()> {
+        self.parts.create_first()?;
+        self.hold.release()
+    }
+}
+
+/// Fails unless a stored table has the settings of the `blank` one. Returns its steps in a part.
+fn check(store: &Store, head: &Head, blank: &Head) -> Result<usize> {
+    format::check_kind(head.attrs().as_object().unwrap_or(&Map::new()), KIND, store)?;
+    let names = SETTINGS.into_iter().chain(["columns", "null_columns"]);
+    let differences = output::differences(names, head.attrs(), blank.attrs());
+    if !differences.is_empty() {
+        return Err(output::mismatch(store, &differences, true));
+    }
+    let steps = &head.attrs()["steps_per_part"];
+    let is_as_copied =
+        head.copy(store)?.is_none_or(|copy| copy.attrs()["steps_per_part"] == *steps);
+    Some(stated_count(steps)).filter(|steps| is_as_copied && (1..=1024).contains(steps)).ok_or_else(
+        || {
+            let cause =
+                "its steps_per_part is wrong; if it is removed, the next run restores its copy";
+            Error::damaged(store.describe(Head::PARQUET[0]), cause)
+        },
+    )
+}
+
+/// Format version 1 has one signature for all its steps. They are stale where the labels have been
+/// labelled since, as their own records show. Says whether that accounts for the signature.
+fn assume_records(
+    head: &Head,
+    done: &[bool],
+    columns: &TableColumns,
+    records: &mut Records,
+) -> bool {
+    let progress = &columns.labels.progress;
+    let steps = || (0..done.len()).filter(|&step| done[step]);
+    let signature = steps().fold(0u64, |sum, step| sum.wrapping_add(columns.signature(step)));
+    let mut is_any_in_doubt = false;
+    for step in steps() {
+        if progress.is_shown(step) && !progress.records.get(step).has_input() {
+            records.assume(step, Record::of(columns.outcome(step, 0)));
+        } else {
+            is_any_in_doubt = true;
         }
     }
+    is_any_in_doubt || head.attrs()["signature"] == format!("{signature:016x}")
 }
