@@ -9,7 +9,7 @@ use super::runs::Overlap;
 const NO_PLACE: usize = usize::MAX;
 
 /// All that matching needs to know of one step.
-#[derive(Default)]
+#[derive(Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Contacts {
     /// The cells of each label, from 0. A label without any is no object.
     pub sizes: Vec<u64>,
@@ -21,6 +21,12 @@ pub(crate) struct Contacts {
 pub(crate) struct Link {
     pub earlier_step: usize,
     pub overlap: Overlap,
+}
+
+pub(crate) struct Matched {
+    /// By label.
+    pub tracks: Vec<u64>,
+    pub links: Vec<Link>,
 }
 
 pub(crate) struct Tracker<'a> {
@@ -52,8 +58,8 @@ impl<'a> Tracker<'a> {
         Some(Self { rules, next_step, book, loose_ends })
     }
 
-    /// Returns the track of each label of the next step, and its links.
-    pub fn add(&mut self, contacts: &Contacts) -> (Vec<u64>, Vec<Link>) {
+    /// Takes the next step.
+    pub fn add(&mut self, contacts: &Contacts) -> Matched {
         let (step, n_labels) = (self.next_step, contacts.sizes.len());
         let (mut places, mut parents) = (vec![NO_PLACE; n_labels], vec![NO_PLACE; n_labels]);
         let links = self.link(contacts, &mut places, &mut parents);
@@ -75,11 +81,11 @@ impl<'a> Tracker<'a> {
             self.book.join([earlier, later]);
         }
         let number = |&at: &usize| self.book.tracks.get(at).map_or(0, |track| track.number);
-        let numbers = places.iter().map(number).collect();
+        let tracks = places.iter().map(number).collect();
         self.next_step += 1;
         self.loose_ends.push_back(places);
         self.loose_ends.drain(..self.loose_ends.len() - self.rules.window(self.next_step).len());
-        (numbers, links.into_iter().map(|link| link.0).collect())
+        Matched { tracks, links: links.into_iter().map(|link| link.0).collect() }
     }
 
     /// Returns the links, each with the place of its earlier track. Notes for each label the place
@@ -165,35 +171,5 @@ impl<'a> Tracker<'a> {
     pub fn bytes(&self) -> usize {
         let ends: usize = self.loose_ends.iter().map(|ends| 24 + 8 * ends.len()).sum();
         ends + size_of::<Track>() * self.book.tracks.capacity() + 20 * self.book.joined.capacity()
-    }
-}
-
-impl Contacts {
-    /// Appends them as words, to travel between processes.
-    pub fn write(&self, words: &mut Vec<u64>) {
-        words.extend([self.sizes.len() as u64, self.overlaps.len() as u64]);
-        words.extend(&self.sizes);
-        for overlaps in &self.overlaps {
-            words.push(overlaps.len() as u64);
-            let pair =
-                |one: &Overlap| [one.shared, u64::from(one.earlier) << 32 | u64::from(one.later)];
-            words.extend(overlaps.iter().flat_map(pair));
-        }
-    }
-
-    /// Takes them off the front of such words.
-    pub fn read(words: &mut &[u64]) -> Option<Self> {
-        let counts = words.split_off(..2)?;
-        let sizes = words.split_off(..counts[0] as usize)?.to_vec();
-        let with_partner = |_| {
-            let len = *words.split_off_first()? as usize;
-            let overlap = |&[shared, pair]: &[u64; 2]| Overlap {
-                shared,
-                earlier: (pair >> 32) as u32,
-                later: pair as u32,
-            };
-            Some(words.split_off(..2 * len)?.as_chunks().0.iter().map(overlap).collect())
-        };
-        Some(Self { sizes, overlaps: (0..counts[1]).map(with_partner).collect::<Option<_>>()? })
     }
 }

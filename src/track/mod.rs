@@ -13,7 +13,7 @@ mod rules;
 mod runs;
 
 pub(crate) use book::{Book, End, Origin, Track};
-pub(crate) use matching::{Contacts, Link, Tracker};
+pub(crate) use matching::{Contacts, Link, Matched, Tracker};
 pub use rules::OverlapOf;
-pub(crate) use rules::Rules;
+pub(crate) use rules::{Linking, Rules};
 pub(crate) use runs::{Overlap, Runs, runs_of};

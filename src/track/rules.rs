@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::ops::Range;
+use std::time::Duration;
 
 use super::runs::{Overlap, Runs};
 
@@ -20,35 +21,40 @@ pub enum OverlapOf {
     Later,
 }
 
-pub(crate) struct Rules {
+/// What the user has said about linking.
+#[derive(Clone, Copy)]
+pub(crate) struct Linking {
     pub overlap: f64,
-    pub of: OverlapOf,
+    pub overlap_of: OverlapOf,
+    pub bridge: usize,
+    pub max_gap: Option<Duration>,
+}
+
+pub(crate) struct Rules {
+    overlap: f64,
+    of: OverlapOf,
     /// The steps of one time, each of which belongs to a series of its own.
     pub per_time: usize,
     pub bridge: usize,
-    /// For each time, over how many times before it links may reach.
-    reach: Vec<usize>,
+    /// For each step, over how many times before it links may reach.
+    reach: Vec<u16>,
 }
 
 impl Rules {
-    /// `follows` says of each time whether it comes after another without a gap.
-    pub fn new(
-        (overlap, of): (f64, OverlapOf),
-        per_time: usize,
-        bridge: usize,
-        follows: &[bool],
-    ) -> Self {
-        let next = |reach: &mut usize, &follows: &bool| {
-            *reach = if follows { bridge.min(*reach) + 1 } else { 0 };
-            Some(*reach)
-        };
-        Self { overlap, of, per_time, bridge, reach: follows.iter().scan(0, next).collect() }
+    /// `follows` says of each step whether it comes after another of its series without a gap.
+    pub fn new(linking: Linking, per_time: usize, follows: impl Iterator<Item = bool>) -> Self {
+        let (Linking { overlap, overlap_of: of, bridge, .. }, mut reach) =
+            (linking, Vec::<u16>::new());
+        for (step, follows) in follows.enumerate() {
+            reach.push(if follows { reach[step - per_time].min(bridge as u16) + 1 } else { 0 });
+        }
+        Self { overlap, of, per_time, bridge, reach }
     }
 
     /// The earlier steps that a step may be linked to, nearest first.
     pub fn partners(&self, step: usize) -> impl ExactSizeIterator<Item = usize> + use<> {
         let (reach, per_time) =
-            (self.reach.get(step / self.per_time).copied().unwrap_or(0), self.per_time);
+            (self.reach.get(step).map_or(0, |&reach| usize::from(reach)), self.per_time);
         (0..reach).map(move |lag| step - (lag + 1) * per_time)
     }
 

@@ -12,7 +12,7 @@ use crate::simd::{accelerated, ones, pack};
 const BATCH: usize = 1024;
 
 /// The cells that two objects have in common.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Overlap {
     pub shared: u64,
     pub earlier: u32,

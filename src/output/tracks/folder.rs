@@ -1,210 +1,212 @@
-//! Checks a folder of tracks against its labels, and takes out what no longer holds.
+//! Checks a folder of tracks against its labels, and keeps its head and records.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::time::Duration;
 
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
 use super::lives::{self, TRACKS};
-use super::state::{OWNER, State};
-use super::steps::{self, LINKS, OBJECTS, StepRows};
+use super::state::State;
+use super::steps::{self, LINKS, OBJECTS};
+use super::tables::{GAP, Signatures, Tables};
 use crate::control::{Control, WarningKind};
-use crate::error::{Error, Result, invalid, require};
-use crate::mesh::mix;
+use crate::error::{Result, invalid, require};
+use crate::input::format;
 use crate::output::labels::{LabelStore, SETTINGS};
-use crate::output::table::coordinates::StepCoordinate;
-use crate::output::table::summary::{self, SUMMARY, describe};
-use crate::output::table::{Found, RECORDS};
-use crate::output::{self, Records};
-use crate::store::{Store, concurrently, json_bytes};
-use crate::track::OverlapOf;
+use crate::output::table::survey;
+use crate::output::{self, Found, Head, Hold, Record, Records};
+use crate::store::{Store, concurrently};
+use crate::track::Linking;
 
 const KIND: &str = "tracks";
 const OWN_SETTINGS: [&str; 4] = ["overlap", "overlap_of", "bridge", "max_gap_seconds"];
 
-pub(crate) struct TrackSettings {
-    pub overlap: f64,
-    pub overlap_of: OverlapOf,
-    pub bridge: usize,
-    pub max_gap: Option<Duration>,
-}
-
-impl TrackSettings {
-    /// With those of the labels.
-    pub fn attrs(&self, labels: &LabelStore) -> Map<String, Value> {
-        let (mut all, attrs) = (output::mark(KIND), &labels.group().attrs.map);
-        let of_labels = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
-        all.extend(SETTINGS.into_iter().chain(["source"]).filter_map(of_labels));
-        let of = self.overlap_of.to_possible_value().map(|value| value.get_name().to_owned());
-        let gap = self.max_gap.map(|gap| gap.as_secs_f64());
-        let own = [json!(self.overlap), json!(of), json!(self.bridge), json!(gap)];
-        all.extend(
-            OWN_SETTINGS.map(str::to_owned).into_iter().zip(own).filter(|own| !own.1.is_null()),
-        );
-        all
-    }
+/// The attributes of a folder: how objects are linked, and the settings of the labels.
+pub(crate) fn settings(linking: Linking, labels: &LabelStore) -> Map<String, Value> {
+    let (mut all, attrs) = (output::mark(KIND), &labels.group().attrs.map);
+    let of_labels = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
+    all.extend(SETTINGS.into_iter().chain(["source"]).filter_map(of_labels));
+    let of = linking.overlap_of.to_possible_value().map(|value| value.get_name().to_owned());
+    let gap = linking.max_gap.map(|gap| gap.as_secs_f64());
+    let own = [json!(linking.overlap), json!(of), json!(linking.bridge), json!(gap)];
+    all.extend(OWN_SETTINGS.map(str::to_owned).into_iter().zip(own).filter(|own| !own.1.is_null()));
+    all
 }
 
 pub(crate) struct Folder<'a> {
-    pub store: &'a Store,
-    pub labels: &'a LabelStore,
-    pub(super) coordinates: Vec<StepCoordinate<'a>>,
-    pub(super) settings: Value,
-    pub(super) records: Records,
-    /// As it is once the folder is mended.
+    pub hold: Hold,
+    pub(super) tables: Tables<'a>,
+    signatures: &'a Signatures<'a>,
+    records: Records,
+    /// As it is once what no longer holds is left out.
     pub(super) state: State,
-    /// As it was, if the folder was there.
-    found: Option<State>,
-    /// Files that the summary does not list.
-    strays: Vec<String>,
-    token: String,
+    found: State,
+    /// The first steps of the parts that readers see, whether they count or not.
+    old_parts: BTreeSet<usize>,
+    /// Whether those are just the parts that count.
+    is_tidy: bool,
+}
+
+/// The keys of all parts, if the store can be listed.
+fn listed(store: &Store) -> Result<Option<BTreeSet<String>>> {
+    let of_table = |table: &&str| {
+        let names = store
+            .list(table)?
+            .map(|names| names.into_iter().filter(|name| name.starts_with("part-")));
+        Ok(names.map(|names| names.map(|name| format!("{table}/{name}")).collect::<Vec<_>>()))
+    };
+    let listings: Option<Vec<_>> =
+        store.map(&[OBJECTS, LINKS, TRACKS], of_table)?.into_iter().collect();
+    Ok(listings.map(|listings| listings.into_iter().flatten().collect()))
+}
+
+/// Those of the parts that count.
+fn wanted(state: &State) -> BTreeSet<String> {
+    let of_steps = state.parts.iter().flat_map(|&first| steps::keys(first));
+    of_steps.chain(lives::keys(state.n_tracks)).collect()
+}
+
+fn remove_strays(store: &Store, state: &State) -> Result<()> {
+    let (listed, wanted) = (listed(store)?.unwrap_or_default(), wanted(state));
+    concurrently(&listed.difference(&wanted).collect::<Vec<_>>(), |key| store.remove(key)).map(drop)
 }
 
 impl<'a> Folder<'a> {
+    /// With the steps that are not known to be of other labels.
     fn new(
-        store: &'a Store,
-        found: Option<Found>,
-        labels: &'a LabelStore,
-        settings: Value,
-        control: &Control,
+        store: &Store,
+        Found { head, records }: Found,
+        signatures: &'a Signatures,
+        control: &'a Control,
     ) -> Result<Self> {
-        let state = found.as_ref().map(|found| State::of(&found.summary));
-        Ok(Self {
-            store,
-            labels,
-            coordinates: StepCoordinate::all(labels, &steps::OF_OBJECTS, control)?,
-            settings,
-            records: found.map_or_else(
-                || Records::read(store, RECORDS, 0, control),
-                |found| Ok(found.records),
-            )?,
-            state: state.clone().unwrap_or_else(|| State::of(&Value::Null)),
-            found: state,
-            strays: Vec::new(),
-            token: format!("{:016x}", fastrand::u64(..)),
-        })
+        let labels = signatures.labels;
+        format::check_kind(head.attrs().as_object().unwrap_or(&Map::new()), KIND, store)?;
+        let found = State::of(head.attrs());
+        let (settings, hold) = (head.attrs().clone(), Hold::new(store, head, control));
+        let coordinates = &signatures.coordinates;
+        let tables = Tables { store: hold.store.clone(), labels, coordinates, settings, control };
+        let mut state = found.clone();
+        let has_changed = |&step: &usize| {
+            let (recorded, progress) = (records.get(step).known_outcome(), &labels.progress);
+            if progress.is_final(step) {
+                tables.is_counted() && recorded != Some(signatures.of(step))
+            } else {
+                step >= progress.counts.len()
+                    || (progress.is_dropped(step) && recorded != Some(GAP))
+            }
+        };
+        state.go_back_to((0..state.done).find(has_changed).unwrap_or(usize::MAX));
+        let old_parts = found.parts.iter().copied().collect();
+        Ok(Self { hold, tables, signatures, records, state, found, old_parts, is_tidy: true })
     }
 
-    /// To read from. It counts only the steps that were tracked from these very labels.
-    pub fn open(store: &'a Store, labels: &'a LabelStore, control: &Control) -> Result<Self> {
-        let summary = describe(store)?
+    /// To read from.
+    pub fn open(store: &Store, signatures: &'a Signatures, control: &'a Control) -> Result<Self> {
+        let head = Head::read(store, Head::PARQUET)?
             .ok_or_else(|| invalid!("{store} holds no tracks; make them with `cubulus track`"))?;
-        output::check_kind(summary.as_object().unwrap_or(&Map::new()), KIND, store)?;
-        let records = Records::read(store, RECORDS, summary::extent(&summary), control)?;
-        let settings = summary.clone();
-        let mut folder =
-            Self::new(store, Some(Found { summary, records }), labels, settings, control)?;
-        let n_steps = labels.field.axes.n_steps();
-        folder.state.go_back_to(if folder.is_counted() {
-            folder.first_changed(n_steps)
-        } else {
-            n_steps
-        });
-        Ok(folder)
+        let records = Records::read(
+            store,
+            head.records(),
+            Some(signatures.labels.field.axes.n_steps()),
+            control,
+        )?;
+        Self::new(store, Found { head, records }, signatures, control)
     }
 
-    /// Checks what was found against a job on the first `n_final` steps, and changes nothing.
-    pub fn plan(
-        store: &'a Store,
+    /// Checks what was found against a job with these `settings`, or begins a folder.
+    pub fn join(
+        store: &Store,
         found: Option<Found>,
-        (labels, n_final): (&'a LabelStore, usize),
-        settings: &TrackSettings,
-        control: &Control,
+        settings: &Map<String, Value>,
+        signatures: &'a Signatures,
+        control: &'a Control,
     ) -> Result<Self> {
-        let settings = Value::from(settings.attrs(labels));
-        let summary = found.as_ref().map(|found| found.summary.clone());
-        let mut folder = Self::new(store, found, labels, settings, control)?;
-        let Some(summary) = summary else { return Ok(folder) };
-        folder.check(&summary)?;
-        let (changed, done) = (folder.first_changed(n_final), folder.state.done);
-        if changed < done {
-            if summary["source"] != folder.settings["source"] {
-                return Err(output::mismatch(
-                    store,
-                    &["its steps were tracked from other labels".to_owned()],
-                    true,
-                ));
-            }
-            let warning = format!(
-                "the labels of step {changed} have changed or are no longer final, so tracking \
-                 goes back to step {changed}; the numbers of tracks that began since may change"
-            );
-            control.warn(WarningKind::Input, warning);
-            folder.state.go_back_to(changed);
+        let blank = Head::of_parquet(settings.clone());
+        let found = found.map_or_else(|| Found::begun(store, blank.clone()), Ok)?;
+        let mut folder = Self::new(store, found, signatures, control)?;
+        let (stored, ours) = (folder.hold.head.attrs(), blank.attrs());
+        let mut differences =
+            output::differences(SETTINGS.into_iter().chain(OWN_SETTINGS), stored, ours);
+        let is_other = |step| folder.signature(step) != signatures.of(step);
+        let is_of_labels =
+            folder.state.done == folder.found.done && !(0..folder.state.done).any(is_other);
+        if differences.is_empty() && !is_of_labels && stored["source"] != ours["source"] {
+            differences.push("its steps were tracked from other labels".to_owned());
         }
-        folder.survey(control)?;
+        if !differences.is_empty() {
+            return Err(output::mismatch(store, &differences, true));
+        }
+        folder.tables.settings = ours.clone();
         Ok(folder)
     }
 
-    /// Whether the labels are a store, and the tracks were made from one. Labels in memory have
-    /// nothing to compare.
-    pub(super) fn is_counted(&self) -> bool {
-        self.labels.is_counted && !self.settings["source"].is_null()
-    }
-
-    fn check(&self, summary: &Value) -> Result<()> {
-        output::check_kind(summary.as_object().unwrap_or(&Map::new()), KIND, self.store)?;
-        let differences =
-            output::differences(SETTINGS.into_iter().chain(OWN_SETTINGS), summary, &self.settings);
-        if differences.is_empty() {
-            Ok(())
-        } else {
-            Err(output::mismatch(self.store, &differences, true))
+    /// Warns if the labels have changed, and goes back before the parts that are lost or damaged.
+    pub fn survey(&mut self) -> Result<()> {
+        let (Tables { store, control, .. }, step) = (&self.tables, self.state.done);
+        if step < self.found.done {
+            let warning = if self.records.get(step).known_outcome().is_some() {
+                format!(
+                    "the labels of step {step} have changed, so tracking goes back to step {step}; \
+                     the numbers of tracks that began since may change"
+                )
+            } else {
+                format!("{store} has no record of step {step}, so tracking goes back to it")
+            };
+            control.warn(WarningKind::Input, warning);
         }
-    }
-
-    /// A hash of a step's labels and coordinates.
-    pub fn signature(&self, step: usize) -> u64 {
-        let progress = &self.labels.progress;
-        let words = self.coordinates.iter().map(|one| one.hash_at(step));
-        let words = words.chain(progress.records.get(step).known_outcome());
-        words.fold(mix(progress.counts[step] as u64), |hash, word| mix(hash ^ word))
-    }
-
-    fn first_changed(&self, n_final: usize) -> usize {
-        let end = self.state.done.min(n_final);
-        let is_other =
-            |&step: &usize| self.records.get(step).known_outcome() != Some(self.signature(step));
-        (0..end).find(is_other).unwrap_or(end)
-    }
-
-    /// Goes back before the parts that are lost, and notes the files that are left over.
-    fn survey(&mut self, control: &Control) -> Result<()> {
-        let listings = self.store.map(&[OBJECTS, LINKS, TRACKS], |table| {
-            let names = self
-                .store
-                .list(table)?
-                .map(|names| names.into_iter().filter(|name| name.starts_with("part-")));
-            Ok(names.map(|names| names.map(|name| format!("{table}/{name}")).collect::<Vec<_>>()))
-        })?;
-        let Some(listed) = listings.into_iter().collect::<Option<Vec<_>>>() else { return Ok(()) };
-        let listed: BTreeSet<String> = listed.into_iter().flatten().collect();
-        let is_lost = |key: String| {
-            let is_lost = !listed.contains(&key);
-            if is_lost {
-                control.warn(
-                    WarningKind::Storage,
-                    format!("{} was lost, and is made again", self.store.describe(&key)),
-                );
-            }
-            is_lost
-        };
-        let has_lost = |steps: &Range<usize>| {
-            !steps.is_empty() && steps::keys(steps.start).into_iter().any(is_lost)
-        };
-        let first_lost = self.state.spans().find(has_lost);
-        self.state.go_back_to(first_lost.map_or(usize::MAX, |steps| steps.start));
-        if self.state.summed_up > 0 && lives::keys(self.state.n_tracks).any(is_lost) {
+        let listed = listed(store)?;
+        if listed.as_ref().map_or(1 << 20, |keys| keys.len() as u64)
+            < lives::n_parts(self.state.n_tracks)
+        {
             self.state.distrust_tracks();
         }
-        let of_steps = self.state.parts.iter().flat_map(|&first| steps::keys(first));
-        let wanted: BTreeSet<String> = of_steps.chain(lives::keys(self.state.n_tracks)).collect();
-        self.strays = listed.difference(&wanted).cloned().collect();
-        // A job that was killed at its start may not have made the first, empty parts.
-        self.state.extent = self.state.extent.max((!wanted.is_subset(&listed)).into());
+        let mut expected = wanted(&self.state);
+        expected.retain(
+            |key| if key.starts_with(TRACKS) { self.state.summed_up > 0 } else { step > 0 },
+        );
+        let lost = survey::lost(store, Vec::from_iter(expected), control)?;
+        for key in &lost {
+            let warning = format!("{} was lost or damaged, and is made again", store.describe(key));
+            control.warn(WarningKind::Storage, warning);
+        }
+        let first_step = |key: &String| {
+            let name = key.strip_prefix(OBJECTS).or(key.strip_prefix(LINKS))?;
+            name.strip_prefix("/part-")?.strip_suffix(".parquet")?.parse::<usize>().ok()
+        };
+        self.old_parts.extend(listed.iter().flatten().filter_map(first_step));
+        // A part that the head does not list may be one that it has lost.
+        let unlisted =
+            self.old_parts.iter().filter(|first| self.state.parts.binary_search(first).is_err());
+        let first_unsound = lost.iter().filter_map(first_step).chain(unlisted.copied()).min();
+        self.state.go_back_to(first_unsound.unwrap_or(usize::MAX));
+        self.is_tidy = listed.as_ref().is_none_or(|listed| *listed == wanted(&self.state));
+        let n_parts = listed.iter().flatten().filter(|key| key.starts_with(TRACKS)).count();
+        if lost.iter().any(|key| key.starts_with(TRACKS))
+            || n_parts as u64 > lives::n_parts(self.state.n_tracks)
+        {
+            self.state.distrust_tracks();
+        }
+        if self.state.done == 0 && listed.is_some() {
+            self.is_tidy &=
+                survey::lost(store, Vec::from_iter(wanted(&self.state)), control)?.is_empty();
+        }
         Ok(())
+    }
+
+    /// Of a step as it was tracked, or else as it is in the labels.
+    pub fn signature(&self, step: usize) -> u64 {
+        let recorded = self.records.get(step).known_outcome().filter(|_| step < self.state.done);
+        recorded.unwrap_or_else(|| self.signatures.of(step))
+    }
+
+    /// Whether a step has been passed over, or will be.
+    pub fn is_gap(&self, step: usize) -> bool {
+        if step < self.state.done {
+            self.records.get(step).known_outcome() == Some(GAP)
+        } else {
+            !self.tables.labels.progress.is_final(step)
+        }
     }
 
     /// The steps that are tracked and stay so.
@@ -214,135 +216,102 @@ impl<'a> Folder<'a> {
 
     /// Those that were tracked when the folder was found.
     pub fn n_found(&self) -> usize {
-        self.found.as_ref().map_or(0, |found| found.done)
+        self.found.done
     }
 
     /// Whether nothing has to be written but new steps.
     pub fn is_whole(&self) -> bool {
         let State { done, extent, summed_up, .. } = self.state;
-        self.found.as_ref() == Some(&self.state)
-            && self.strays.is_empty()
-            && [extent, summed_up] == [done; 2]
+        self.found == self.state && self.is_tidy && [extent, summed_up] == [done; 2]
     }
 
-    /// Makes this job the one that writes. Fails if another has written since the folder was found.
-    pub fn claim(&mut self) -> Result<()> {
-        let mut blank = self.settings.clone();
-        self.state.store_in(&mut blank);
-        blank[OWNER] = self.token.clone().into();
-        if self.found.is_none() && self.store.replace(SUMMARY, None, json_bytes(&blank))? {
-            return self.cut_back();
+    /// Makes this run the one that writes, and says whether it did. It does not if another has
+    /// written since the folder was found.
+    pub fn take_over(&self) -> Result<bool> {
+        let has_worked = self.hold.take_over(|head| self.state.store_in(head))?;
+        if has_worked {
+            self.hold.keep_copies(&self.hold.head, &[])?;
         }
-        self.store.sweep();
-        let (found, state) =
-            (self.found.clone().unwrap_or_else(|| self.state.clone()), self.state.clone());
-        let is_as_found =
-            |summary: &Value| self.check(summary).is_ok() && State::of(summary) == found;
-        self.change_if(is_as_found, |summary| {
-            state.store_in(summary);
-            summary[OWNER] = self.token.clone().into();
-        })?;
-        let is_cut = self.found.is_none() || self.state.extent > self.state.done;
-        if is_cut || !self.strays.is_empty() { self.cut_back() } else { Ok(()) }
+        Ok(has_worked)
     }
 
-    /// Takes the rows of steps that are not done out of the last parts. Tables without rows get an
-    /// empty part, so that they open.
-    fn cut_back(&mut self) -> Result<()> {
-        let last = self.state.spans().last().unwrap_or_default();
-        concurrently(&self.strays, |key| self.store.remove(key))?;
-        let mut files = if last.is_empty() {
-            StepRows::default().encode(self, 0)?.to_vec()
+    /// After the tables have turned out to be damaged: gives up `tracks`, or else all three.
+    pub fn trust_less(&mut self) -> Result<()> {
+        if self.state.summed_up > 0 {
+            self.state.distrust_tracks();
         } else {
-            steps::cut(self, &last)?
-        };
-        if self.state.summed_up == 0 {
-            files.push(lives::encode(self, 0, &[])?);
+            self.state.go_back_to(0);
         }
+        self.commit()
+    }
+
+    /// The first step of the rows to write. It is not the next if the last part may have rows of
+    /// later steps too.
+    pub(super) fn first_to_write(&self) -> usize {
+        let State { done, extent, parts, .. } = &self.state;
+        if extent > done { parts[parts.len() - 1] } else { *done }
+    }
+
+    /// Whether a new part that ends before a step leaves no old rows out.
+    pub(super) fn may_end_part(&self, step: usize) -> bool {
+        step >= self.state.extent || self.old_parts.contains(&step)
+    }
+
+    /// The first steps of the parts for these steps: old parts are replaced one by one.
+    pub(super) fn parts_in(&self, steps: &Range<usize>, even_if_empty: bool) -> Vec<usize> {
+        let later = self
+            .old_parts
+            .iter()
+            .copied()
+            .filter(|&first| steps.start < first && first < steps.end);
+        (!steps.is_empty() || even_if_empty)
+            .then_some(steps.start)
+            .into_iter()
+            .chain(later)
+            .collect()
+    }
+
+    /// Records the steps up to `end`, whose parts begin at `firsts`.
+    pub(super) fn record(&mut self, end: usize, firsts: &[usize]) -> Result<()> {
+        let steps: Vec<usize> = (self.state.done..end).collect();
+        let record = |at: usize, _| Record::of(self.signatures.of(steps[at]));
+        for (&step, record) in
+            steps.iter().zip(self.records.update(&self.hold.store, &steps, record)?)
+        {
+            self.records.assume(step, record);
+        }
+        let state = &mut self.state;
+        let last = state.parts[state.parts.len() - 1];
+        state.parts.extend(firsts.iter().filter(|&&first| first > last));
+        (state.done, state.extent) = (end, state.extent.max(end));
+        Ok(())
+    }
+
+    /// Makes what was written durable, and then stores the state.
+    pub(super) fn commit(&self) -> Result<()> {
+        self.hold.store.flush()?;
+        let store = |head: &mut Head| {
+            self.state.store_in(head);
+            Ok(())
+        };
+        self.hold.update(store).map(drop)
+    }
+
+    /// Removes the parts that no new ones have replaced.
+    pub(super) fn drop_old_rows(&mut self) -> Result<()> {
+        remove_strays(&self.hold.store, &self.state)?;
+        let was_longer = self.state.extent > self.state.done;
         self.state.extent = self.state.done;
-        self.or_undo(self.write(&files), last.start)?;
-        self.commit(last.start, false)
+        if was_longer { self.commit() } else { Ok(()) }
     }
 
-    fn change_if(&self, holds: impl Fn(&Value) -> bool, change: impl Fn(&mut Value)) -> Result<()> {
-        let has_held = std::cell::Cell::new(false);
-        summary::update(self.store, |summary| {
-            has_held.set(holds(summary));
-            if has_held.get() {
-                change(summary);
-            }
-        })?;
-        if has_held.get() { Ok(()) } else { Err(self.overtaken(GAVE_WAY)) }
-    }
-
-    fn overtaken(&self, cause: &str) -> Error {
-        Error::storage("continue", self.store, cause)
-    }
-
-    /// Whether a job that failed so has undone what it and another wrote, and should begin again.
-    pub fn has_collided(error: &Error) -> bool {
-        matches!(error, Error::Storage { cause, .. } if cause == COLLIDED)
-    }
-
-    /// Fails if another job has taken over. With `distrusts_tracks`, says that they are being
-    /// written.
-    pub(super) fn announce(&self, distrusts_tracks: bool) -> Result<()> {
-        self.change_if(
-            |summary| summary[OWNER] == self.token,
-            |summary| {
-                if distrusts_tracks {
-                    summary["cubulus_tracks"] = json!({"steps": 0, "count": 0});
-                }
-            },
-        )
-    }
-
-    /// Returns their bytes.
-    pub(super) fn write(&self, files: &[steps::File]) -> Result<u64> {
-        let write = |(key, bytes): &steps::File| {
-            self.store.write(key, bytes.clone()).map(|()| bytes.len() as u64)
-        };
-        Ok(concurrently(files, write)?.into_iter().sum())
-    }
-
-    /// Passes on how writing the steps from `first` on went, unless another job has got in its way.
-    pub(super) fn or_undo<T>(&self, written: Result<T>, first: usize) -> Result<T> {
-        match written.as_ref().err().map(|_| self.announce(false)) {
-            Some(Err(Error::Storage { cause, .. })) if cause == GAVE_WAY => Err(self.undo(first)),
-            _ => written,
-        }
-    }
-
-    /// Makes what was written from step `first` on durable, and then stores the state.
-    pub(super) fn commit(&self, first: usize, is_last: bool) -> Result<()> {
-        self.store.flush()?;
-        let stored = self.change_if(
-            |summary| summary[OWNER] == self.token,
-            |summary| {
-                self.state.store_in(summary);
-                if let Some(all) = summary.as_object_mut().filter(|_| is_last) {
-                    all.shift_remove(OWNER);
-                }
-            },
-        );
-        match stored {
-            Err(Error::Storage { cause, .. }) if cause == GAVE_WAY => Err(self.undo(first)),
-            other => other,
-        }
-    }
-
-    /// After writing beside a job that has taken over: neither can vouch for the steps from `first`
-    /// on.
-    fn undo(&self, first: usize) -> Error {
-        let undone = summary::update(self.store, |summary| {
-            let mut state = State::of(summary);
-            state.extent = state.extent.max(first + 1);
-            state.go_back_to(first);
-            state.distrust_tracks();
-            state.store_in(summary);
-            summary[OWNER] = Value::Null;
-        });
-        undone.err().unwrap_or_else(|| self.overtaken(COLLIDED))
+    /// For a run that was overtaken: removes the parts that it has created too late. A run that is
+    /// still at work does that itself.
+    pub fn tidy_up(&self) -> Result<()> {
+        let Some(idle) = self.hold.if_idle()? else { return Ok(()) };
+        let state = State::of(idle.head.attrs());
+        let is_whole = [state.extent, state.summed_up] == [state.done; 2];
+        if is_whole { remove_strays(&idle.store, &state) } else { Ok(()) }
     }
 
     /// For each of these steps, the track of each label from 0.
@@ -351,14 +320,14 @@ impl<'a> Folder<'a> {
             wanted.end <= self.state.done,
             "{} has no tracks of step {} of these labels; run `cubulus track` on them, or choose \
              earlier steps",
-            self.store,
+            self.tables.store,
             self.state.done.max(wanted.start)
         );
-        if !self.is_counted() {
-            steps::check_coordinates(self, &wanted)?;
+        if !self.tables.is_counted() {
+            steps::check_coordinates(&self.tables, &self.state, &wanted)?;
         }
         let mut all = Vec::new();
-        steps::read(self, &self.state, wanted, false, |_, step| {
+        steps::read(&self.tables, &self.state, wanted, false, |_, step| {
             all.push(step.tracks);
             Ok(())
         })?;
@@ -367,22 +336,18 @@ impl<'a> Folder<'a> {
 
     /// The steps from a track's first to its last.
     pub fn life_of(&self, number: u64) -> Result<Range<usize>> {
-        let count = self.found.as_ref().map_or(0, |found| found.n_tracks);
+        let (count, store) = (self.found.n_tracks, &self.tables.store);
         require!(
             (1..=count).contains(&number),
-            "--track {number} is out of range: {} has {count} tracks, numbered from 1",
-            self.store
+            "--track {number} is out of range: {store} has {count} tracks, numbered from 1"
         );
-        let (n_steps, n_tracked) = (self.labels.field.axes.n_steps(), self.n_found());
+        let (n_steps, n_tracked) = (self.tables.labels.field.axes.n_steps(), self.n_found());
         require!(
             n_steps >= n_tracked,
-            "{} has {n_tracked} steps, but the labels have {n_steps}; pass all that were tracked",
-            self.store
+            "{store} has {n_tracked} steps, but the labels have {n_steps}; pass all that were \
+             tracked"
         );
-        let track = lives::find(self, count, &[number])?[0];
+        let track = lives::find(&self.tables, count, &[number])?[0];
         Ok(track.first_step..track.last_step + 1)
     }
 }
-
-const GAVE_WAY: &str = "another job has begun to write it, and goes on in place of this one";
-const COLLIDED: &str = "another job wrote it at the same time; run one of the two again";

@@ -12,15 +12,14 @@ use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::mesh::mix;
 use crate::output::labels::{
-    Canvases, IDS, LabelWriter, Leeway, Paintable, Painter, Progress, Schema,
+    LabelSink, LabelWriter, Leeway, Paintable, Schema, StepToPaint, restore_coordinates,
 };
-use crate::output::{self, Encoded, Finished, Gathered, Record, Sink};
+use crate::output::{Encoded, Finished, Gathered, Head, Journal, Progress, Record, Sink};
 use crate::resources::{Charge, Workers};
 use crate::store::Store;
-use crate::store::zarr::Catalog;
 use crate::track::Runs;
 
-const LEEWAY: Leeway = Leeway { replace_from: Some(0), may_end_early: false };
+const LEEWAY: Leeway = Leeway { replace_from: Some(0), may_end_early: false, may_go: true };
 
 /// A step's labels, which other steps may be compared with meanwhile.
 pub(crate) type Listed = Arc<(Runs, Charge)>;
@@ -28,44 +27,69 @@ pub(crate) type Listed = Arc<(Runs, Charge)>;
 pub(crate) struct Ids<'a> {
     writer: LabelWriter<'a>,
     progress: Progress,
-    /// For each final step, a hash of all labels up to it, which decide its tracks.
+    /// For each step that is to be tracked, a hash of all labels up to it, which decide its tracks.
     outcomes: Vec<u64>,
+    /// Of the labels.
+    labels: &'a Progress,
 }
 
 impl<'a> Ids<'a> {
     pub const FOLDER: &'static str = "ids.zarr";
 
-    /// Before the tables are changed: fails if a store is there that cannot be continued. If
-    /// tracking `begins_anew`, returns it instead, for [`output::remove`].
-    pub fn in_the_way(
-        store: &Store,
-        schema: &Schema,
-        begins_anew: bool,
+    /// The store in a folder whose first `end` steps are to be tracked, if one is there that can
+    /// be continued.
+    pub fn find(
+        folder: &Folder<'a>,
+        schema: &'a Schema,
+        end: usize,
         control: &Control,
-    ) -> Result<Option<Catalog>> {
-        let Some(found) = output::inspect(store)? else { return Ok(None) };
-        let is_ours = found.attrs()[output::KIND] == IDS.kind || output::is_being_removed(&found);
-        match LabelWriter::join(store, schema, Some(found.clone()), (LEEWAY, true), control) {
-            Err(Error::Invalid(_)) if begins_anew && is_ours => Ok(Some(found)),
-            joined => joined.map(|_| None),
+    ) -> Result<Option<Self>> {
+        let store = folder.hold.folder(Self::FOLDER);
+        let join = || {
+            let Some(head) = Head::find(&store, Head::ZARR)? else { return Ok(None) };
+            restore_coordinates(&store, &head, control)?;
+            Self::of(
+                LabelWriter::join(&store, schema, Some(head), LEEWAY, control)?,
+                folder,
+                end,
+                control,
+            )
+            .map(Some)
+        };
+        match join() {
+            Err(Error::Invalid(_) | Error::Damaged { .. }) => Ok(None),
+            found => found,
         }
     }
 
-    /// Joins or claims the store in a folder whose labels have `n_final` final steps.
-    pub fn open(
-        store: &'a Store,
+    /// Begins the store anew. Nothing is lost with the old one: it follows from the tables.
+    pub fn create(
+        folder: &Folder<'a>,
         schema: &'a Schema,
-        (folder, n_final): (&Folder, usize),
+        end: usize,
         control: &Control,
     ) -> Result<Self> {
-        let writer =
-            LabelWriter::join(store, schema, output::inspect(store)?, (LEEWAY, true), control)?;
+        let store = folder.hold.folder(Self::FOLDER);
+        match Head::read(&store, Head::ZARR)? {
+            Some(old) => old.remove(&store)?,
+            None => store.remove("")?,
+        }
+        Self::of(LabelWriter::join(&store, schema, None, LEEWAY, control)?, folder, end, control)
+    }
+
+    fn of(
+        writer: LabelWriter<'a>,
+        folder: &Folder<'a>,
+        end: usize,
+        control: &Control,
+    ) -> Result<Self> {
         let next = |hash: &mut u64, step| {
             *hash = mix(*hash ^ folder.signature(step));
             Some(*hash)
         };
-        let outcomes = (0..n_final).scan(1, next).collect();
-        Ok(Self { progress: writer.progress(true, control)?, writer, outcomes })
+        let outcomes = (0..end.max(folder.n_done())).scan(1, next).collect();
+        let labels = &folder.tables.labels.progress;
+        Ok(Self { progress: writer.progress(false, control)?, writer, outcomes, labels })
     }
 
     fn has(&self, step: usize) -> bool {
@@ -75,17 +99,41 @@ impl<'a> Ids<'a> {
             && stored == self.outcomes.get(step).copied()
     }
 
-    /// Withdraws the steps that are of other labels, and those from `first` on.
-    pub fn withdraw_from(&mut self, first: usize) -> Result<()> {
-        self.writer.reopen_replaced(&mut self.progress)?;
-        let is_stale =
-            |&step: &usize| self.progress.counts[step] >= 0 && (step >= first || !self.has(step));
-        let stale: Vec<usize> = (0..self.progress.counts.len()).filter(is_stale).collect();
-        self.writer.reopen(&stale, &mut self.progress)
+    /// Those of these steps that are not painted, but could be.
+    pub fn lacking(&self, steps: Range<usize>) -> Vec<usize> {
+        steps.filter(|&step| !self.has(step) && self.labels.is_final(step)).collect()
     }
 
-    pub fn lacking(&self, steps: Range<usize>) -> Vec<usize> {
-        steps.filter(|&step| !self.has(step)).collect()
+    /// The steps that were painted from other labels.
+    fn stale(&self) -> Vec<usize> {
+        let is_stale = |&step: &usize| {
+            let stored = self.progress.records.get(step).known_outcome();
+            self.progress.is_shown(step)
+                && !self.has(step)
+                && (stored.is_some() || self.labels.is_final(step) || step >= self.outcomes.len())
+        };
+        (0..self.progress.counts.len()).filter(is_stale).collect()
+    }
+
+    /// Whether nothing has to be written but new steps.
+    pub fn is_whole(&self) -> bool {
+        self.writer.is_in_shape()
+            && self.stale().is_empty()
+            && self.lacking(0..self.outcomes.len()).is_empty()
+    }
+
+    /// Drops the steps that are of other labels or times.
+    pub fn drop_stale(&mut self, workers: &Workers, control: &Control) -> Result<()> {
+        let stale = self.stale();
+        Journal::new(&self.writer, &self.progress, control).drop_steps(&stale)?;
+        if self.writer.replace_times(&self.progress, workers, control)? || !stale.is_empty() {
+            self.look_again(control)?;
+        }
+        Ok(())
+    }
+
+    pub fn look_again(&mut self, control: &Control) -> Result<()> {
+        self.writer.progress(true, control).map(|progress| self.progress = progress)
     }
 
     /// Gives the arrays the labels' length.
@@ -95,11 +143,9 @@ impl<'a> Ids<'a> {
 }
 
 pub(crate) struct Painting {
-    step: usize,
     labels: Listed,
     /// By label.
     tracks: Vec<u64>,
-    canvases: Canvases<u64>,
 }
 
 impl Paintable for Painting {
@@ -130,7 +176,9 @@ struct Queue<'a> {
 
 pub(crate) struct OrderedSink<'a> {
     store: &'a Store,
-    ids: Option<(&'a Ids<'a>, Painter<'a>)>,
+    /// Both are there if steps are painted.
+    ids: Option<&'a Ids<'a>>,
+    inner: Option<LabelSink<'a>>,
     queue: Mutex<Queue<'a>>,
     control: &'a Control,
 }
@@ -138,14 +186,16 @@ pub(crate) struct OrderedSink<'a> {
 impl<'a> OrderedSink<'a> {
     /// Shows each of these rising steps to `take`, in order.
     pub fn new(
-        (store, ids): (&'a Store, Option<&'a Ids<'a>>),
+        store: &'a Store,
+        ids: Option<&'a Ids<'a>>,
         steps: &'a [usize],
         take: &'a mut Take<'a>,
         control: &'a Control,
     ) -> Self {
         Self {
             store: ids.map_or(store, |ids| &ids.writer.store),
-            ids: ids.map(|ids| (ids, Painter::new(ids.writer.axes(), &ids.writer.labels))),
+            ids,
+            inner: ids.map(|ids| LabelSink::new(&ids.writer, &ids.progress, control)),
             queue: Mutex::new(Queue {
                 order: steps.iter().peekable(),
                 early: BTreeMap::new(),
@@ -154,67 +204,63 @@ impl<'a> OrderedSink<'a> {
             control,
         }
     }
-
-    fn painter(&self) -> (&Ids<'a>, &Painter<'a>) {
-        let (ids, painter) =
-            self.ids.as_ref().unwrap_or_else(|| unreachable!("without ids there are no units"));
-        (ids, painter)
-    }
 }
 
 impl Sink for OrderedSink<'_> {
     type Outcome = Listed;
-    type Unit = Painting;
+    type Unit = StepToPaint<Painting>;
 
     fn store(&self) -> &Store {
         self.store
     }
 
     fn prepare(&self, workers: &Workers, control: &Control) -> Result<()> {
-        self.ids.iter().try_for_each(|(ids, _)| ids.prepare(workers, control))
+        self.ids.iter().try_for_each(|ids| ids.prepare(workers, control))
     }
 
-    fn gather(&self, finished: Finished, labels: Listed) -> Result<Gathered<Painting>> {
+    fn gather(&self, finished: Finished, labels: Listed) -> Result<Gathered<Self::Unit>> {
         self.queue.lock().early.insert(finished.step, labels);
         self.gather_more()
     }
 
-    fn gather_more(&self) -> Result<Gathered<Painting>> {
+    fn gather_more(&self) -> Result<Gathered<Self::Unit>> {
         let Queue { order, early, take } = &mut *self.queue.lock();
         while let Some((step, labels)) = order.peek().and_then(|step| early.remove_entry(step)) {
             order.next();
             self.control.check()?;
-            if let Some((tracks, (ids, _))) = take(step, &labels.0)?.zip(self.ids.as_ref()) {
+            let ids = self.ids.filter(|ids| ids.labels.is_final(step));
+            if let Some((tracks, ids)) = take(step, &labels.0)?.zip(ids) {
                 let count = tracks.iter().filter(|&&track| track > 0).count() as u32;
                 let finished = Finished::new(step, count, Record::of(ids.outcomes[step]));
-                return Ok(Gathered::Unit(
-                    vec![finished],
-                    Painting { step, labels, tracks, canvases: Canvases::default() },
-                ));
+                return Ok(Gathered::Unit(StepToPaint::new(
+                    finished,
+                    Painting { labels, tracks },
+                    None,
+                )));
             }
         }
         Ok(Gathered::Nothing)
     }
 
     fn n_objects(&self) -> usize {
-        self.ids.as_ref().map_or(0, |(_, painter)| painter.n_objects())
+        self.inner.as_ref().map_or(0, Sink::n_objects)
     }
 
     fn work_per_step(&self) -> usize {
-        self.ids
-            .as_ref()
-            .map_or(0, |(ids, _)| ids.writer.axes().n_levels() * ids.writer.axes().n_cells())
+        self.inner.as_ref().map_or(0, Sink::work_per_step)
     }
 
-    fn encode(&self, unit: &Painting, object: usize, control: &Control) -> Result<Encoded> {
-        let (ids, painter) = self.painter();
-        let index = painter.object(unit.step, object);
-        let (bytes, charge) = painter.encode(unit, &unit.canvases, &index, control)?;
-        Ok(Encoded { key: ids.writer.labels.object_key(&index), bytes, _charge: charge })
+    fn encode(&self, unit: &Self::Unit, object: usize, _: &Control) -> Result<Encoded> {
+        let inner =
+            self.inner.as_ref().unwrap_or_else(|| unreachable!("without ids there are no units"));
+        inner.paint(unit, object)
     }
 
-    fn mark(&self, steps: &[Finished]) -> Result<()> {
-        let ids = self.painter().0;
-        ids.writer.mark(steps, &ids.progress, self.control)
+    fn write(&self, objects: &[&Encoded]) -> Result<()> {
+        self.inner.iter().try_for_each(|inner| inner.write(objects))
+    }
+
+    fn mark(&self, steps: &mut [Finished]) -> Result<()> {
+        self.inner.iter().try_for_each(|inner| inner.mark(steps))
     }
 }

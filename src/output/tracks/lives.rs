@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::folder::Folder;
-use super::steps::{File, counts, damaged, load};
+use super::tables::{File, Tables, counts};
 use crate::error::Result;
-use crate::output::table::parquet::{self, Cells, Column};
+use crate::output::table::parquet::{Cells, Column};
 use crate::track::{Book, End, Origin, Track};
 
 pub(super) const TRACKS: &str = "tracks";
@@ -22,9 +21,14 @@ fn key(part: u64) -> String {
     format!("{TRACKS}/part-{part:08}.parquet")
 }
 
-/// Of a table with so many tracks.
+/// The parts of a table with so many tracks.
+pub(super) fn n_parts(count: u64) -> u64 {
+    part_of(count) + 1
+}
+
+/// Their keys.
 pub(super) fn keys(count: u64) -> impl Iterator<Item = String> {
-    (0..=part_of(count)).map(key)
+    (0..n_parts(count)).map(key)
 }
 
 /// All but the times.
@@ -60,11 +64,11 @@ fn columns(tracks: &[Track]) -> Vec<Column> {
     columns
 }
 
-pub(super) fn encode(folder: &Folder, part: u64, tracks: &[Track]) -> Result<File> {
-    let (axes, mut columns) = (&folder.labels.field.axes, columns(tracks));
+pub(super) fn encode(tables: &Tables, part: u64, tracks: &[Track]) -> Result<File> {
+    let (axes, mut columns) = (&tables.labels.field.axes, columns(tracks));
     let (dim, per_time) = (axes.time.map(|axis| &axes.dims[axis]), axes.steps_per_time());
     if let Some(times) =
-        folder.coordinates.iter().find(|one| Some(&one.coordinate.header.name) == dim)
+        tables.coordinates.iter().find(|one| Some(&one.coordinate.header.name) == dim)
     {
         let column = |name: &str, pick: fn(&Track) -> usize| Column {
             name: name.to_owned(),
@@ -75,16 +79,16 @@ pub(super) fn encode(folder: &Folder, part: u64, tracks: &[Track]) -> Result<Fil
             [column("start", |track| track.first_step), column("end", |track| track.last_step)],
         );
     }
-    Ok((key(part), parquet::encode(&columns, &folder.settings)?))
+    tables.encode(key(part), &columns)
 }
 
 /// One part of a table with `count` tracks.
-fn read(folder: &Folder, count: u64, part: u64) -> Result<Vec<Track>> {
+fn read(tables: &Tables, count: u64, part: u64) -> Result<Vec<Track>> {
     let numbers = part * IN_PART + 1..count.min((part + 1) * IN_PART) + 1;
     if numbers.is_empty() {
         return Ok(Vec::new());
     }
-    let columns = load(folder, &key(part), &columns(&[]))?;
+    let columns = tables.load(&key(part), &columns(&[]))?;
     let track = |(row, number): (usize, u64)| {
         let count = |at: usize| columns[at].cells.integers().get(row).map(|&value| value as u64);
         let word = |at: usize| match &columns[at].cells {
@@ -94,7 +98,7 @@ fn read(folder: &Folder, count: u64, part: u64) -> Result<Vec<Track>> {
         let step = |at: usize| {
             count(at)
                 .map(|step| step as usize)
-                .filter(|&step| step < folder.labels.field.axes.n_steps())
+                .filter(|&step| step < tables.labels.field.axes.n_steps())
         };
         Some(Track {
             number: count(0).filter(|&own| own == number)?,
@@ -109,17 +113,16 @@ fn read(folder: &Folder, count: u64, part: u64) -> Result<Vec<Track>> {
             successor: count(9)?,
         })
     };
-    let tracks: Option<_> = numbers.enumerate().map(track).collect();
-    tracks.ok_or_else(|| {
-        damaged(folder, &key(part), "it lacks some of its tracks, or they are of other labels")
-    })
+    let is_whole = columns[0].cells.integers().len() as u64 == numbers.end - numbers.start;
+    let tracks = numbers.enumerate().map(track).collect::<Option<_>>().filter(|_| is_whole);
+    tracks.ok_or_else(|| tables.damaged(&key(part), "it has other tracks than it should"))
 }
 
 /// Those of the `count` tracks that have these rising numbers.
-pub(super) fn find(folder: &Folder, count: u64, numbers: &[u64]) -> Result<Vec<Track>> {
+pub(super) fn find(tables: &Tables, count: u64, numbers: &[u64]) -> Result<Vec<Track>> {
     let mut found = Vec::new();
     for numbers in numbers.chunk_by(|&a, &b| part_of(a) == part_of(b)) {
-        let part = read(folder, count, part_of(numbers[0]))?;
+        let part = read(tables, count, part_of(numbers[0]))?;
         found.extend(
             numbers.iter().filter_map(|number| part.get(((number - 1) % IN_PART) as usize)),
         );
@@ -141,10 +144,10 @@ pub(super) fn touched_by(book: &Book) -> Vec<u64> {
 }
 
 /// A part of a table with `count` tracks, brought up to the book. `None` if it is so already.
-pub(super) fn updated(folder: &Folder, count: u64, part: u64, book: &Book) -> Result<Option<File>> {
+pub(super) fn updated(tables: &Tables, count: u64, part: u64, book: &Book) -> Result<Option<File>> {
     let [first, end] = [part, part + 1]
         .map(|part| book.tracks.partition_point(|track| part_of(track.number) < part));
-    let stored = read(folder, count, part)?;
+    let stored = read(tables, count, part)?;
     let mut tracks = stored.clone();
     for &track in &book.tracks[first..end] {
         match tracks.get_mut(((track.number - 1) % IN_PART) as usize) {
@@ -155,5 +158,5 @@ pub(super) fn updated(folder: &Folder, count: u64, part: u64, book: &Book) -> Re
     for track in &mut tracks {
         track.family = book.family(track.family);
     }
-    (tracks != stored).then(|| encode(folder, part, &tracks)).transpose()
+    (tracks != stored).then(|| encode(tables, part, &tracks)).transpose()
 }

@@ -1,17 +1,15 @@
-//! How far a folder of tracks has got, as its summary says.
+//! How far a folder of tracks has got, as its head says.
 
 use serde_json::{Value, json};
 
-use crate::output::table::summary::{count, extent};
-
-/// The job that may write. One that begins takes it over, and the one before it then gives way.
-pub(super) const OWNER: &str = "cubulus_owner";
+use crate::output::Head;
+use crate::output::table::stated_count;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct State {
     /// The steps in `objects` and `links`.
     pub done: usize,
-    /// If it is more, their last parts may have rows of later steps.
+    /// If it is more, those tables may still have old rows of later steps.
     pub extent: usize,
     /// The first step of each of their parts, from 0 on.
     pub parts: Vec<usize>,
@@ -22,15 +20,14 @@ pub(super) struct State {
 }
 
 impl State {
-    pub fn of(summary: &Value) -> Self {
-        let (done, stated) = (count(&summary["done"][0][1]), &summary["cubulus_tracks"]);
-        let parts: Vec<_> =
-            summary["cubulus_parts"].as_array().into_iter().flatten().map(count).collect();
+    pub fn of(attrs: &Value) -> Self {
+        let (done, stated) = (stated_count(&attrs["done"][0][1]), &attrs["cubulus_tracks"]);
+        let parts = attrs["cubulus_parts"].as_array().into_iter().flatten().map(stated_count);
         let mut state = Self {
             done,
-            extent: extent(summary),
-            parts,
-            summed_up: count(&stated["steps"]),
+            extent: stated_count(&attrs["extent"]).max(done),
+            parts: parts.collect(),
+            summed_up: stated_count(&stated["steps"]),
             n_tracks: stated["count"].as_u64().unwrap_or(0),
         };
         let is_sound = state.parts.first() == Some(&0) && state.parts.is_sorted_by(|a, b| a < b);
@@ -38,18 +35,22 @@ impl State {
         state
     }
 
-    pub fn store_in(&self, summary: &mut Value) {
-        summary["done"] = if self.done == 0 { json!([]) } else { json!([[0, self.done]]) };
-        summary["extent"] = self.extent.into();
-        summary["cubulus_parts"] = json!(self.parts);
-        summary["cubulus_tracks"] = json!({"steps": self.summed_up, "count": self.n_tracks});
+    pub fn store_in(&self, head: &mut Head) {
+        for (name, value) in [
+            ("done", if self.done == 0 { json!([]) } else { json!([[0, self.done]]) }),
+            ("extent", json!(self.extent)),
+            ("cubulus_parts", json!(self.parts)),
+            ("cubulus_tracks", json!({"steps": self.summed_up, "count": self.n_tracks})),
+        ] {
+            head.catalog.set_attr(name, Some(value));
+        }
     }
 
     pub fn go_back_to(&mut self, step: usize) {
         self.done = self.done.min(step);
         self.parts.retain(|&first| 0 < first && first < self.done);
         self.parts.insert(0, 0);
-        if self.summed_up > self.done {
+        if self.summed_up > self.done || self.summed_up == 0 {
             self.distrust_tracks();
         }
     }

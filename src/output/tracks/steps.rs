@@ -2,34 +2,19 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-
-use super::folder::Folder;
 use super::state::State;
-use crate::error::{Error, Result, invalid};
-use crate::output::table::parquet::{self, Cells, Column};
-use crate::output::table::picked;
+use super::tables::{File, OF_OBJECTS, Tables, counts};
+use crate::error::{Result, invalid};
+use crate::output::table::parquet::{Cells, Column};
 use crate::track::{Link, Overlap};
 
 pub(super) const OBJECTS: &str = "objects";
 pub(super) const LINKS: &str = "links";
-pub(super) const OF_OBJECTS: [&str; 4] = ["step", "label", "track", "n_cells"];
 const OF_LINKS: [&str; 5] = ["step", "label", "earlier_step", "earlier_label", "shared_cells"];
-
-/// A key and its bytes.
-pub(super) type File = (String, Bytes);
 
 /// Of both tables.
 pub(super) fn keys(first_step: usize) -> [String; 2] {
     [OBJECTS, LINKS].map(|table| format!("{table}/part-{first_step:08}.parquet"))
-}
-
-pub(super) fn counts<const N: usize>(names: [&str; N], values: [Vec<i64>; N]) -> Vec<Column> {
-    names
-        .into_iter()
-        .zip(values)
-        .map(|(name, values)| Column::plain(name, Cells::Count(values)))
-        .collect()
 }
 
 /// The rows of the steps that are to be the next part.
@@ -60,59 +45,43 @@ impl StepRows {
         self.objects[0].len().max(self.links[0].len())
     }
 
-    pub fn encode(self, folder: &Folder, first_step: usize) -> Result<[File; 2]> {
-        let [objects, links] = keys(first_step);
-        let encode = |rows: Vec<Column>| parquet::encode(&rows, &folder.settings);
-        let both = rayon::join(
-            || encode(object_columns(folder, self.objects)),
-            || encode(counts(OF_LINKS, self.links)),
-        );
-        Ok([(objects, both.0?), (links, both.1?)])
+    /// Takes out the rows from a step on.
+    pub fn split_off(&mut self, step: usize) -> Self {
+        fn later<const N: usize>(columns: &mut [Vec<i64>; N], step: usize) -> [Vec<i64>; N] {
+            let n_earlier = columns[0].partition_point(|&own| own < step as i64);
+            columns.each_mut().map(|column| column.split_off(n_earlier))
+        }
+        Self { objects: later(&mut self.objects, step), links: later(&mut self.links, step) }
     }
-}
 
-fn object_columns(folder: &Folder, values: [Vec<i64>; 4]) -> Vec<Column> {
-    let steps = || values[0].iter().map(|&step| step as usize);
-    let coordinates: Vec<_> = folder.coordinates.iter().map(|one| one.at(steps())).collect();
-    let mut columns = counts(OF_OBJECTS, values);
-    columns.splice(1..1, coordinates);
-    columns
-}
-
-/// The columns of a file that are in `model`.
-pub(super) fn load(folder: &Folder, key: &str, model: &[Column]) -> Result<Vec<Column>> {
-    let bytes = folder.store.get(key)?.ok_or_else(|| damaged(folder, key, "it is missing"))?;
-    parquet::decode(&bytes, model, false, &folder.store.describe(key))
-}
-
-pub(super) fn damaged(folder: &Folder, key: &str, cause: &str) -> Error {
-    parquet::damaged(&folder.store.describe(key), cause)
-}
-
-/// The part that begins with these steps, without any later ones.
-pub(super) fn cut(folder: &Folder, kept: &Range<usize>) -> Result<Vec<File>> {
-    let models = [object_columns(folder, Default::default()), counts(OF_LINKS, Default::default())];
-    let cut = |(key, model): (String, Vec<Column>)| {
-        let columns = load(folder, &key, &model)?;
-        let n_rows = columns[0].cells.integers().partition_point(|&step| step < kept.end as i64);
-        Ok((
-            key,
-            parquet::encode(&picked(&columns, &(0..n_rows).collect::<Vec<_>>()), &folder.settings)?,
-        ))
-    };
-    keys(kept.start).into_iter().zip(models).map(cut).collect()
+    pub fn encode(self, tables: &Tables, first_step: usize) -> Result<[File; 2]> {
+        let [objects, links] = keys(first_step);
+        let of_objects = || {
+            let steps = || self.objects[0].iter().map(|&step| step as usize);
+            let coordinates: Vec<_> =
+                tables.coordinates.iter().map(|one| one.at(steps())).collect();
+            let mut columns = counts(OF_OBJECTS, self.objects);
+            columns.splice(1..1, coordinates);
+            tables.encode(objects, &columns)
+        };
+        let both = rayon::join(of_objects, || tables.encode(links, &counts(OF_LINKS, self.links)));
+        Ok([both.0?, both.1?])
+    }
 }
 
 /// Fails if steps were tracked at other times or members than the labels have. That is all that
 /// labels in memory can show.
-pub(super) fn check_coordinates(folder: &Folder, wanted: &Range<usize>) -> Result<()> {
-    let spans = folder.state.spans();
-    for span in spans.filter(|span| span.start < wanted.end && wanted.start < span.end) {
+pub(super) fn check_coordinates(
+    tables: &Tables,
+    state: &State,
+    wanted: &Range<usize>,
+) -> Result<()> {
+    for span in state.spans().filter(|span| span.start < wanted.end && wanted.start < span.end) {
         let [key, _] = keys(span.start);
         // What either side merely counts says nothing of the other's values.
-        for coordinate in folder.coordinates.iter().filter(|one| !one.is_index()) {
+        for coordinate in tables.coordinates.iter().filter(|one| !one.is_index()) {
             let model = [Column::plain("step", Cells::Count(Vec::new())), coordinate.at(0..0)];
-            let Ok(columns) = load(folder, &key, &model) else { continue };
+            let Ok(columns) = tables.load(&key, &model) else { continue };
             let steps = columns[0].cells.integers().iter().map(|&step| step as usize);
             let differs = |&(row, step): &(usize, usize)| {
                 wanted.contains(&step) && columns[1].cells.hash_at(row) != coordinate.hash_at(step)
@@ -122,7 +91,7 @@ pub(super) fn check_coordinates(folder: &Folder, wanted: &Range<usize>) -> Resul
                     "step {step} of the labels has another `{}` than in {}; pass all the labels \
                      that were tracked, and choose with --step",
                     model[1].name,
-                    folder.store
+                    tables.store
                 ));
             }
         }
@@ -151,7 +120,7 @@ fn rows_of<const N: usize>(columns: &[Column], step: usize) -> impl Iterator<Ite
 
 /// Shows each of the `wanted` steps to `visit`, and holds one part at a time.
 pub(super) fn read(
-    folder: &Folder,
+    tables: &Tables,
     state: &State,
     wanted: Range<usize>,
     with_links: bool,
@@ -159,21 +128,22 @@ pub(super) fn read(
 ) -> Result<()> {
     for span in state.spans().filter(|span| span.start < wanted.end && wanted.start < span.end) {
         let keys = keys(span.start);
-        let objects = load(folder, &keys[0], &counts(OF_OBJECTS, Default::default()))?;
+        let objects = tables.load(&keys[0], &counts(OF_OBJECTS, Default::default()))?;
         let links = with_links
-            .then(|| load(folder, &keys[1], &counts(OF_LINKS, Default::default())))
+            .then(|| tables.load(&keys[1], &counts(OF_LINKS, Default::default())))
             .transpose()?
             .unwrap_or_default();
         for step in crate::store::overlap(&span, &wanted) {
             let misfit = |at: usize| {
-                damaged(folder, &keys[at], &format!("step {step} does not fit its labels"))
+                tables.damaged(&keys[at], &format!("step {step} does not fit its labels"))
             };
             let rows: Vec<[u64; 4]> = rows_of(&objects, step).collect();
             let highest = rows.iter().map(|row| row[1]).max().unwrap_or(0);
-            let count = folder.is_counted().then(|| folder.labels.progress.counts[step] as u64);
-            if count.map_or(highest > u32::MAX.into(), |count| {
-                [highest, rows.len() as u64] != [count; 2]
-            }) {
+            let (axes, progress) = (&tables.labels.field.axes, &tables.labels.progress);
+            let count = (tables.is_counted() && progress.is_final(step))
+                .then(|| progress.counts[step] as u64);
+            let is_possible = highest <= (axes.n_levels() * axes.n_cells()) as u64;
+            if count.map_or(!is_possible, |count| [highest, rows.len() as u64] != [count; 2]) {
                 return Err(misfit(0));
             }
             let blank = vec![0; highest as usize + 1];

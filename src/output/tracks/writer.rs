@@ -9,9 +9,8 @@ use super::lives;
 use super::steps::{self, StepRows, StoredStep};
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::output::Record;
 use crate::resources::{Charge, Workers};
-use crate::track::{Book, Contacts, Link, Rules, Tracker};
+use crate::track::{Book, Contacts, Link, Matched, Rules, Tracker};
 
 /// Rows are stored when there are so many, or after so long.
 const MOST_ROWS: usize = 1 << 17;
@@ -21,12 +20,13 @@ const ROW_BYTES: usize = 200;
 /// For a track of a part that is rewritten.
 const PART_BYTES: usize = 400;
 
-pub(crate) struct TrackWriter<'a> {
-    pub folder: Folder<'a>,
+pub(crate) struct TrackWriter<'a, 'f> {
+    pub folder: &'a mut Folder<'f>,
     rules: &'a Rules,
     tracker: Tracker<'a>,
-    /// Of the steps from the folder's last on.
+    /// Of the steps from `first_row` on.
     rows: StepRows,
+    first_row: usize,
     most_rows: usize,
     /// Those in the book that were open when it was last stored.
     n_open: usize,
@@ -45,7 +45,7 @@ fn restore<'a>(folder: &Folder, rules: &'a Rules) -> Result<Tracker<'a>> {
     let (state, mut loose_ends) = (&folder.state, Vec::<Vec<u64>>::new());
     let window = rules.window(state.summed_up);
     // Without bridges, no object of the window can have a later link.
-    steps::read(folder, state, window.clone(), rules.bridge > 0, |_, stored| {
+    steps::read(&folder.tables, state, window.clone(), rules.bridge > 0, |_, stored| {
         for Link { earlier_step, overlap } in stored.links {
             let ends = earlier_step.checked_sub(window.start).and_then(|at| loose_ends.get_mut(at));
             if let Some(end) = ends.and_then(|ends| ends.get_mut(overlap.earlier as usize)) {
@@ -58,25 +58,26 @@ fn restore<'a>(folder: &Folder, rules: &'a Rules) -> Result<Tracker<'a>> {
     let mut numbers: Vec<u64> =
         loose_ends.iter().flatten().copied().filter(|&number| number > 0).collect();
     numbers.sort_unstable();
-    let book = Book::new(lives::find(folder, state.n_tracks, &numbers)?, state.n_tracks);
+    let book = Book::new(lives::find(&folder.tables, state.n_tracks, &numbers)?, state.n_tracks);
     Tracker::resume(rules, state.summed_up, book, &loose_ends).ok_or_else(|| disagreement(folder))
 }
 
 fn disagreement(folder: &Folder) -> Error {
-    Error::damaged(folder.store, "its tables contradict each other; --overwrite makes them again")
+    Error::damaged(&folder.tables.store, "its tables contradict each other")
 }
 
-impl<'a> TrackWriter<'a> {
-    /// Picks up where a folder ends that this job has claimed. Each `retry` holds fewer rows.
+impl<'a, 'f> TrackWriter<'a, 'f> {
+    /// Picks up where a folder ends that this job has taken over. Each `retry` holds fewer rows.
     pub fn resume(
-        folder: Folder<'a>,
+        folder: &'a mut Folder<'f>,
         rules: &'a Rules,
         retry: u32,
         workers: &'a Workers,
         control: &'a Control,
     ) -> Result<Self> {
-        let tracker = workers.run(|| restore(&folder, rules))?;
+        let tracker = workers.run(|| restore(folder, rules))?;
         let mut writer = Self {
+            first_row: folder.first_to_write(),
             folder,
             rules,
             n_open: tracker.book.tracks.len(),
@@ -92,38 +93,37 @@ impl<'a> TrackWriter<'a> {
             n_objects: 0,
             bytes_written: 0,
         };
-        writer.catch_up().map(|()| writer)
+        writer.catch_up()?;
+        let (Folder { tables, state, .. }, rows) = (&*writer.folder, &mut writer.rows);
+        steps::read(tables, state, writer.first_row..state.done, true, |step, stored| {
+            rows.add(step, &stored.tracks, &stored.sizes, &stored.links);
+            Ok(())
+        })?;
+        Ok(writer)
     }
 
     /// Matches the stored steps that `tracks` is not up to date with, by their stored links.
     fn catch_up(&mut self) -> Result<()> {
         let state = self.folder.state.clone();
         for span in state.spans() {
-            let mut stored = Vec::new();
-            steps::read(
-                &self.folder,
-                &state,
-                span.start.max(self.next_step())..span.end,
-                true,
-                |_, step| {
-                    stored.push(step);
-                    Ok(())
-                },
-            )?;
+            let (mut stored, steps) = (Vec::new(), span.start.max(self.next_step())..span.end);
+            steps::read(&self.folder.tables, &state, steps, true, |_, step| {
+                stored.push(step);
+                Ok(())
+            })?;
             for StoredStep { tracks, sizes, links } in stored {
                 self.control.check()?;
                 let with = |partner| {
-                    links
-                        .iter()
-                        .filter(|link| link.earlier_step == partner)
-                        .map(|link| link.overlap)
-                        .collect()
+                    let links = links.iter().filter(|link| link.earlier_step == partner);
+                    links.map(|link| link.overlap).collect()
                 };
                 let overlaps = self.rules.partners(self.next_step()).map(with).collect();
-                if self.tracker.add(&Contacts { sizes, overlaps }).0 != tracks {
-                    return Err(disagreement(&self.folder));
+                if self.tracker.add(&Contacts { sizes, overlaps }).tracks != tracks {
+                    return Err(disagreement(self.folder));
                 }
-                self.store_if_due()?;
+                if self.is_book_full()? {
+                    self.store(false, true)?;
+                }
             }
         }
         Ok(())
@@ -136,71 +136,88 @@ impl<'a> TrackWriter<'a> {
     /// Matches the next step, and returns the track of each of its labels.
     pub fn add(&mut self, contacts: &Contacts) -> Result<Vec<u64>> {
         let step = self.next_step();
-        let (tracks, links) = self.tracker.add(contacts);
+        let Matched { tracks, links } = self.tracker.add(contacts);
         self.rows.add(step, &tracks, &contacts.sizes, &links);
         self.n_objects += tracks.iter().filter(|&&track| track > 0).count() as u64;
-        self.store_if_due().map(|()| tracks)
-    }
-
-    fn store_if_due(&mut self) -> Result<()> {
-        self.charge.set(self.tracker.bytes() + ROW_BYTES * self.rows.len())?;
-        let is_book_full = self.tracker.book.tracks.len() > 2 * self.n_open + self.most_rows;
-        if is_book_full
+        let is_book_full = self.is_book_full()?;
+        let is_due = is_book_full
             || self.rows.len() > self.most_rows
-            || self.stored_at.elapsed() > LONGEST_WAIT
+            || self.stored_at.elapsed() > LONGEST_WAIT;
+        // In the middle of an old part, storing would hide its later rows from readers.
+        if is_due
+            && (self.folder.may_end_part(self.next_step()) || self.rows.len() > 2 * self.most_rows)
         {
-            self.store(is_book_full, false)?;
+            self.store(true, is_book_full)?;
         }
-        Ok(())
+        Ok(tracks)
     }
 
-    /// Stores all that was matched, also after a failure elsewhere, and lets other jobs in.
-    pub fn finish(&mut self) -> Result<()> {
-        if self.is_broken { Ok(()) } else { self.store(true, true) }
+    fn is_book_full(&mut self) -> Result<bool> {
+        self.charge.set(self.tracker.bytes() + ROW_BYTES * self.rows.len())?;
+        Ok(self.tracker.book.tracks.len() > 2 * self.n_open + self.most_rows)
     }
 
-    fn store(&mut self, with_tracks: bool, is_last: bool) -> Result<()> {
+    /// Stores all that was matched. After a failure elsewhere, it does so only if readers then have
+    /// no less than before.
+    pub fn finish(&mut self, has_failed: bool) -> Result<()> {
+        if self.is_broken || (has_failed && self.next_step() < self.folder.state.extent.max(1)) {
+            return Ok(());
+        }
+        self.store(true, true)?;
+        if has_failed { Ok(()) } else { self.folder.drop_old_rows() }
+    }
+
+    fn store(&mut self, with_rows: bool, with_tracks: bool) -> Result<()> {
         self.is_broken = true;
-        let (first, end, workers) = (self.folder.state.done, self.next_step(), self.workers);
-        let with_tracks = with_tracks && self.folder.state.summed_up < end;
-        self.folder.announce(with_tracks)?;
-        let written = workers.run(|| self.write(first..end, with_tracks));
-        self.folder.or_undo(written, first)?;
-        let state = &mut self.folder.state;
-        if end > first {
-            state.parts.extend((first > 0).then_some(first));
-            (state.done, state.extent) = (end, end);
+        let (end, workers) = (self.next_step(), self.workers);
+        let summed = self.folder.state.clone();
+        let with_tracks = with_tracks && (summed.summed_up < end || end == 0);
+        if with_tracks && summed.summed_up > 0 {
+            self.folder.state.distrust_tracks();
+            self.folder.commit()?;
+        }
+        let new = if with_rows { self.first_row..end } else { end..end };
+        let firsts = self.folder.parts_in(&new, with_rows && end == 0);
+        workers.run(|| self.write(&firsts, with_tracks.then_some(summed.n_tracks)))?;
+        if with_rows {
+            self.folder.record(end, &firsts)?;
+            self.first_row = end;
         }
         if with_tracks {
-            (state.summed_up, state.n_tracks) = (end, self.tracker.book.count);
+            (self.folder.state.summed_up, self.folder.state.n_tracks) =
+                (end, self.tracker.book.count);
             self.tracker.forget_closed();
             self.n_open = self.tracker.book.tracks.len();
         }
-        self.folder.commit(first, is_last)?;
+        self.folder.commit()?;
         (self.is_broken, self.stored_at) = (false, Instant::now());
         Ok(())
     }
 
-    fn write(&mut self, new: std::ops::Range<usize>, with_tracks: bool) -> Result<()> {
-        let (folder, book, ledger) = (&self.folder, &self.tracker.book, &self.control.ledger);
+    /// Writes the rows as parts that begin at these steps, and `tracks` if it is said how many it
+    /// had.
+    fn write(&mut self, firsts: &[usize], n_tracks: Option<u64>) -> Result<()> {
+        let (tables, book, ledger) =
+            (&self.folder.tables, &self.tracker.book, &self.control.ledger);
         let mut files = Vec::new();
-        if !new.is_empty() {
-            files.extend(std::mem::take(&mut self.rows).encode(folder, new.start)?);
-            let steps: Vec<usize> = new.collect();
-            folder.records.update(&steps, |at, _| Record::of(folder.signature(steps[at])))?;
+        for &first in firsts.iter().rev() {
+            files.extend(self.rows.split_off(first).encode(tables, first)?);
         }
-        let parts = if with_tracks { lives::touched_by(book) } else { Vec::new() };
+        let parts = n_tracks.map(|_| lives::touched_by(book)).unwrap_or_default();
+        if n_tracks.is_some() && book.count == 0 {
+            files.push(lives::encode(tables, 0, &[])?);
+        }
         let part_bytes = PART_BYTES * book.count.clamp(1, lives::IN_PART) as usize;
         let at_once = (ledger.spare_after(0)? / part_bytes).clamp(1, self.workers.count());
         for parts in parts.chunks(8 * at_once) {
             let _charge = ledger.charge(at_once * part_bytes)?;
             let updated =
-                |&part: &u64| lives::updated(folder, folder.state.n_tracks, part, book).transpose();
+                |&part: &u64| lives::updated(tables, n_tracks.unwrap_or(0), part, book).transpose();
             let parts = parts.par_iter().with_min_len(parts.len().div_ceil(at_once));
             files.extend(parts.filter_map(updated).collect::<Result<Vec<_>>>()?);
-            self.bytes_written += folder.write(&std::mem::take(&mut files))?;
+            self.bytes_written += tables.write(std::mem::take(&mut files))?;
         }
-        self.bytes_written += folder.write(&files)?;
+        self.bytes_written += tables.write(files)?;
         Ok(())
     }
 }

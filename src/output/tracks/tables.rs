@@ -1,0 +1,97 @@
+//! What the three tables of a folder of tracks share: their labels, and how parts are stored.
+
+use bytes::Bytes;
+use serde_json::Value;
+
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::mesh::mix;
+use crate::output::labels::LabelStore;
+use crate::output::table::coordinates::StepCoordinate;
+use crate::output::table::parquet::{self, Cells, Column};
+use crate::store::{ByteRange, Replacement, Store};
+
+pub(super) const OF_OBJECTS: [&str; 4] = ["step", "label", "track", "n_cells"];
+
+/// The signature of a step that was passed over.
+pub(super) const GAP: u64 = 0;
+
+/// A part that is still to be stored.
+pub(super) type File = Replacement;
+
+pub(super) fn counts<const N: usize>(names: [&str; N], values: [Vec<i64>; N]) -> Vec<Column> {
+    let column = |(name, values)| Column::plain(name, Cells::Count(values));
+    names.into_iter().zip(values).map(column).collect()
+}
+
+/// Tells steps of a label store apart by their labels and coordinates.
+pub(crate) struct Signatures<'a> {
+    pub(super) labels: &'a LabelStore,
+    pub(super) coordinates: Vec<StepCoordinate<'a>>,
+}
+
+impl<'a> Signatures<'a> {
+    pub fn new(labels: &'a LabelStore, control: &Control) -> Result<Self> {
+        Ok(Self { labels, coordinates: StepCoordinate::all(labels, &OF_OBJECTS, control)? })
+    }
+
+    pub fn of(&self, step: usize) -> u64 {
+        let progress = &self.labels.progress;
+        if !progress.is_final(step) {
+            return GAP;
+        }
+        let words = self.coordinates.iter().map(|one| one.hash_at(step));
+        let words = words.chain(progress.records.get(step).known_outcome());
+        words.fold(mix(progress.counts[step] as u64), |hash, word| mix(hash ^ word))
+    }
+}
+
+pub(super) struct Tables<'a> {
+    pub store: Store,
+    pub labels: &'a LabelStore,
+    pub coordinates: &'a [StepCoordinate<'a>],
+    /// They stand in the metadata of each part.
+    pub settings: Value,
+    pub control: &'a Control,
+}
+
+impl Tables<'_> {
+    /// Whether the labels are a store, and the tracks were made from one. Labels in memory have
+    /// nothing to compare.
+    pub fn is_counted(&self) -> bool {
+        self.labels.is_counted && !self.settings["source"].is_null()
+    }
+
+    pub fn encode(&self, key: String, columns: &[Column]) -> Result<File> {
+        Ok(File { key, old: None, bytes: parquet::encode(columns, &self.settings)? })
+    }
+
+    /// The columns of a part that are in `model`.
+    pub fn load(&self, key: &str, model: &[Column]) -> Result<Vec<Column>> {
+        let bytes: Bytes =
+            self.store.get(key)?.ok_or_else(|| self.damaged(key, "it is missing"))?;
+        self.control.ledger.spare_after(bytes.len() + 8 * model.len() * parquet::n_rows(&bytes))?;
+        parquet::decode(&bytes, model, false, &self.store.describe(key))
+    }
+
+    pub fn damaged(&self, key: &str, cause: &str) -> Error {
+        Error::damaged(self.store.describe(key), format!("{cause}; `cubulus track` makes it again"))
+    }
+
+    /// Stores parts together, unless another run has taken over. Returns their bytes.
+    pub fn write(&self, mut files: Vec<File>) -> Result<u64> {
+        let (store, bytes) = (&self.store, files.iter().map(|file| file.bytes.len() as u64).sum());
+        if files.is_empty() {
+            return Ok(0);
+        }
+        store.insist("", || {
+            let olds = store.map(&files, |file| store.read(&file.key, ByteRange::All))?;
+            files.iter_mut().zip(olds).for_each(|(file, old)| file.old = old);
+            store.ask_guards()?;
+            let mut stored = store.replace_together(&files)?.into_iter();
+            files.retain(|_| stored.next() != Some(true));
+            Ok(files.is_empty())
+        })?;
+        Ok(bytes)
+    }
+}
