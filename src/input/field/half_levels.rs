@@ -3,7 +3,6 @@
 use super::joined::Field;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::Axes;
-pub(super) use crate::input::cf::between_halves as between;
 
 /// What is made of a variable's values.
 #[derive(Clone, Copy, PartialEq, Eq)]

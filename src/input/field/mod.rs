@@ -6,20 +6,20 @@ mod conditions;
 mod domains;
 mod half_levels;
 mod joined;
-mod joining;
 pub(crate) mod plausibility;
 mod threshold;
 mod valid;
 mod variables;
 mod written;
 
-pub(crate) use aligned::{Aligned, Reach, Reference};
+pub(crate) use aligned::{Aligned, Reach};
 pub(crate) use cell_order::Order;
 pub(crate) use conditions::{Conditions, Positions, Stored, Tests};
-pub(crate) use domains::{OnNest, Place, given_domains};
+pub(crate) use domains::{OnNest, Place, Reference, given_domains};
 pub(crate) use half_levels::Taken;
+pub use joined::RepeatedTimes;
+pub(crate) use joined::promote_lone_time;
 pub(crate) use joined::{Coordinates, Field, FieldFile};
-pub use joining::RepeatedTimes;
 pub(crate) use threshold::{Extremes, Threshold};
 #[cfg(feature = "python")]
 pub(crate) use valid::ValidRange;

@@ -1,9 +1,8 @@
 //! Finds the values of a variable's coordinates that another field has.
 
-use super::Reference;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Coordinate, Meaning, Period, check_reference_date};
-use crate::input::field::Field;
+use crate::input::field::{Field, Reference};
 
 /// Fails if the variable was selected at one time or member, and the labels have another.
 pub(super) fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {

@@ -8,27 +8,15 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use self::matching::{check_scalars, matching_indices};
-use super::domains::{self, OnNest, Place, first_from_bottom, level_shift};
+use super::domains::{self, OnNest, Place, Reference, first_from_bottom, level_shift};
 use super::half_levels::{self, Taken};
+use super::joined::RepeatedTimes;
 use super::joined::{Field, FieldFile};
-use super::joining::RepeatedTimes;
 use super::written::WrittenTimes;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Dimensions, Meaning, Period, stem};
 use crate::store::Chunk;
-
-/// The field that a variable is lined up with. Messages call it the labels.
-#[derive(Clone, Copy)]
-pub(crate) struct Reference<'a> {
-    pub field: &'a Field,
-    /// The levels of the data that it was made from, before any were chosen.
-    pub input_levels: usize,
-    /// The first chosen level's index among those, if it is known.
-    pub first_level: Option<usize>,
-    /// If the variable is a nest's.
-    pub nest: Option<OnNest<'a>>,
-}
 
 /// Which of a variable's values belong to a component.
 #[derive(Clone, Copy, PartialEq)]
@@ -342,17 +330,14 @@ impl Aligned {
         let Some(((_, axis, indices), times)) = along_time.zip(self.times.as_ref()) else {
             return Ok(());
         };
-        let or_later = if time < times.start {
-            format!(", or --steps {}:", times.start * axes.steps_per_time())
-        } else {
-            String::new()
-        };
         require!(
             time >= times.end || indices[time].is_some(),
             "`{}` has no values for the labels' `{}` at index {time}; pass a variable with the \
-             same times{or_later}",
+             same times, or --steps {}:",
             self.name,
-            axes.dims[*axis]
+            axes.dims[*axis],
+            (time + indices[time..].iter().take_while(|own| own.is_none()).count())
+                * axes.steps_per_time()
         );
         Ok(())
     }

@@ -13,6 +13,18 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
 use crate::mesh::{Domain, Domains};
 
+/// The field that a variable is lined up with. Messages call it the labels.
+#[derive(Clone, Copy)]
+pub(crate) struct Reference<'a> {
+    pub field: &'a Field,
+    /// The levels of the data that it was made from, before any were chosen.
+    pub input_levels: usize,
+    /// The first chosen level's index among those, if it is known.
+    pub first_level: Option<usize>,
+    /// If the variable is a nest's.
+    pub nest: Option<OnNest<'a>>,
+}
+
 /// What a variable of a nest is lined up with, besides the labels.
 #[derive(Clone, Copy)]
 pub(crate) struct OnNest<'a> {

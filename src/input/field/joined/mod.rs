@@ -1,17 +1,17 @@
 //! One variable of a dataset, which may be spread over many files.
 
 mod file;
+mod joining;
 
 use std::ops::Range;
 
 pub(crate) use self::file::FieldFile;
-use super::half_levels;
-use super::joining::{
-    RepeatedTimes, Timeline, check_agreement, no_time, order_in_time, promote_scalar_time,
-};
+pub use self::joining::RepeatedTimes;
+pub(crate) use self::joining::promote_lone_time;
+use self::joining::{Timeline, check_agreement, no_time, order_in_time, promote_scalar_time};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate, Dimensions, units};
+use crate::input::cf::{Axes, Coordinate, Dimensions, between_halves, units};
 use crate::input::grid::Declared;
 use crate::store::{Array, Header};
 
@@ -232,7 +232,7 @@ impl Field {
     pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
         let Some(first) = self.files[0].coordinate(name)? else { return Ok(None) };
         if self.is_on_half_levels(&first) {
-            return half_levels::between(&first, &self.region_of(&first));
+            return between_halves(&first, &self.region_of(&first));
         }
         let time = self.axes.time.and_then(|axis| first.axis(&self.axes.dims[axis]));
         let read = |file: &FieldFile| {

@@ -6,14 +6,15 @@ mod lead;
 use std::ops::Range;
 
 pub(crate) use self::datasets::Datasets;
-use super::aligned::{Aligned, Reach, Reference};
+use super::aligned::{Aligned, Reach};
 use super::cell_order::Order;
 use super::domains::{
-    OnNest, Place, check_alike, given_domains, keep_common_levels, keep_common_times, level_shift,
+    OnNest, Place, Reference, check_alike, given_domains, keep_common_levels, keep_common_times,
+    level_shift,
 };
 use super::half_levels::{Taken, halve};
+use super::joined::RepeatedTimes;
 use super::joined::{Field, FieldFile};
-use super::joining::RepeatedTimes;
 use super::plausibility;
 use crate::control::Control;
 use crate::error::{Result, require};

@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 
-use super::FieldFile;
+use super::file::FieldFile;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::cf::{Axes, Coordinate, Meaning, check_reference_date, is_time, is_vertical};
 use crate::store::Array;
@@ -55,8 +55,24 @@ pub(crate) fn promote_scalar_time(files: &mut [FieldFile]) -> Result<()> {
     }
     let (.., name) = candidates.into_iter().min().ok_or_else(|| no_time(&files[0]))?;
     for file in files {
-        file.array = file.array.repeated(0, &name, 1);
-        file.promoted = Some(name.clone());
+        promote(file, &name);
+    }
+    Ok(())
+}
+
+fn promote(file: &mut FieldFile, name: &str) {
+    file.array = file.array.repeated(0, name, 1);
+    file.promoted = Some(name.to_owned());
+}
+
+/// For a store that goes along `dim`: makes that a dimension of the one file that an archive has
+/// left, if it is a scalar coordinate there.
+pub(crate) fn promote_lone_time(files: &mut [FieldFile], dim: &str) -> Result<()> {
+    if let [file] = files
+        && file.auxiliary_names().contains(dim)
+        && file.group.header(dim)?.is_some_and(|header| header.dims.is_empty())
+    {
+        promote(file, dim);
     }
     Ok(())
 }
