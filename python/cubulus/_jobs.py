@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import ClassVar, Literal
 
 from . import _engine
 from ._cubulation import Cubulation
@@ -12,10 +12,6 @@ from ._options import Bounds, Compare, Connectivity, Pairs
 
 # A name, its inputs, and those of each nest.
 Variable = tuple[str, tuple[str, ...], tuple[tuple[str, ...], ...]]
-# A whole job, the set-up of one that others are to share, or one such share.
-Goal = Literal["all", "set_up", "share"]
-# The same for tracking, which is shared stage by stage.
-Share = Literal["all", "set_up", "find", "match", "paint"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,27 +52,35 @@ class Criteria:
 class Job:
     """What all jobs from store to store take."""
 
+    kind: ClassVar[str]
     output: str
-    steps: Bounds | None
-    input_complete: bool
-    repeated_times: Literal["first", "last"] | None
-    ignore_uuid: bool
     overwrite: bool
     threads: int | None
     memory: int | str | None
     # Dask logs the arguments of a task that fails, and these may be secret.
     input_storage: Pairs = field(repr=False)
-    grid_storage: Pairs = field(repr=False)
     output_storage: Pairs = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class LabelJob(Job):
+class FieldJob(Job):
+    """What those take that read fields on a grid."""
+
+    steps: Bounds | None
+    input_complete: bool
+    repeated_times: Literal["first", "last"] | None
+    ignore_uuid: bool
+    field_storage: Pairs = field(repr=False)
+    grid_storage: Pairs = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabelJob(FieldJob):
+    kind = "label"
     inputs: tuple[str, ...] = field(repr=False)
     var: str | None
     nests: tuple[tuple[str, ...], ...] = field(repr=False)
     fields: tuple[tuple[str, ...], ...] = field(repr=False)
-    field_storage: Pairs = field(repr=False)
     criteria: Criteria
     levels: Bounds | None
     redo: Bounds | None
@@ -91,27 +95,22 @@ class LabelJob(Job):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasureJob(Job):
+class MeasureJob(FieldJob):
+    kind = "measure"
     labels: str = field(repr=False)
     fields: tuple[Variable, ...] = field(repr=False)
     heights: Variable | None = field(repr=False)
-    field_storage: Pairs = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
-class TrackJob:
+class TrackJob(Job):
+    kind = "track"
     labels: str = field(repr=False)
-    output: str
     overlap: float
     overlap_of: str
     bridge: int
     max_gap: str | None
     no_ids: bool
-    overwrite: bool
-    threads: int | None
-    memory: int | str | None
-    input_storage: Pairs = field(repr=False)
-    output_storage: Pairs = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,41 +127,15 @@ class PlotJob:
     grid_storage: Pairs = field(repr=False)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    report: Report
-    warnings: list[_engine.CubulusWarning]
-    # After a set-up, the steps to do, in ranges that are cheap to do apart.
-    left: list[tuple[int, int]]
-    # How many of them are not done. The others are to be read again.
-    n_open: int
+def for_engine(grid: Cubulation | str | None) -> _engine.Grid | str | None:
+    return grid._grid if isinstance(grid, Cubulation) else grid
 
 
-def run(job: Job, grid: Cubulation | str | None, goal: Goal = "all", quiet: bool = False) -> Outcome:
-    """Runs a job here. With `quiet`, its warnings are only returned."""
-    start = _engine.label if isinstance(job, LabelJob) else _engine.measure
-    given = grid._grid if isinstance(grid, Cubulation) else grid
-    return _outcome(*start(job, given, goal, quiet))
-
-
-def run_track(
-    job: TrackJob,
-    share: Share = "all",
-    steps: tuple[int, int] = (0, 0),
-    found: bytes = b"",
-    quiet: bool = False,
-) -> tuple[Outcome, bytes]:
-    """Also returns the overlaps that "find" has found, for "match"."""
-    outcome, overlaps = _engine.track(job, share, steps, found, quiet)
-    return _outcome(*outcome), overlaps
-
-
-def _outcome(
-    text: str, warnings: list[_engine.CubulusWarning], left: list[tuple[int, int]], n_open: int
-) -> Outcome:
-    report = Report(**json.loads(text) | {"warnings": list(map(str, warnings))})
-    return Outcome(report, warnings, left, n_open)
+def run(job: Job, grid: Cubulation | str | None = None, cluster: object = None) -> Report:
+    """Runs a job here, which hands its tasks to the `Cluster` if there is one."""
+    text, warnings = _engine.run(job.kind, job, for_engine(grid), cluster)
+    return Report(**json.loads(text) | {"warnings": list(map(str, warnings))})
 
 
 def draw(job: PlotJob, grid: Cubulation | str | None) -> bytes:
-    return _engine.plot(job, grid._grid if isinstance(grid, Cubulation) else grid)
+    return _engine.plot(job, for_engine(grid))

@@ -126,8 +126,10 @@ def measure(
             run(job, source)
             returned: list[bytes] = []
         else:
-            from ._cluster import spread
+            from ._cluster import Cluster
 
-            returned = spread(client, job, source, returns_rows=output is None)[1]
+            cluster = Cluster(client, job, source, returns_rows=output is None)
+            cluster.run()
+            returned = cluster.parts
         stored = _engine.table_parts(job.output, job.output_storage)
     return as_frame(stored + returned)

@@ -130,8 +130,8 @@ def label_store(
         output_storage=pairs(output_storage),
     )
     if client is None:
-        return run(job, as_source(grid)).report
+        return run(job, as_source(grid))
 
-    from ._cluster import spread
+    from ._cluster import Cluster
 
-    return spread(client, job, as_source(grid))[0]
+    return Cluster(client, job, as_source(grid)).run()

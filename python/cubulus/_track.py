@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _engine
-from ._jobs import Report, TrackJob, run_track
+from ._jobs import Report, TrackJob, run
 from ._labels import is_array, lend_labels, with_time
 from ._options import Location, StorageOptions, absolute, pairs
 from ._results import as_frame, open_store
@@ -107,11 +107,11 @@ def track(
             output_storage=pairs(output_storage),
         )
         if client is None or is_array(labels):
-            report = run_track(job)[0].report
+            report = run(job)
         else:
-            from ._cluster import spread_tracks
+            from ._cluster import Cluster
 
-            report = spread_tracks(client, job, can_reach_output=scratch is None)
+            report = Cluster(client, job).run()
     place = job.output, job.output_storage
     objects, links, tracks = (
         as_frame(_engine.table_parts(*place, name)) for name in ["objects", "links", "tracks"]

@@ -6,19 +6,19 @@ use super::report::ranges;
 use crate::CubulateOptions;
 use crate::control::Control;
 use crate::error::Result;
+use crate::input::format::{KIND, VERSION};
 use crate::input::grid::{CUBULATION, has_grid, read_grid, uuid_of};
-use crate::output;
-use crate::output::Flag;
-use crate::output::labels::{Contents, IDS, LABELS, LabelStore, Progress};
+use crate::output::labels::{Contents, IDS, LABELS, LabelStore};
+use crate::output::{Flag, Head};
 use crate::store::{Group, Header, Store};
 
 pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<String>> {
     let group = match Group::open(store) {
         Ok(group) => group,
         Err(error) => {
-            let summary = output::table::describe(store).ok().flatten().ok_or(error)?;
-            let kind =
-                if summary[output::KIND] == "tracks" { "tracks" } else { "table of objects" };
+            let head = Head::read(store, Head::PARQUET).ok().flatten().ok_or(error)?;
+            let summary = head.attrs();
+            let kind = if summary[KIND] == "tracks" { "tracks" } else { "table of objects" };
             let count = summary["cubulus_tracks"]["count"]
                 .as_u64()
                 .map(|count| format!("  tracks: {count}"));
@@ -27,7 +27,7 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
             return Ok(lines);
         }
     };
-    let (kind, mut lines) = match group.attrs.text(output::KIND) {
+    let (kind, mut lines) = match group.attrs.text(KIND) {
         Some("labels") => ("label store", labels(&group, LABELS, &options.control)?),
         Some("ids") => ("ids of tracks", labels(&group, IDS, &options.control)?),
         Some(CUBULATION) => ("cubulation", grid(&group, options)?),
@@ -39,9 +39,8 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
         _ => ("dataset", Vec::from_iter(uuid_of(&group.attrs).as_deref().map(uuid_line))),
     };
     lines.insert(0, format!("{store}: {kind} ({})", group.format));
-    lines.extend(
-        group.attrs.map.get(output::VERSION).map(|version| format!("  format version: {version}")),
-    );
+    lines
+        .extend(group.attrs.map.get(VERSION).map(|version| format!("  format version: {version}")));
     let Some(names) = group.names()? else {
         lines.push("variables: the server cannot list them".to_owned());
         return Ok(lines);
@@ -113,15 +112,20 @@ fn labels(group: &Group, contents: Contents, control: &Control) -> Result<Vec<St
         lines.push("  steps done: none; the store is still being created".to_owned());
         return Ok(lines);
     }
-    let Progress { counts, provisional, records, .. } =
-        LabelStore::of(group, contents, control)?.progress;
+    let progress = LabelStore::of(group, contents, control)?.progress;
+    let (counts, records) = (&progress.counts, &progress.records);
+    let is_gap = |&step: &usize| progress.is_gap(step);
     let (done, pending): (Vec<usize>, Vec<usize>) =
         (0..counts.len()).partition(|&step| counts[step] >= 0);
     lines.push(format!("  steps done: {} of {}{}", done.len(), counts.len(), ranges(&done)));
     let unrecorded = done.iter().copied().filter(|&step| !records.get(step).is(Flag::Known));
     for (what, steps) in [
-        ("pending", pending),
-        ("to be labelled again", provisional.into_iter().collect()),
+        ("pending", pending.into_iter().filter(|step| !is_gap(step)).collect::<Vec<_>>()),
+        ("that are gaps, since their input is gone", (0..counts.len()).filter(is_gap).collect()),
+        (
+            "to be labelled again",
+            progress.provisional.iter().copied().filter(|step| !is_gap(step)).collect(),
+        ),
         ("without a record of their input", unrecorded.collect()),
     ] {
         lines.extend(

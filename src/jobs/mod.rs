@@ -8,11 +8,10 @@ mod measure;
 mod plot;
 mod report;
 mod run;
+mod tasks;
 mod track;
 
 pub(crate) use cubulate::cubulate_into;
-#[cfg(feature = "python")]
-pub(crate) use cubulate::open_grid;
 pub use cubulate::{Cubulation, GridSource};
 pub(crate) use in_memory::InMemory;
 pub use in_memory::{Element, Labels, Values, label, label_where};
@@ -23,8 +22,6 @@ pub use plot::PlotJob;
 pub(crate) use plot::save_picture;
 pub use report::Report;
 #[cfg(feature = "python")]
-pub(crate) use run::{Goal, Ran};
-#[cfg(feature = "python")]
-pub(crate) use track::Share;
+pub(crate) use tasks::{Cluster, Ran, Reply, Role, from_json, to_json};
 pub use track::TrackJob;
 pub(crate) use track::parse_duration;

@@ -3,47 +3,49 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use super::report::Report;
+use serde::de::DeserializeOwned;
+
+use super::report::{Report, ranges};
+use super::tasks::{Phase, Ran, Role, Task, hand_out};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, require};
+use crate::output::{Head, Hold, Progress};
 use crate::pipeline::{Totals, Work};
 use crate::resources::Workers;
 use crate::store::Store;
 
-/// How far a job is to go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Goal {
-    AllSteps,
-    /// Creates or extends the output, and leaves the steps to other jobs.
-    SetUp,
-    /// One of those other jobs, which looks at no step beyond its own.
-    Share,
+/// The options that all those jobs have.
+pub(super) struct Terms<'a> {
+    pub steps: Option<&'a Range<usize>>,
+    pub overwrite: bool,
+    pub threads: Option<usize>,
+    pub memory: Option<u64>,
+    pub control: &'a Control,
 }
 
-pub(crate) struct Ran {
-    pub report: Report,
-    /// After [`Goal::SetUp`], the steps to do, in ranges that are cheap to do apart.
-    #[cfg_attr(not(feature = "python"), allow(dead_code, reason = "it is for Dask"))]
-    pub left: Vec<Range<usize>>,
-    /// How many of those steps are not done; in tracking, how many were done before.
-    #[cfg_attr(not(feature = "python"), allow(dead_code, reason = "it is for Dask"))]
-    pub n_open: usize,
-}
-
-pub(super) struct Run {
+pub(super) struct Run<'a> {
     pub control: Control,
     pub workers: Workers,
+    pub role: Role<'a>,
+    /// The steps that the job was asked for, which may reach past the last.
+    pub asked: Range<usize>,
+    /// Never for a worker, since that is not safe to repeat.
+    pub overwrite: bool,
     started: Instant,
 }
 
-impl Run {
-    pub fn begin(
-        steps: Option<&Range<usize>>,
-        overwrite: bool,
-        (threads, memory): (Option<usize>, Option<u64>),
-        control: &Control,
-    ) -> Result<Self> {
-        let started = Instant::now();
+/// One phase of a job, as far as it concerns a store.
+pub(super) struct Spread<'a> {
+    pub phase: Phase,
+    /// The rising steps, in groups that are cheap to do apart.
+    pub groups: Vec<&'a [usize]>,
+    pub hold: &'a Hold,
+    pub progress: Option<&'a Progress>,
+}
+
+impl<'a> Run<'a> {
+    pub fn begin(terms: &Terms, role: Role<'a>) -> Result<Self> {
+        let (started, &Terms { steps, overwrite, .. }) = (Instant::now(), terms);
         require!(
             steps.is_none_or(|steps| steps.start < steps.end),
             "--steps is empty; its end must be above its start"
@@ -53,38 +55,86 @@ impl Run {
             "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
              before they start"
         );
-        let workers = Workers::new(threads)?;
-        Ok(Self { control: control.for_run(memory, workers.count()), workers, started })
+        let workers = Workers::new(terms.threads)?;
+        Ok(Self {
+            control: terms.control.for_run(terms.memory, workers.count()),
+            workers,
+            role,
+            asked: steps.cloned().unwrap_or(0..usize::MAX),
+            overwrite: overwrite && !matches!(role, Role::Worker(_)),
+            started,
+        })
     }
 
-    /// Ends a run that has left its steps to others.
-    pub fn leave(&self, work: &Work, left: Vec<Range<usize>>, dimensions: String) -> Ran {
-        Ran {
-            report: self.report(work, &Totals::default(), dimensions),
-            left,
-            n_open: work.steps.len(),
+    pub fn task(&self) -> Option<&'a Task> {
+        if let Role::Worker(task) = self.role { Some(task) } else { None }
+    }
+
+    pub fn has_cluster(&self) -> bool {
+        matches!(self.role, Role::Leader(_))
+    }
+
+    /// Whether a store that was found is to go, rather than be continued.
+    pub fn replaces(&self, found: &Head) -> bool {
+        self.overwrite || found.is_being_removed()
+    }
+
+    /// Makes room for a new store in the place of the one that was `found`, if one was.
+    pub fn vacate(&self, store: &Store, found: Option<&Head>) -> Result<()> {
+        require!(
+            self.task().is_none() || store.is_in_memory(),
+            "{store} was removed while a cluster wrote it, or its workers cannot reach it"
+        );
+        let Some(found) = found else { return Ok(()) };
+        require!(
+            self.asked == (0..usize::MAX),
+            "an --overwrite of {store} did not finish; run once without --steps, or remove it"
+        );
+        // Again, since another job may have got there while the input was opened.
+        found
+            .latest(store)?
+            .filter(|old| self.replaces(old))
+            .map_or(Ok(()), |old| old.remove(store))
+    }
+
+    /// Does a phase `here`, or has the cluster do it, and shows what comes of each part to `take`.
+    pub fn spread<T: DeserializeOwned>(
+        &self,
+        Spread { phase, groups, hold, progress }: Spread,
+        here: impl FnOnce() -> Result<T>,
+        mut take: impl FnMut(T) -> Result<()>,
+    ) -> Result<()> {
+        let task_of = |steps: Vec<usize>| {
+            let is_open = |step: &usize| progress.is_some_and(|progress| !progress.is_done(*step));
+            let open = steps.iter().copied().filter(is_open).collect();
+            Task { phase, steps, open, ticket: hold.ticket() }
+        };
+        match self.role {
+            _ if groups.is_empty() => Ok(()),
+            Role::Leader(cluster) => hand_out(cluster, &groups, task_of, take, &self.control),
+            _ => take(here()?),
         }
     }
 
-    /// Ends a run that has been through its steps.
-    pub fn end(&self, work: &Work, totals: &Totals, dimensions: String) -> Ran {
-        let mut report = self.report(work, totals, dimensions);
-        // Other jobs got to these first.
-        report.steps_skipped += (work.steps.len() as u64).saturating_sub(totals.new);
-        report.steps_skipped = report.steps_skipped.saturating_sub(totals.redone);
-        Ran { report, left: Vec::new(), n_open: 0 }
+    /// Warns of some rising steps, if there are any. `text` gets their number and their ranges.
+    pub fn warn_of(&self, kind: WarningKind, steps: &[usize], text: impl FnOnce(String) -> String) {
+        if !steps.is_empty() {
+            self.control.warn(kind, text(format!("{} steps{}", steps.len(), ranges(steps))));
+        }
     }
 
-    fn report(&self, work: &Work, totals: &Totals, dimensions: String) -> Report {
+    pub fn end(&self, work: &Work, totals: &Totals, dimensions: String) -> Ran {
         if let Some(warning) = self.control.ledger.warning() {
             self.control.warn(WarningKind::Memory, warning);
         }
-        Report {
+        // Other jobs got to the rest first.
+        let skipped = work.skipped as u64 + (work.steps.len() as u64).saturating_sub(totals.new);
+        let report = Report {
             steps_total: work.total as u64,
             steps_done: totals.new + totals.redone,
             steps_reread: totals.reread,
             steps_redone: totals.redone,
-            steps_skipped: work.skipped as u64,
+            steps_skipped: skipped.saturating_sub(totals.redone),
             steps_pending: work.pending as u64,
             components: totals.components,
             bytes_read: totals.bytes_read,
@@ -96,15 +146,14 @@ impl Run {
             seconds_after_encoding: totals.last_encoded.map(|at| at.elapsed().as_secs_f64()),
             dimensions,
             warnings: self.control.warnings(),
-        }
+        };
+        Ran { report, ..Ran::default() }
     }
-}
 
-/// Fails if a job on some of the steps would have to finish the removal of a store.
-pub(super) fn check_may_remove(steps: Option<&Range<usize>>, store: &Store) -> Result<()> {
-    require!(
-        steps.is_none(),
-        "an --overwrite of {store} did not finish; run once without --steps, or remove the store"
-    );
-    Ok(())
+    /// Says which done steps a [`Review`](crate::pipeline::Review) has found without their file.
+    pub fn warn_of_orphans(&self, steps: &[usize]) {
+        self.warn_of(WarningKind::Input, steps, |steps| {
+            format!("the file that --repeated-times chose for {steps} is gone; they are kept")
+        });
+    }
 }

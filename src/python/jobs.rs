@@ -2,18 +2,15 @@
 
 use std::path::PathBuf;
 
+use parking_lot::Mutex;
 use pyo3::prelude::*;
 
 use super::attend::{attend, attend_quietly, warn};
 use super::grid::PyGrid;
 use super::options::{Options, storage};
-use crate::jobs::{Goal, Ran, Share};
+use crate::jobs::{Cluster, Ran, Reply, Role, from_json, to_json};
 use crate::store::Access;
-use crate::{Control, GridSource, LabelJob, MeasureJob, PlotJob, Result, TrackJob};
-
-/// The report as JSON, the warnings, the ranges of steps that are left to other jobs, and how many
-/// of those steps are not done.
-type Outcome<'py> = (String, Vec<Bound<'py, PyAny>>, Vec<(usize, usize)>, usize);
+use crate::{Control, Error, GridSource, LabelJob, MeasureJob, PlotJob, Result, TrackJob};
 
 #[derive(FromPyObject)]
 pub(super) enum GivenGrid<'py> {
@@ -29,77 +26,85 @@ fn source(grid: Option<GivenGrid>) -> GridSource {
     }
 }
 
-/// With `quiet`, warnings are only returned.
-fn run<'py>(
-    py: Python<'py>,
-    goal: &str,
-    quiet: bool,
-    job: impl FnOnce(Control, Goal) -> Result<Ran> + Send,
-) -> PyResult<Outcome<'py>> {
-    let goal = match goal {
-        "set_up" => Goal::SetUp,
-        "share" => Goal::Share,
-        _ => Goal::AllSteps,
-    };
-    // The job brings its own threads.
-    let (ran, warnings) = attend_quietly(py, Some(1), |control| job(control.clone(), goal))?;
-    if !quiet {
-        warn(py, &warnings)?;
+type Job = Box<dyn FnOnce(Control, Role) -> Result<Ran> + Send>;
+
+fn job(kind: &str, options: &Options, grid: Option<GivenGrid>) -> PyResult<Job> {
+    let grid = source(grid);
+    Ok(match kind {
+        "label" => {
+            let job = options.label_job()?;
+            Box::new(move |control, role| LabelJob { grid, control, ..job }.run_as(role))
+        }
+        "measure" => {
+            let job = options.measure_job()?;
+            Box::new(move |control, role| MeasureJob { grid, control, ..job }.run_as(role))
+        }
+        _ => {
+            let job = options.track_job()?;
+            Box::new(move |control, role| TrackJob { control, ..job }.run_as(role))
+        }
+    })
+}
+
+/// A `Cluster` of `_cluster.py`, and what it has raised.
+struct Dask(Py<PyAny>, Mutex<Option<PyErr>>);
+
+impl Dask {
+    fn ask<T>(&self, call: impl FnOnce(&Bound<PyAny>) -> PyResult<T>) -> Result<T> {
+        Python::attach(|py| call(self.0.bind(py))).map_err(|raised| {
+            *self.1.lock() = Some(raised);
+            Error::Interrupted
+        })
     }
-    let Ran { report, left, n_open } = ran?;
-    let left = left.into_iter().map(|steps| (steps.start, steps.end)).collect();
-    Ok((serde_json::json!(report).to_string(), warnings, left, n_open))
 }
 
+impl Cluster for Dask {
+    fn n_threads(&self) -> Result<usize> {
+        self.ask(|cluster| cluster.call_method0("n_threads")?.extract())
+    }
+
+    fn submit(&self, task: String) -> Result<()> {
+        self.ask(|cluster| cluster.call_method1("submit", (task,)).map(drop))
+    }
+
+    fn reply(&self) -> Result<Option<String>> {
+        self.ask(|cluster| cluster.call_method0("reply")?.extract())
+    }
+}
+
+/// Runs a job, alone or with a cluster, and returns its report as JSON and its warnings.
 #[pyfunction]
-pub(super) fn label<'py>(
+pub(super) fn run<'py>(
     py: Python<'py>,
+    kind: &str,
     options: Options,
     grid: Option<GivenGrid>,
-    goal: &str,
-    quiet: bool,
-) -> PyResult<Outcome<'py>> {
-    let job = LabelJob { grid: source(grid), ..options.label_job()? };
-    run(py, goal, quiet, |control, goal| LabelJob { control, ..job }.run_to(goal))
+    cluster: Option<Py<PyAny>>,
+) -> PyResult<(String, Vec<Bound<'py, PyAny>>)> {
+    let (job, dask) = (job(kind, &options, grid)?, cluster.map(|own| Dask(own, Mutex::default())));
+    let role = dask.as_ref().map_or(Role::Alone, |dask| Role::Leader(dask));
+    // The job brings its own threads.
+    let (ran, warnings) = attend_quietly(py, Some(1), |control| job(control.clone(), role))?;
+    warn(py, &warnings)?;
+    dask.and_then(|dask| dask.1.into_inner()).map_or(Ok(()), Err)?;
+    Ok((to_json(&ran?.report)?, warnings))
 }
 
+/// Does one task of a job that another process leads, and returns the reply.
 #[pyfunction]
-pub(super) fn measure<'py>(
-    py: Python<'py>,
+pub(super) fn work(
+    py: Python,
+    kind: &str,
     options: Options,
     grid: Option<GivenGrid>,
-    goal: &str,
-    quiet: bool,
-) -> PyResult<Outcome<'py>> {
-    let job = MeasureJob { grid: source(grid), ..options.measure_job()? };
-    run(py, goal, quiet, |control, goal| MeasureJob { control, ..job }.run_to(goal))
-}
-
-/// `share` is `all`, `set_up`, `find`, `match` or `paint`. Also returns what `find` found, for
-/// `match`.
-#[pyfunction]
-pub(super) fn track<'py>(
-    py: Python<'py>,
-    options: Options,
-    share: &str,
-    steps: (usize, usize),
-    found: &[u8],
-    quiet: bool,
-) -> PyResult<(Outcome<'py>, Vec<u8>)> {
-    let (job, mut words) = (options.track_job()?, Vec::new());
-    let share = match share {
-        "set_up" => Share::SetUp,
-        "find" => Share::Find(steps.0..steps.1),
-        "match" => Share::Match(bytemuck::pod_collect_to_vec(found)),
-        "paint" => Share::Paint(steps.0..steps.1),
-        _ => Share::All,
+    task: &str,
+) -> PyResult<String> {
+    let (job, task) = (job(kind, &options, grid)?, from_json(task)?);
+    let reply = |control: &Control| {
+        let answer = job(control.clone(), Role::Worker(&task))?.answer;
+        to_json(&Reply { answer, warnings: control.typed_warnings() })
     };
-    let outcome = run(py, "", quiet, |control, _| {
-        let ran;
-        (ran, words) = TrackJob { control, ..job }.run_share(&share)?;
-        Ok(ran)
-    })?;
-    Ok((outcome, bytemuck::cast_slice(&words).to_vec()))
+    Ok(attend_quietly(py, Some(1), reply)?.0?)
 }
 
 /// The picture as PNG.

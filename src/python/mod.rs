@@ -27,15 +27,14 @@ fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<grid::PyGrid>()?;
     module.add_class::<memory::Memory>()?;
     module.add_class::<memory::Objects>()?;
-    module.add_function(wrap_pyfunction!(jobs::track, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::examine, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::is_independent, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::label_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::line_up, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::plot, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::save_picture, module)?)?;
-    module.add_function(wrap_pyfunction!(jobs::label, module)?)?;
-    module.add_function(wrap_pyfunction!(jobs::measure, module)?)?;
+    module.add_function(wrap_pyfunction!(jobs::run, module)?)?;
+    module.add_function(wrap_pyfunction!(jobs::work, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::table_parts, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

@@ -1,35 +1,35 @@
 //! The job that labels a dataset from store to store.
 
 mod labelling;
-mod rounds;
+mod mending;
+mod phases;
 mod rule;
 mod selection;
-mod verifying;
 
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use self::rounds::Rounds;
+use self::phases::Phases;
 use self::rule::Rule;
 use self::selection::Selector;
 use super::cubulate::GridSource;
 use super::report::Report;
-use super::run::{Goal, Ran, Run, check_may_remove};
+use super::run::{Run, Terms};
+use super::tasks::{Ran, Role};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::Dimensions;
 use crate::input::field::{
     Conditions, Datasets, FieldFile, Found, Reading, RepeatedTimes, Variables, plausibility,
+    promote_lone_time,
 };
-use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid};
+use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid, read_grid};
 use crate::label::Criteria;
-use crate::output::cubulation::read_grid;
-use crate::output::labels::{LabelWriter, Leeway, Schema, place_input};
-use crate::output::{self, OutputOptions};
-use crate::pipeline::{Engine, Work};
-use crate::store::zarr::Catalog;
-use crate::store::{Access, StorageOptions, Store};
+use crate::output::labels::{LabelWriter, Leeway, Schema, place_input, restore_coordinates};
+use crate::output::{Head, OutputOptions};
+use crate::pipeline::{Engine, Totals, Work};
+use crate::store::{Access, StorageOptions};
 
 /// Labels a dataset, from store to store. Run again, it does only what is missing.
 ///
@@ -157,10 +157,10 @@ impl LabelJob {
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
     /// that were finished.
     pub fn run(&self) -> Result<Report> {
-        self.run_to(Goal::AllSteps).map(|ran| ran.report)
+        self.run_as(Role::Alone).map(|ran| ran.report)
     }
 
-    pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
+    pub(crate) fn run_as(&self, role: Role) -> Result<Ran> {
         catching(Error::Internal, || {
             self.criteria.validate()?;
             require!(
@@ -178,15 +178,13 @@ impl LabelJob {
                 self.redo.as_ref().is_none_or(|steps| steps.start < steps.end),
                 "--redo is empty; its end must be above its start"
             );
+            let &Self { threads, memory, ref control, .. } = self;
             let (steps, overwrite) = (self.steps.as_ref(), self.output_options.overwrite);
-            self.execute(
-                goal,
-                &Run::begin(steps, overwrite, (self.threads, self.memory), &self.control)?,
-            )
+            self.execute(&Run::begin(&Terms { steps, overwrite, threads, memory, control }, role)?)
         })
     }
 
-    fn execute(&self, goal: Goal, run: &Run) -> Result<Ran> {
+    fn execute(&self, run: &Run) -> Result<Ran> {
         let (control, workers, criteria) = (&run.control, &run.workers, &self.criteria);
         let store = Access::new(&self.output_options.storage, control).open(&self.output)?;
         let access = Access::new(&self.input_storage, control);
@@ -202,12 +200,16 @@ impl LabelJob {
             inputs.iter().try_for_each(|input| store.keep_apart_from(&access.open(input)?))?;
         }
         // Looked at first, so that a store longer than the input means that the input shrank.
-        let found = output::inspect(&store)?;
+        let found = Head::find(&store, Head::ZARR)?;
+        let continued = found.as_ref().filter(|old| !run.replaces(old));
         // The variables first: a mistake in a name should not wait for a large grid.
         let datasets = workers.run(|| Datasets::open(&sets, control))?;
         let conditions =
             Conditions::new(&self.variable, criteria).map_err(|error| datasets.explain(error))?;
-        let unopened = workers.run(|| datasets.find(&conditions, self.nests.len(), control))?;
+        let mut unopened = workers.run(|| datasets.find(&conditions, self.nests.len(), control))?;
+        if let Some(dim) = continued.and_then(|old| old.attrs()["time_dim"].as_str()) {
+            unopened.iter_mut().try_for_each(|one| promote_lone_time(&mut one.files, dim))?;
+        }
         let (mut variables, grid) = workers.run(|| self.open_variables(unopened, control))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
         let lead = &mut variables.lead;
@@ -215,21 +217,22 @@ impl LabelJob {
         plausibility::check_times(lead, &coordinates.small)?;
         workers.run(|| plausibility::check_contacts(lead, &coordinates.small, &grid, control))?;
 
-        let (leeway, asked) = (
-            Leeway::new(self.redo.as_ref(), self.recheck),
-            self.steps.clone().unwrap_or(0..usize::MAX),
-        );
-        let continued = found.as_ref().filter(|old| !self.must_remove(old));
-        let place = |old| {
-            workers.run(|| place_input((&store, old), lead, &mut coordinates, leeway, control))
+        let mut leeway = match run.task() {
+            Some(_) => Leeway::new(None, true),
+            None => Leeway::new(self.redo.as_ref(), self.recheck),
         };
-        let may_go = continued.map_or(Ok(true), place)?;
+        if let Some(old) = continued {
+            workers.run(|| restore_coordinates(&store, old, control))?;
+            leeway.may_go = workers.run(|| {
+                place_input(&store, &old.catalog, lead, &mut coordinates, leeway, control)
+            })?;
+        }
         workers.run(|| variables.align(control))?;
         let field = &variables.lead;
         if continued.is_none() {
-            variables.check_no_gaps(asked.start..asked.end.min(field.axes.n_steps()))?;
+            variables.check_no_gaps(run.asked.start..run.asked.end.min(field.axes.n_steps()))?;
         }
-        let may_go = may_go && !(0..field.axes.n_steps()).any(|step| variables.is_gone(step));
+        leeway.may_go &= !(0..field.axes.n_steps()).any(|step| variables.is_gone(step));
         let schema = Schema::new(
             &variables,
             &grid,
@@ -245,34 +248,28 @@ impl LabelJob {
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
             control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
-            return Ok(run.leave(&Work::default(), Vec::new(), String::new()));
+            return Ok(run.end(&Work::default(), &Totals::default(), String::new()));
         }
 
-        if found.as_ref().is_some_and(|old| self.must_remove(old)) {
-            // Otherwise this runs beside the first reads, but a damaged grid must not cost labels.
-            workers.run(|| grid.layout(control))?;
+        if continued.is_none() {
+            if found.is_some() {
+                // This could run beside the first reads, but a damaged grid must not cost labels.
+                workers.run(|| grid.layout(control))?;
+            }
+            run.vacate(&store, found.as_ref())?;
         }
-        let found = self.remove_if_asked(&store, found)?;
-        let writer =
-            workers.run(|| LabelWriter::join(&store, &schema, found, (leeway, may_go), control))?;
+        let writer = workers
+            .run(|| LabelWriter::join(&store, &schema, continued.cloned(), leeway, control))?;
         let selector = Selector {
             variables: &variables,
             engine: &engine,
-            asked,
-            looks_beyond: goal != Goal::Share,
-            compares_all: self.recheck && goal != Goal::SetUp,
+            compares_all: self.recheck,
             input_complete: self.input_complete,
-            control,
+            repeated: self.repeated_times,
+            run,
         };
-        let rounds = Rounds { selector, rule: &rule, writer: &writer, run };
-        if goal == Goal::SetUp {
-            return rounds.set_up(self.redo.as_ref(), self.recheck);
-        }
-        rounds.label(self.redo.as_ref())
-    }
-
-    fn must_remove(&self, old: &Catalog) -> bool {
-        self.output_options.overwrite || output::is_being_removed(old)
+        let phases = Phases { selector, rule: &rule, writer: &writer, run };
+        run.task().map_or_else(|| phases.lead(self.redo.as_ref()), |task| phases.work(task))
     }
 
     fn open_variables(
@@ -304,19 +301,6 @@ impl LabelJob {
             ignores_uuid: self.ignore_uuid,
         };
         Ok((Variables::open(found, &grid, &reading, control)?, grid))
-    }
-
-    /// Returns what is left of the store that was `found`.
-    fn remove_if_asked(&self, store: &Store, found: Option<Catalog>) -> Result<Option<Catalog>> {
-        if !found.as_ref().is_some_and(|old| self.must_remove(old)) {
-            return Ok(found);
-        }
-        check_may_remove(self.steps.as_ref(), store)?;
-        // Again, since another job may have got there while the input was opened.
-        match output::inspect(store)? {
-            Some(old) if self.must_remove(&old) => output::remove(store, &old).map(|()| None),
-            other => Ok(other),
-        }
     }
 }
 

@@ -3,26 +3,22 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use crate::control::{Control, WarningKind};
+use crate::control::WarningKind;
 use crate::error::Result;
-use crate::input::field::{Variables, WrittenTimes};
-use crate::jobs::report::ranges;
-use crate::output::Flag;
-use crate::output::labels::Progress;
-use crate::pipeline::{Engine, Newest, Work};
+use crate::input::field::{RepeatedTimes, Variables, WrittenTimes};
+use crate::jobs::run::Run;
+use crate::output::{Flag, Progress};
+use crate::pipeline::{Engine, Newest, Review, Work};
 use crate::store::overlap;
 
 pub(super) struct Selector<'a> {
     pub variables: &'a Variables,
     pub engine: &'a Engine<'a>,
-    /// The steps that the job was asked for.
-    pub asked: Range<usize>,
-    /// Whether the newest steps are compared also where they lie outside those.
-    pub looks_beyond: bool,
-    /// Whether all done steps that were asked for are compared.
+    /// Whether all done steps that were asked for are compared, and not only the newest.
     pub compares_all: bool,
     pub input_complete: bool,
-    pub control: &'a Control,
+    pub repeated: Option<RepeatedTimes>,
+    pub run: &'a Run<'a>,
 }
 
 pub(super) struct Selection<'a> {
@@ -34,34 +30,20 @@ pub(super) struct Selection<'a> {
 }
 
 impl<'a> Selector<'a> {
-    pub fn select(&self, progress: &Progress) -> Result<Selection<'a>> {
-        let (variables, axes) = (self.variables, &self.variables.lead.axes);
-        // What is stored of a step whose input is gone is as good as it will get.
-        let is_done = |step| {
-            progress.is_done(step) || (progress.counts[step] >= 0 && variables.is_gone(step))
-        };
-        let mut work = Work::select(Some(&self.asked), axes.n_steps(), is_done, self.control);
-        work.postpone_unless(|step| !variables.is_gone(step));
+    pub fn select(&self, progress: &Progress, gaps: &[usize]) -> Result<Selection<'a>> {
+        let (variables, axes, run) = (self.variables, &self.variables.lead.axes, self.run);
+        let mut work =
+            Work::select(&run.asked, axes.n_steps(), |step| progress.is_done(step), &run.control);
+        work.steps.retain(|step| gaps.binary_search(step).is_err());
+        run.warn_of(WarningKind::Input, gaps, |steps| {
+            format!("{steps} are not final, and their input is gone; they stay as gaps")
+        });
         variables.check_no_gaps(work.steps.iter().copied())?;
-        let without_input = work.pending;
-        if without_input > 0 {
-            let warning = format!("{without_input} steps are not done, and their input is gone");
-            self.control.warn(WarningKind::Pending, warning);
-        }
-        let mut newest = Newest::new(axes, &progress.records, |step| progress.is_done(step));
-        let (changed, unchanged) = self.compare(progress, &newest, &BTreeSet::new())?;
+        let newest = Newest::new(axes, progress);
+        let Review { changed, unchanged, .. } = self.review(progress, &newest, &BTreeSet::new())?;
         work.again = changed;
-        let lagging = self.await_others(&mut work)?;
-        let written = self.find_written(&work.to_read(), progress, &mut newest)?;
-        work.postpone_unless(|step| written.has(axes.series_and_time(step)));
-        if work.pending > without_input + lagging {
-            let warning = format!(
-                "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
-                 input is whole, pass --input-complete",
-                work.pending - without_input - lagging
-            );
-            self.control.warn(WarningKind::Pending, warning);
-        }
+        let mut selection = self.await_input(work, newest, progress)?;
+        let Selection { work, newest, .. } = &mut selection;
         let (settled, unchanged): (Vec<_>, _) = unchanged.into_iter().partition(|&step| {
             progress.provisional.contains(&step)
                 && (self.input_complete || newest.is_followed(step))
@@ -69,8 +51,39 @@ impl<'a> Selector<'a> {
         work.again.extend(settled);
         work.again.sort_unstable();
         let later = axes.n_steps()..axes.n_steps() + variables.n_later_steps;
-        (work.total, work.pending) = (later.end, work.pending + overlap(&later, &self.asked).len());
-        Ok(Selection { work, written, newest, unchanged })
+        (work.total, work.pending) = (later.end, work.pending + overlap(&later, &run.asked).len());
+        Ok(Selection { unchanged, ..selection })
+    }
+
+    /// Of rising steps that the leader has selected.
+    pub fn of_task(&self, steps: &[usize], progress: &Progress) -> Result<Selection<'a>> {
+        let held =
+            steps.iter().filter(|&&step| step < progress.counts.len() && self.variables.hold(step));
+        let (again, steps) = held.partition(|&&step| progress.is_done(step));
+        let newest = Newest::new(&self.variables.lead.axes, progress);
+        self.await_input(Work { steps, again, ..Work::default() }, newest, progress)
+    }
+
+    /// Postpones the steps that are not written yet.
+    fn await_input(
+        &self,
+        mut work: Work,
+        mut newest: Newest<'a>,
+        progress: &Progress,
+    ) -> Result<Selection<'a>> {
+        let axes = &self.variables.lead.axes;
+        let lagging = self.await_others(&mut work)?;
+        let written = self.find_written(&work.to_read(), progress, &mut newest)?;
+        work.postpone_unless(|step| written.has(axes.series_and_time(step)));
+        if work.pending > lagging {
+            let warning = format!(
+                "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
+                 input is whole, pass --input-complete",
+                work.pending - lagging
+            );
+            self.run.control.warn(WarningKind::Pending, warning);
+        }
+        Ok(Selection { work, written, newest, unchanged: Vec::new() })
     }
 
     /// Postpones the steps that a variable besides the lead has not reached, and counts them.
@@ -81,7 +94,7 @@ impl<'a> Selector<'a> {
             work.postpone_unless(|step| other.position(lead, step).is_some());
             let is_idle = work.steps.is_empty() && work.again.is_empty();
             if !self.input_complete && !is_idle {
-                other.find_written(self.control)?;
+                other.find_written(&self.run.control)?;
                 work.postpone_unless(|step| other.position(lead, step).is_some());
                 let unwritten = other.unwritten_among(lead, &work.steps)?;
                 work.postpone_unless(|step| !unwritten.contains(&step));
@@ -96,20 +109,30 @@ impl<'a> Selector<'a> {
                     work.pending - before,
                     other.name
                 );
-                self.control.warn(WarningKind::Pending, warning);
+                self.run.control.warn(WarningKind::Pending, warning);
             }
         }
         Ok(work.pending - at_first)
     }
 
-    /// Compares done steps with their records, but for those that were `seen` in this run. Returns
-    /// those whose input has changed, and those whose input has not.
-    pub fn compare(
+    /// Those of some steps, which may have been stored, whose files or chunks are gone.
+    pub fn gone_among(&self, steps: &[usize], progress: &Progress) -> Result<BTreeSet<usize>> {
+        let is_gone = |step: &usize| self.variables.is_gone(*step);
+        let held: Vec<usize> =
+            steps.iter().copied().filter(|&step| self.variables.hold(step)).collect();
+        let Review { emptied, orphaned, .. } =
+            self.engine.review(&held, &progress.records, self.repeated)?;
+        let emptied = emptied.into_iter().filter(|_| !self.input_complete);
+        Ok(steps.iter().copied().filter(is_gone).chain(emptied).chain(orphaned).collect())
+    }
+
+    /// Compares done steps with their records, but for those that were `seen` in this run.
+    pub fn review(
         &self,
         progress: &Progress,
         newest: &Newest,
         seen: &BTreeSet<usize>,
-    ) -> Result<(Vec<usize>, Vec<usize>)> {
+    ) -> Result<Review> {
         let mut steps = newest.suspects.clone();
         // A restart may have brought another file for these.
         steps.extend(self.variables.lead.repeated_steps());
@@ -117,34 +140,30 @@ impl<'a> Selector<'a> {
             steps.extend(other.repeated_steps(&self.variables.lead));
         }
         if self.compares_all {
-            steps.extend(self.asked.start..self.asked.end.min(progress.counts.len()));
+            steps.extend(self.run.asked.start..self.run.asked.end.min(progress.counts.len()));
         }
         let is_comparable = |&step: &usize| {
             progress.is_done(step)
                 && progress.records.get(step).is(Flag::Known)
                 && self.variables.hold(step)
-                && (self.looks_beyond || self.asked.contains(&step))
                 && !seen.contains(&step)
         };
         let steps: Vec<usize> = steps.into_iter().filter(is_comparable).collect();
-        let (mut changed, mut unchanged, mut emptied) = (Vec::new(), Vec::new(), Vec::new());
-        for (&step, now) in steps.iter().zip(self.engine.inputs_now(&steps)?) {
-            match now.hash == progress.records.get(step).input {
-                true => unchanged.push(step),
-                false if now.has_chunks || self.input_complete => changed.push(step),
-                false => emptied.push(step),
-            }
+        let mut review = self.engine.review(&steps, &progress.records, self.repeated)?;
+        if self.input_complete {
+            review.changed.append(&mut review.emptied);
+            review.changed.sort_unstable();
         }
-        if !emptied.is_empty() {
-            let warning = format!(
-                "the input has no chunk left of {} done steps{}, whose labels are kept; if they \
-                 hold only fill values now, name them with --redo",
-                emptied.len(),
-                ranges(&emptied)
-            );
-            self.control.warn(WarningKind::Input, warning);
-        }
-        Ok((changed, unchanged))
+        self.run.warn_of(WarningKind::Input, &review.emptied, |steps| {
+            format!(
+                "the input has no chunk left of {}, whose labels are kept; if they hold only fill \
+                 values now, name them with --redo",
+                steps.replacen(' ', " done ", 1)
+            )
+        });
+        self.run.warn_of_orphans(&review.orphaned);
+        review.unchanged.append(&mut review.orphaned);
+        Ok(review)
     }
 
     /// Finds the end of each series in which it matters for these rising steps.
@@ -160,15 +179,13 @@ impl<'a> Selector<'a> {
             let (series, time) = axes.series_and_time(step);
             wanted[series].get_or_insert(time..time).end = time + 1;
         }
-        let is_final =
-            |step: &usize| progress.is_done(*step) && !progress.provisional.contains(step);
-        for step in (steps.first().copied().unwrap_or(usize::MAX)..axes.n_steps()).filter(is_final)
-        {
+        let later = steps.first().copied().unwrap_or(usize::MAX)..axes.n_steps();
+        for step in later.filter(|&step| progress.is_final(step)) {
             let (series, time) = axes.series_and_time(step);
             wanted[series].take_if(|times| times.end <= time);
         }
         let searched = if self.input_complete { &[] } else { &wanted[..] };
-        let written = WrittenTimes::find(lead, searched, self.control)?;
+        let written = WrittenTimes::find(lead, searched, &self.run.control)?;
         let n_times = axes.time.map_or(1, |axis| axes.shape[axis]);
         let mut is_settled: Vec<bool> = wanted.iter().map(Option::is_none).collect();
         for &step in steps {

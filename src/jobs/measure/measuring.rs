@@ -21,6 +21,7 @@ use crate::pipeline::{Computation, Demands, Newest, Row, Source, Tile};
 use crate::resources::Charge;
 use crate::store::{Chunk, Values, overlap, view, with_number};
 
+#[derive(Clone, Copy)]
 pub(super) struct Measuring<'a> {
     pub labels: &'a LabelStore,
     pub variables: &'a [Aligned],
@@ -209,8 +210,9 @@ impl Computation for Measuring<'_> {
         if is_counted && !measured.is_gapless() {
             return Err(self.labels.miscounted(step));
         }
-        let is_provisional =
-            open.lacks_input.into_inner() || self.labels.progress.provisional.contains(&step);
+        let progress = &self.labels.progress;
+        let may_change = progress.provisional.contains(&step) && !progress.is_gap(step);
+        let is_provisional = open.lacks_input.into_inner() || may_change;
         drop(charges);
         charge.set(measured.bytes())?;
         // The table adds the outcome.

@@ -2,7 +2,7 @@
 
 mod geometry;
 mod measuring;
-mod selection;
+mod phases;
 mod variables;
 
 use std::ops::Range;
@@ -10,21 +10,21 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use self::measuring::Measuring;
-use self::selection::Selector;
+use self::phases::Phases;
 pub use self::variables::Variable;
 use super::cubulate::GridSource;
 use super::report::Report;
-use super::run::{Goal, Ran, Run, check_may_remove};
+use super::run::{Run, Terms};
+use super::tasks::{Ran, Role};
 use crate::control::Control;
 use crate::error::{Error, Result, catching};
 use crate::input::field::{Aligned, Field, Order, RepeatedTimes, plausibility};
-use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by};
-use crate::output::Flag;
-use crate::output::cubulation::read_grid;
+use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, read_grid};
+use crate::output::Found;
 use crate::output::labels::LabelStore;
-use crate::output::table::{Found, Table, TableColumns, TableSink};
-use crate::pipeline::Engine;
-use crate::store::{Access, StorageOptions};
+use crate::output::table::{Table, TableColumns};
+use crate::pipeline::{Engine, Newest};
+use crate::store::{Access, StorageOptions, overlap};
 
 /// Measures the components of a label store into a folder of Parquet files. Run again, it adds
 /// the steps that were finished since.
@@ -94,31 +94,26 @@ impl MeasureJob {
     /// If the job is refused, which changes nothing, or fails or is stopped, which keeps the steps
     /// that were stored.
     pub fn run(&self) -> Result<Report> {
-        self.run_to(Goal::AllSteps).map(|ran| ran.report)
+        self.run_as(Role::Alone).map(|ran| ran.report)
     }
 
-    pub(crate) fn run_to(&self, goal: Goal) -> Result<Ran> {
-        catching(Error::Internal, || {
-            let run = Run::begin(
-                self.steps.as_ref(),
-                self.overwrite,
-                (self.threads, self.memory),
-                &self.control,
-            )?;
-            self.execute(goal, &run)
-        })
+    pub(crate) fn run_as(&self, role: Role) -> Result<Ran> {
+        let &Self { overwrite, threads, memory, ref control, .. } = self;
+        let terms = Terms { steps: self.steps.as_ref(), overwrite, threads, memory, control };
+        catching(Error::Internal, || self.execute(&Run::begin(&terms, role)?))
     }
 
-    fn execute(&self, goal: Goal, run: &Run) -> Result<Ran> {
+    fn execute(&self, run: &Run) -> Result<Ran> {
         let (control, workers) = (&run.control, &run.workers);
         let output = Access::new(&self.output_storage, control).open(&self.output)?;
         let source = Access::new(&self.input_storage, control).open(&self.labels)?;
         output.keep_apart_from(&source)?;
         let mut found = Found::at(&output, control)?;
+        let replaced = found.take_if(|old| run.replaces(&old.head)).map(|old| old.head);
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
-        labels.check_may_continue(&output, found.is_some() && !self.overwrite)?;
-        let variables = workers.run(|| variables::open(self, &labels, control))?;
+        labels.check_may_continue(&output, found.is_some())?;
+        let variables = workers.run(|| variables::open(self, &labels, found.is_some(), control))?;
         let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);
         files
@@ -137,52 +132,35 @@ impl MeasureJob {
             geometry::open(grid.as_deref(), grid_bytes, !variables.is_empty(), &labels, control)
         })?;
         let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
-        let must_go = found.take_if(|old| self.overwrite || old.is_being_removed()).is_some();
-        let mut table = workers.run(|| Table::plan(&output, found, &labels, &columns, control))?;
-        let newest = selection::newest(&labels, &table);
         let measuring = Measuring {
             labels: &labels,
             variables: &variables,
             shapes: &shapes,
-            newest: &newest,
+            newest: &Newest::new(axes, &labels.progress),
             keeps_cells: false,
             control,
         };
         let demands = measuring.demands(output.is_remote());
         let engine = Engine::new(measuring.sources(), demands, workers, control)?;
-        let asked = self.steps.clone().unwrap_or(0..usize::MAX);
-        let selector = Selector { measuring: &measuring, table: &table, engine: &engine, control };
-        let (work, unchanged) = workers.run(|| selector.select(&asked, self.input_complete))?;
-
-        if must_go {
-            check_may_remove(self.steps.as_ref(), &output)?;
-            Found::remove(&output)?;
+        let is_new = found.is_none();
+        if is_new {
+            // A refusal must leave all as it is.
+            let asked = overlap(&run.asked, &(0..axes.n_steps()));
+            for step in asked.filter(|&step| labels.progress.is_shown(step) && run.task().is_none())
+            {
+                variables
+                    .iter()
+                    .try_for_each(|variable| variable.check_no_gap(&labels.field, step))?;
+            }
+            run.vacate(&output, replaced.as_ref())?;
         }
-        let (steps, dimensions) = (work.to_read(), labels.field.axes.to_string());
-        table.prepare(&steps, |step| asked.contains(&step) || step >= work.total, control)?;
-        table
-            .records
-            .clear(Flag::Watched, unchanged.into_iter().filter(|&at| !newest.holds(at)))?;
-        if goal == Goal::SetUp {
-            let range = |steps: &[usize]| steps[0]..steps[steps.len() - 1] + 1;
-            return Ok(run.leave(&work, table.by_part(&steps).map(range).collect(), dimensions));
+        let table =
+            workers.run(|| Table::open(&output, found, &columns, run.overwrite, control))?;
+        let phases = Phases { job: self, measuring, engine: &engine, order, run };
+        match run.task() {
+            Some(task) => phases.work(table, task),
+            None => phases.lead(table),
         }
-        for variable in &variables {
-            let positions = steps.iter().filter_map(|&step| variable.position(&labels.field, step));
-            workers.run(|| {
-                plausibility::check_later_cells(&variable.field, positions, order, control)
-            })?;
-        }
-        let kept = geometry::room_to_keep(
-            &shapes,
-            &labels,
-            (table.by_part(&steps).count(), engine.least_bytes()?),
-            control,
-        );
-        let measuring = Measuring { keeps_cells: kept.is_some(), ..measuring };
-        let totals =
-            engine.run(&steps, &measuring, |steps| TableSink::new(&table, &shapes, steps))?;
-        Ok(run.end(&work, &totals, dimensions))
     }
 
     fn find_grid(

@@ -8,6 +8,7 @@ use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::input::field::{
     Aligned, Datasets, FieldFile, OnNest, Order, Place, Reference, Taken, given_domains,
+    promote_lone_time,
 };
 use crate::input::grid::domains_of;
 use crate::output::labels::LabelStore;
@@ -41,6 +42,7 @@ impl Variable {
 pub(super) fn open(
     job: &MeasureJob,
     labels: &LabelStore,
+    is_continued: bool,
     control: &Control,
 ) -> Result<Vec<Aligned>> {
     let access = Access::new(job.field_storage.as_ref().unwrap_or(&job.input_storage), control);
@@ -60,7 +62,10 @@ pub(super) fn open(
         let mut reference = labels.reference();
         for (number, inputs) in std::iter::once(&variable.inputs).chain(&variable.nests).enumerate()
         {
-            let files = FieldFile::open_all(&access, inputs, name, control)?;
+            let mut files = FieldFile::open_all(&access, inputs, name, control)?;
+            if let Some(axis) = axes.time.filter(|_| is_continued) {
+                promote_lone_time(&mut files, &axes.dims[axis])?;
+            }
             let domains = given_domains(
                 domains_of(labels.group(), axes.n_cells())?,
                 variable.nests.len(),

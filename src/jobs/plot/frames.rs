@@ -6,7 +6,7 @@ use super::PlotJob;
 use crate::control::Control;
 use crate::error::{Result, invalid, require};
 use crate::output::labels::LabelStore;
-use crate::output::tracks::Folder;
+use crate::output::tracks::{Folder, Signatures};
 use crate::store::Access;
 
 /// The picture is held in memory, and at four a second these take four minutes to watch.
@@ -50,7 +50,9 @@ pub(super) fn choose(job: &PlotJob, labels: &LabelStore, control: &Control) -> R
         .as_ref()
         .map(|at| Access::new(&job.input_storage, control).open(at))
         .transpose()?;
-    let folder = store.as_ref().map(|store| Folder::open(store, labels, control)).transpose()?;
+    let signatures = store.as_ref().map(|_| Signatures::new(labels, control)).transpose()?;
+    let open = |(store, signatures)| Folder::open(store, signatures, control);
+    let folder = store.as_ref().zip(signatures.as_ref()).map(open).transpose()?;
     let life =
         folder.as_ref().zip(job.track).map(|(folder, track)| folder.life_of(track)).transpose()?;
     let mut frames = Vec::new();

@@ -99,7 +99,7 @@ impl Computation for Listing<'_> {
     type Outcome = Listed;
 
     fn reads(&self, step: usize) -> bool {
-        self.labels.progress.counts[step] > 0
+        self.labels.progress.counts[step] > 0 && self.labels.progress.is_final(step)
     }
 
     fn begin(&self, step: usize) -> OpenStep {
@@ -126,7 +126,10 @@ impl Computation for Listing<'_> {
         let (levels, mut charge) = stretches.into_inner();
         let mut runs = Runs::join(levels, labels.field.axes.n_cells());
         let highest = runs.highest();
-        if labels.is_counted && i64::from(highest) != labels.progress.counts[step] {
+        if labels.is_counted
+            && self.reads(step)
+            && i64::from(highest) != labels.progress.counts[step]
+        {
             return Err(labels.miscounted(step));
         }
         let bytes = runs.bytes() + LABEL_BYTES * highest as usize;

@@ -6,6 +6,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Coordinate, Meaning};
 use crate::output::labels::LabelStore;
+use crate::track::{Linking, Rules};
 
 /// Long intervals are named up to this many.
 const MOST_NAMED: usize = 10;
@@ -38,16 +39,18 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
 }
 
 pub(super) struct Timeline {
-    /// The steps before the first that is not final.
+    /// The steps before the first that is neither final nor a gap.
     pub n_final: usize,
+    linking: Linking,
     per_time: usize,
     times: Option<Coordinate>,
-    /// From each time of those steps to the next, in nanoseconds if they are dates or durations.
+    n_dated: usize,
+    /// From each time to the next, in nanoseconds if they are dates or durations.
     intervals: Vec<f64>,
 }
 
 impl Timeline {
-    pub fn of(labels: &LabelStore) -> Result<Self> {
+    pub fn of(labels: &LabelStore, linking: Linking) -> Result<Self> {
         let (axes, progress) = (&labels.field.axes, &labels.progress);
         let dim = axes.time.map(|axis| &axes.dims[axis]).ok_or_else(|| {
             invalid!(
@@ -56,20 +59,28 @@ impl Timeline {
             )
         })?;
         let (times, per_time) = (labels.field.coordinate(dim)?, axes.steps_per_time());
-        let n_dated = times.as_ref().map_or(axes.n_steps(), |times| times.written_len() * per_time);
-        let is_final =
-            |step: &usize| progress.is_done(*step) && !progress.provisional.contains(step);
-        let n_final = (0..n_dated.min(axes.n_steps())).take_while(is_final).count();
+        require!(
+            linking.max_gap.is_none()
+                || times.as_ref().is_some_and(|times| times.clock().is_some()),
+            "--max-gap needs dates or durations, but the labels' times have no such units; drop it"
+        );
+        let n_dated = times
+            .as_ref()
+            .map_or(usize::MAX, |times| times.written_len() * per_time)
+            .min(axes.n_steps());
+        let n_final = (0..n_dated)
+            .take_while(|&step| progress.is_final(step) || progress.is_gap(step))
+            .count();
         let mut intervals = Vec::new();
         if let Some(times) = times.as_ref().filter(|times| times.dtype.is_numeric()) {
             let (meanings, numbers) = (times.meanings(), times.numbers());
-            for at in 1..n_final.div_ceil(per_time) {
+            for at in 1..n_dated / per_time {
                 intervals.push(match meanings[at - 1..=at] {
                     [Meaning::Time(before), Meaning::Time(after)] => (after - before) as f64,
                     _ => numbers[at] - numbers[at - 1],
                 });
                 require!(
-                    intervals[at - 1] > 0.0,
+                    intervals[at - 1] > 0.0 || at * per_time >= n_final,
                     "the labels' `{dim}` does not rise: {} is followed by {}; sort the input by \
                      time, and label it again",
                     times.show(&meanings[at - 1]),
@@ -77,33 +88,39 @@ impl Timeline {
                 );
             }
         }
-        Ok(Self { n_final, per_time, times, intervals })
+        Ok(Self { n_final, linking, per_time, times, n_dated, intervals })
     }
 
-    /// For each time, whether it comes after another with no more than `max_gap` between them.
-    pub fn follows(&self, max_gap: Option<Duration>) -> Result<Vec<bool>> {
-        require!(
-            max_gap.is_none() || self.times.as_ref().is_some_and(|times| times.clock().is_some()),
-            "--max-gap needs dates or durations, but the labels' times have no such units; drop it"
-        );
+    /// Nothing is linked to a step that `is_gap`, or across one.
+    pub fn rules(&self, is_gap: impl Fn(usize) -> bool) -> Rules {
+        let per_time = self.per_time;
         let is_near = |time: usize| {
-            max_gap.is_none_or(|gap| self.intervals[time - 1] <= gap.as_nanos() as f64)
+            self.linking.max_gap.is_none_or(|gap| {
+                self.intervals.get(time - 1).is_some_and(|&own| own <= gap.as_nanos() as f64)
+            })
         };
-        Ok((0..self.n_final.div_ceil(self.per_time))
-            .map(|time| time > 0 && is_near(time))
-            .collect())
+        let follows = |step: usize| {
+            step >= per_time
+                && is_near(step / per_time)
+                && !is_gap(step)
+                && !is_gap(step - per_time)
+        };
+        Rules::new(self.linking, per_time, (0..self.n_dated).map(follows))
     }
 
     /// Warns of the intervals that lead to the steps from `first` on: without `max_gap` of long
     /// ones, and with it of those that may exceed it only because times were rounded.
-    pub fn warn_of_gaps(&self, first: usize, max_gap: Option<Duration>, control: &Control) {
+    pub fn warn_of_intervals(&self, first: usize, control: &Control) {
+        let max_gap = self.linking.max_gap;
         let Some(times) = &self.times else { return };
         let is_long = |&time: &usize| match max_gap.map(|gap| gap.as_nanos() as f64) {
             Some(gap) => gap < self.intervals[time - 1] && self.intervals[time - 1] < 1.1 * gap,
             None => time > 1 && self.intervals[time - 1] > 1.5 * self.intervals[time - 2],
         };
-        let long: Vec<usize> =
-            (first.div_ceil(self.per_time).max(1)..=self.intervals.len()).filter(is_long).collect();
+        let long: Vec<usize> = (first.div_ceil(self.per_time).max(1)
+            ..self.n_final.div_ceil(self.per_time).min(self.intervals.len() + 1))
+            .filter(is_long)
+            .collect();
         if long.is_empty() {
             return;
         }
