@@ -64,8 +64,8 @@ def test_labels_whose_input_is_gone_are_never_put_at_risk(data, grid, tmp_path, 
 def test_steps_that_were_never_done_and_are_gone(data, tmp_path, out):
     label(files(data, tmp_path, (0, 4)), out, "--steps", "1:4")
     night = report(files(data, tmp_path, (4, 8)), out)
-    assert steps(night) == (4, 3, 1) and night["warnings"] == [
-        "1 steps are not done, and their input is gone"
+    assert steps(night) == (4, 3, 0) and night["warnings"] == [
+        "1 steps (0:1) are not final, and their input is gone; they stay as gaps"
     ]
 
 

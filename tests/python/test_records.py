@@ -170,7 +170,7 @@ def test_recheck_mends_the_bookkeeping_too(data, field, out, name):
     label(field, out)
     want = contents(out)
     (out / name).write_bytes(want[name][:-1] + b"?")
-    assert name in label(field, out, status=1 if "/c/" in name else 0).stderr
+    assert name in label(field, out).stderr
     label(field, out, "--recheck")
     assert contents(out) == want
 
@@ -195,7 +195,7 @@ def test_redo_labels_those_steps_and_no_others(long, grid, field, out):
     assert rewritten(out, before) == {3, 4, 10, 11} and contents(out) == want
 
 
-def test_a_step_that_two_jobs_wrote_from_different_input_is_not_done(data, grid, field, server, tmp_path):
+def test_a_slow_job_leaves_the_steps_that_another_did_from_other_input(data, grid, field, server, tmp_path):
     data.assign(clc=data.clc.where(data.time < data.time[5], 90)).to_zarr(field, encoding=STEPWISE)
     server.upload(field, "old/in")
     data.to_zarr(field, mode="w", encoding=STEPWISE)
@@ -206,6 +206,5 @@ def test_a_step_that_two_jobs_wrote_from_different_input_is_not_done(data, grid,
     label(field, "s3://out/l")
     server.fault = lambda method, key: None
     assert slow.wait() == 0
-    assert "pending: 1 (5:6)" in run("info", "s3://out/l").stdout
-    label(field, "s3://out/l")
+    assert "done: 6 of 6" in run("info", "s3://out/l").stdout
     assert_labels(server.download("out/l", tmp_path / "copy"), data.clc >= 85, grid)

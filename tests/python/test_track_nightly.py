@@ -72,7 +72,8 @@ def test_lost_parts_are_made_again(grid, out, tmp_path):
         assert track(out, folder)["steps_done"] == redone
         assert_folder(folder, out)
     (folder / "objects/part-00000000.parquet").write_bytes(b"PAR1")
-    assert "if it is removed" in track(labelled(data, tmp_path), folder, status=1)
+    assert "lost or damaged" in track(labelled(data, tmp_path), folder)["warnings"][0]
+    assert_folder(folder, out)
 
 
 @pytest.mark.parametrize("goes_back", [False, True])
@@ -131,6 +132,5 @@ def test_jobs_that_overlap_leave_nothing_wrong(crowded, tmp_path, memory):
     assert all(job.returncode == 0 or "another job" in text for job, text in zip(jobs, said, strict=True)), (
         said
     )
-    if all(job.returncode for job in jobs):
-        track(crowded[1], tmp_path / "tracks", "--overlap", 0)
+    assert any(job.returncode == 0 for job in jobs)
     assert_same_tracks(tmp_path / "tracks", crowded[2])
