@@ -19,12 +19,17 @@ use crate::store::{Access, Store};
 #[derive(Clone)]
 pub struct Cubulation(pub(crate) Arc<Grid>);
 
-/// Cubulates a grid into a store, and returns its cells and charts.
+pub(crate) struct Cubulated {
+    pub n_cells: usize,
+    pub n_charts: usize,
+}
+
 pub(crate) fn cubulate_into(
     location: &Path,
     options: &CubulateOptions,
-    (store, output): (&Store, &OutputOptions),
-) -> Result<(usize, usize)> {
+    store: &Store,
+    output: &OutputOptions,
+) -> Result<Cubulated> {
     // Before the work, so that a mistake costs no time.
     let access = Access::new(&options.storage, &options.control);
     for grid in options.nests.iter().map(PathBuf::as_path).chain([location]) {
@@ -33,7 +38,7 @@ pub(crate) fn cubulate_into(
     check_output(store, output.overwrite)?;
     let grid = open_grid(location, options)?;
     save(&grid, store, output, &options.control)?;
-    Ok((grid.n_cells(), grid.n_charts(&options.control)?))
+    Ok(Cubulated { n_cells: grid.n_cells(), n_charts: grid.n_charts(&options.control)? })
 }
 
 impl Cubulation {
@@ -163,7 +168,8 @@ impl GridSource {
     /// The grid of a field, unless it is to be looked for among the other arrays of its file.
     pub(crate) fn open(
         &self,
-        (file, cell_dim): (&FieldFile, Option<&str>),
+        file: &FieldFile,
+        cell_dim: Option<&str>,
         options: &CubulateOptions,
     ) -> Result<Option<Arc<Grid>>> {
         let location = match self {
@@ -191,12 +197,12 @@ impl GridSource {
         let options = &CubulateOptions { wanted: wanted.collect(), ..options.clone() };
         let checked = |grid: Arc<Grid>| labels.check_grid(&grid).map(|()| grid);
         let (field, attrs) = (&labels.field, &labels.group().attrs);
-        let own = (&field.files[0], Some(field.axes.dims[field.axes.cell].as_str()));
+        let (file, cell_dim) = (&field.files[0], Some(field.axes.dims[field.axes.cell].as_str()));
         if !matches!(self, Self::Input) {
-            return self.open(own, options)?.map(checked).transpose();
+            return self.open(file, cell_dim, options)?.map(checked).transpose();
         }
         let stated = attrs.text(GRID_NAME).map_or(Self::Input, |name| Self::Location(name.into()));
-        match stated.open(own, options).and_then(|grid| grid.map(checked).transpose()) {
+        match stated.open(file, cell_dim, options).and_then(|grid| grid.map(checked).transpose()) {
             // Without their indices, the labels of a limited area do not tell their grid.
             Ok(None) | Err(Error::Invalid(_)) => {}
             found => return found,

@@ -11,7 +11,7 @@ use super::source::Source;
 use super::tile::ChunkName;
 use crate::control::Control;
 use crate::error::Result;
-use crate::input::cf::Axes;
+use crate::input::cf::{Axes, Moment};
 use crate::input::field::RepeatedTimes;
 use crate::output::{Flag, Input, Progress, Records};
 use crate::store::concurrently;
@@ -64,7 +64,7 @@ impl<'a> Newest<'a> {
         let done_steps = || (0..axes.n_steps()).filter(|&step| progress.is_done(step));
         let mut done = vec![Vec::<DoneTime>::new(); axes.n_series()];
         for step in done_steps() {
-            let ((series, time), record) = (axes.series_and_time(step), records.get(step));
+            let (Moment { series, time }, record) = (axes.moment(step), records.get(step));
             let (is_zeros, has_changed) = (record.is(Flag::Zeros), record.is(Flag::Changed));
             match done[series].last_mut() {
                 Some(last) if last.time == time => {
@@ -76,7 +76,7 @@ impl<'a> Newest<'a> {
         }
         let times: Vec<_> = done.iter().map(|done| suspect_times(done)).collect();
         let is_suspect = |&step: &usize| {
-            let ((series, time), record) = (axes.series_and_time(step), records.get(step));
+            let (Moment { series, time }, record) = (axes.moment(step), records.get(step));
             let is_flagged = record.is(Flag::Watched) || record.is(Flag::Provisional);
             record.is(Flag::Known) && (is_flagged || times[series].contains(&time))
         };
@@ -91,13 +91,13 @@ impl<'a> Newest<'a> {
 
     /// Whether a step is among the newest of its series.
     pub fn holds(&self, step: usize) -> bool {
-        let (series, time) = self.axes.series_and_time(step);
+        let Moment { series, time } = self.axes.moment(step);
         time + NEWEST_TIMES >= self.ends[series]
     }
 
     /// Whether a step's series goes on after it.
     pub fn is_followed(&self, step: usize) -> bool {
-        let (series, time) = self.axes.series_and_time(step);
+        let Moment { series, time } = self.axes.moment(step);
         time + 1 < self.ends[series]
     }
 }

@@ -44,7 +44,7 @@ impl Tile<'_> {
 
     /// `step` counts the tile's own steps.
     pub fn row(&self, source: usize, step: usize, row: usize, cells: &Range<usize>) -> Row<'_> {
-        self.shifted_row((source, step), (row, 0), cells)
+        self.shifted_row(source, step, row, 0, cells)
     }
 
     /// The half level after that row, if the source is on half levels.
@@ -55,13 +55,15 @@ impl Tile<'_> {
         row: usize,
         cells: &Range<usize>,
     ) -> Option<Row<'_>> {
-        self.sources[source].half_axis.map(|_| self.shifted_row((source, step), (row, 1), cells))
+        self.sources[source].half_axis.map(|_| self.shifted_row(source, step, row, 1, cells))
     }
 
     fn shifted_row(
         &self,
-        (source, step): (usize, usize),
-        (row, shift): (usize, usize),
+        source: usize,
+        step: usize,
+        row: usize,
+        shift: usize,
         cells: &Range<usize>,
     ) -> Row<'_> {
         let (from, (file, origin)) = (&self.sources[source], &self.origins[source][step]);

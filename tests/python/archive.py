@@ -41,7 +41,9 @@ class Archive:
     def words(self, job, *more, inputs=None, threshold=85):
         files, labels = sorted((inputs or self.folder).glob("d*.nc")), f"{self.out}/labels.zarr"
         own = {
-            "label": label_words(files, labels, *self.flags, grid=self.folder / "grid.nc", threshold=threshold),
+            "label": label_words(
+                files, labels, *self.flags, grid=self.folder / "grid.nc", threshold=threshold
+            ),
             "measure": ["measure", labels, "-o", f"{self.out}/table", "--field", *files, "--var", "rain"],
             "track": ["track", labels, "-o", f"{self.out}/tracks", "--overlap", 0.1, "--bridge", 1],
         }
@@ -81,7 +83,9 @@ class Archive:
             shutil.rmtree(self.folder / "copy", ignore_errors=True)
             folder = self.server.download("out", self.folder / "copy")
         return {
-            name: pd.read_parquet(folder / name) if name in TABLES else xr.open_zarr(folder / name, chunks=None).load()
+            name: pd.read_parquet(folder / name)
+            if name in TABLES
+            else xr.open_zarr(folder / name, chunks=None).load()
             for job in jobs or JOBS
             for name in STORES[job]
         }
@@ -93,7 +97,9 @@ class Archive:
             return "injected" in run(*words, status=None, env=env).stderr
         self.server.log = []
         self.server.fault = lambda method, _: (
-            507 if method in ("PUT", "DELETE") and sum(one[0] == "PUT" for one in self.server.log) >= nth else None
+            507
+            if method in ("PUT", "DELETE") and sum(one[0] == "PUT" for one in self.server.log) >= nth
+            else None
         )
         status = run(*words, "--output-storage", "retry_seconds=0", status=None).returncode
         self.server.fault = lambda method, key: None

@@ -42,7 +42,10 @@ def test_random_nights(tmp_path, server, faults, seed):
             if event in ("kill", "full"):
                 has_failed = archive.fail_at(dice.integers(1, 30), words, faults, kill=event == "kill")
             else:
-                jobs = [subprocess.Popen([BINARY, *words], stderr=subprocess.PIPE) for _ in range(1 + (event == "two"))]
+                jobs = [
+                    subprocess.Popen([BINARY, *words], stderr=subprocess.PIPE)
+                    for _ in range(1 + (event == "two"))
+                ]
                 said, has_failed = [one.communicate()[1] for one in jobs], False
                 assert 0 in [one.returncode for one in jobs], (night, said)
             is_announced &= has_failed or job != "label"

@@ -85,7 +85,9 @@ def test_an_interrupted_redo_leaves_each_step_old_or_new(archive, faults, correc
         archive.delete(0), archive.night()
         got = archive.read()
         for step in range(6):
-            is_old, is_new = (got["labels.zarr"].isel(time=step).equals(one.isel(time=step)) for one in [old, new])
+            is_old, is_new = (
+                got["labels.zarr"].isel(time=step).equals(one.isel(time=step)) for one in [old, new]
+            )
             assert is_old or is_new, (nth, step)
             assert (step in got["table"].step.values) == is_old, (nth, step)
         assert set(got["tracks/objects"].step) == set(range(6))
@@ -197,7 +199,9 @@ def test_a_step_that_can_never_be_finished_is_a_gap(archive, written):
     archive.delete(1), archive.day(2), archive.day(3)
     assert "1 steps (3:4) are gaps in the labels" in archive.night()
     got = archive.read()
-    assert set(got["tracks/objects"].step) == {0, 1, 2, 4, 5, 6, 7} and 4 not in got["tracks/links"].step.values
+    assert (
+        set(got["tracks/objects"].step) == {0, 1, 2, 4, 5, 6, 7} and 4 not in got["tracks/links"].step.values
+    )
     assert set(got["tracks/tracks"].query("last_step == 2").fate) == {"unknown"}
     assert (3 in got["table"].step.values) == (written > 0)
     assert "gaps, since their input is gone: 1 (3:4)" in run("info", f"{archive.out}/labels.zarr").stdout
@@ -236,9 +240,13 @@ def test_readers_see_whole_tables_while_the_disk_fills_up(archive, faults, job, 
         got = archive.read(job)
         for name in set(TABLES) & set(got) - {"tracks/tracks"}:
             for step in range(6):
-                seen, *either = (one[name].query(f"step == {step}").reset_index(drop=True) for one in [got, old, new])
+                seen, *either = (
+                    one[name].query(f"step == {step}").reset_index(drop=True) for one in [got, old, new]
+                )
                 assert any(map(seen.equals, either)), (nth, name, step)
-        assert job == "measure" or any(got["tracks/tracks"].equals(one["tracks/tracks"]) for one in [old, new])
+        assert job == "measure" or any(
+            got["tracks/tracks"].equals(one["tracks/tracks"]) for one in [old, new]
+        )
         archive.run(job)
         assert differing(archive.read(job), new) == [], nth
     assert nth > 3
@@ -282,7 +290,9 @@ def test_numbers_in_a_head_are_not_believed(archive):
         archive.reset(before), archive.run("label")
         for job, key in [("measure", "table/_cubulus.json"), ("track", "tracks/_cubulus.json")]:
             head = json.loads(before[key])
-            archive.put(key, json.dumps(head | {name: claim[name] for name in claim if name in head}).encode())
+            archive.put(
+                key, json.dumps(head | {name: claim[name] for name in claim if name in head}).encode()
+            )
             words = archive.words(job)
             assert within(64, *words[: words.index("--threads")])[0] == 0
         assert differing(archive.read(), want) == [], claim

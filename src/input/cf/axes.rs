@@ -41,6 +41,13 @@ pub(crate) struct Axes {
     pub steps: Vec<usize>,
 }
 
+/// Where a step stands: its series, and its index in time, which is 0 if there is no time.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment {
+    pub series: usize,
+    pub time: usize,
+}
+
 impl Axes {
     /// `coordinates` has the attributes of each dimension's coordinate, and `n_cells` is the
     /// grid's.
@@ -220,13 +227,18 @@ impl Axes {
         self.series_axes().fold(0, |series, axis| series * self.shape[axis] + position[axis])
     }
 
-    /// A step's series, and its index in time, which is 0 if there is no time.
-    pub fn series_and_time(&self, step: usize) -> (usize, usize) {
+    pub fn moment(&self, step: usize) -> Moment {
         if self.steps.len() == 1 && self.time.is_some() {
-            return (0, step);
+            return Moment { series: 0, time: step };
         }
-        let position = self.position(step);
-        (self.series_at(&position), self.time.map_or(0, |axis| position[axis]))
+        self.moment_at(&self.position(step))
+    }
+
+    pub fn moment_at(&self, position: &[usize]) -> Moment {
+        Moment {
+            series: self.series_at(position),
+            time: self.time.map_or(0, |axis| position[axis]),
+        }
     }
 
     /// The index of a step's first element.

@@ -12,7 +12,7 @@ mod time;
 pub(crate) mod units;
 
 pub use axes::Dimensions;
-pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS};
+pub(crate) use axes::{Axes, MAX_LEVELS, MAX_STEPS, Moment};
 pub(crate) use calendar::Period;
 pub(crate) use coordinate::{Coordinate, Meaning, between_halves};
 pub(crate) use decoding::Decoding;

@@ -49,7 +49,8 @@ pub(super) fn first_index(
     field: &Field,
     axis: usize,
     lead: &Field,
-    (first_level, input_levels): (Option<usize>, usize),
+    first_level: Option<usize>,
+    input_levels: usize,
 ) -> Result<usize> {
     let (name, len, other) =
         (&field.files[0].array.name, field.axes.shape[axis], lead.axes.vertical.unwrap_or(0));

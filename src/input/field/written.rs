@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::joined::{Field, FieldFile};
 use crate::control::Control;
 use crate::error::Result;
+use crate::input::cf::Moment;
 use crate::number::Number;
 use crate::store::{Array, Chunk, concurrently, indices, view, with_number};
 
@@ -99,12 +100,12 @@ impl WrittenTimes {
         self.ends.get(series).copied().flatten()
     }
 
-    pub fn has(&self, (series, time): (usize, usize)) -> bool {
+    pub fn has(&self, Moment { series, time }: Moment) -> bool {
         self.end(series).is_none_or(|end| time < end)
     }
 
     /// Whether this is the last time of its series with data, so that more of it may yet come.
-    pub fn is_last(&self, (series, time): (usize, usize)) -> bool {
+    pub fn is_last(&self, Moment { series, time }: Moment) -> bool {
         self.end(series) == Some(time + 1)
     }
 

@@ -135,7 +135,7 @@ impl<'a> Computation for Labelling<'a> {
 
     fn begin(&self, step: usize) -> OpenStep<'a> {
         let (lead, axes) = (self.rule.lead(), &self.rule.lead().axes);
-        let is_last = self.written.is_last(axes.series_and_time(step));
+        let is_last = self.written.is_last(axes.moment(step));
         let own = Seen::new(is_last.then(|| axes.position(step)), axes.level());
         let others = self.rule.variables.others.iter().map(|other| {
             let last = other.position(lead, step).filter(|at| other.is_last_written(at));

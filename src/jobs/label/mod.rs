@@ -236,7 +236,8 @@ impl LabelJob {
         let schema = Schema::new(
             &variables,
             &grid,
-            (criteria, conditions.texts()),
+            criteria,
+            conditions.texts(),
             &self.output_options,
             coordinates,
         )?;
@@ -283,7 +284,7 @@ impl LabelJob {
             wanted: named_by(&first.array),
             ..CubulateOptions::reaching(storage, control)
         };
-        let grid = match self.grid.open((first, self.dimensions.cell.as_deref()), &options)? {
+        let grid = match self.grid.open(first, self.dimensions.cell.as_deref(), &options)? {
             Some(grid) => grid,
             None if !self.nests.is_empty() => {
                 return Err(invalid!(

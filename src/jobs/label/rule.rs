@@ -80,7 +80,7 @@ impl<'a> Rule<'a> {
         grid_bytes: usize,
         output_is_remote: bool,
     ) -> Result<Demands> {
-        let (axes, (painted, object_values)) = (&schema.axes, schema.chunk_and_object_values()?);
+        let (axes, values_in) = (&schema.axes, schema.values_in()?);
         let n_positions = (0..2).filter(|&axis| self.conditions.uses_position(axis)).count();
         // A stored cubulation loads the centres that they are made from.
         let centres = if n_positions > 0 && self.grid.details.stored().is_some() { 2 } else { 0 };
@@ -93,7 +93,7 @@ impl<'a> Rule<'a> {
             // Labelling the level that a tile completes, if a fifth of it is foreground.
             tile: 5 * axes.n_cells(),
             // Labels compress to a few percent.
-            object: object_values / 2 + 8 * painted,
+            object: values_in.object / 2 + 8 * values_in.chunk,
             output_is_remote,
             ordered_strips: None,
         })

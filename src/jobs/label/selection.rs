@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::control::WarningKind;
 use crate::error::Result;
+use crate::input::cf::Moment;
 use crate::input::field::{RepeatedTimes, Variables, WrittenTimes};
 use crate::jobs::run::Run;
 use crate::output::{Flag, Progress};
@@ -74,7 +75,7 @@ impl<'a> Selector<'a> {
         let axes = &self.variables.lead.axes;
         let lagging = self.await_others(&mut work)?;
         let written = self.find_written(&work.to_read(), progress, &mut newest)?;
-        work.postpone_unless(|step| written.has(axes.series_and_time(step)));
+        work.postpone_unless(|step| written.has(axes.moment(step)));
         if work.pending > lagging {
             let warning = format!(
                 "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
@@ -176,12 +177,12 @@ impl<'a> Selector<'a> {
         let (lead, axes) = (&self.variables.lead, &self.variables.lead.axes);
         let mut wanted = vec![None::<Range<usize>>; axes.n_series()];
         for &step in steps {
-            let (series, time) = axes.series_and_time(step);
+            let Moment { series, time } = axes.moment(step);
             wanted[series].get_or_insert(time..time).end = time + 1;
         }
         let later = steps.first().copied().unwrap_or(usize::MAX)..axes.n_steps();
         for step in later.filter(|&step| progress.is_final(step)) {
-            let (series, time) = axes.series_and_time(step);
+            let Moment { series, time } = axes.moment(step);
             wanted[series].take_if(|times| times.end <= time);
         }
         let searched = if self.input_complete { &[] } else { &wanted[..] };
@@ -189,7 +190,7 @@ impl<'a> Selector<'a> {
         let n_times = axes.time.map_or(1, |axis| axes.shape[axis]);
         let mut is_settled: Vec<bool> = wanted.iter().map(Option::is_none).collect();
         for &step in steps {
-            let (series, time) = axes.series_and_time(step);
+            let Moment { series, time } = axes.moment(step);
             if !std::mem::replace(&mut is_settled[series], true) {
                 let end = written.end(series).unwrap_or(n_times);
                 let is_held = |later: &usize| {

@@ -81,7 +81,8 @@ fn lender<'a>(grid: &'a Grid, control: &Control) -> Result<Box<Lend<'a>>> {
 pub(super) fn room_to_keep(
     shapes: &Shapes,
     labels: &LabelStore,
-    (n_parts, least_bytes): (usize, usize),
+    n_parts: usize,
+    least_bytes: usize,
     control: &Control,
 ) -> Option<Charge> {
     let bytes = shapes.grid.as_ref()?.bytes_to_keep();

@@ -79,7 +79,8 @@ impl<'a> Measuring<'a> {
 
     fn add_row(
         &self,
-        (number, open): (usize, &OpenStep),
+        open: &OpenStep,
+        number: usize,
         tile: &Tile,
         row: usize,
         cells: &Range<usize>,
@@ -179,13 +180,13 @@ impl Computation for Measuring<'_> {
 
     fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
         let strips = tile.strips(STRIP);
-        steps.par_iter().enumerate().try_for_each(|step| {
+        steps.par_iter().enumerate().try_for_each(|(number, open)| {
             strips.par_iter().try_for_each(|(strip, cells)| {
-                let (sums, charge) = &mut *step.1.strips[*strip].lock();
+                let (sums, charge) = &mut *open.strips[*strip].lock();
                 let sums = sums
                     .get_or_insert_with(|| StripSums::new(self.column_of(self.variables.len())));
                 tile.rows.clone().try_for_each(|row| {
-                    self.add_row(step, &tile, row, cells, sums)?;
+                    self.add_row(open, number, &tile, row, cells, sums)?;
                     charge.set(charge.bytes().max(sums.bytes()))
                 })
             })

@@ -165,7 +165,8 @@ impl Phases<'_> {
         let kept = geometry::room_to_keep(
             shapes,
             labels,
-            (table.by_part(steps).count(), self.engine.least_bytes()?),
+            table.by_part(steps).count(),
+            self.engine.least_bytes()?,
             control,
         );
         let measuring = Measuring { keeps_cells: kept.is_some(), ..self.measuring };

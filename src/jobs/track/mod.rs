@@ -151,11 +151,11 @@ impl TrackJob {
 
         let mut source = Source::stepping(&labels.field, 0..axes.n_levels());
         source.is_recorded = false;
-        let painted = schema.as_ref().map(Schema::chunk_and_object_values).transpose()?;
+        let painted = schema.as_ref().map(Schema::values_in).transpose()?;
         let demands = Demands {
             // A run for every dozen cells, at the roughness of real clouds.
             step: axes.n_levels() * (axes.n_cells() * 2 / 3 + 100),
-            object: painted.map_or(0, |(values, _)| 17 * values),
+            object: painted.map_or(0, |values_in| 17 * values_in.chunk),
             output_is_remote: output.as_ref().is_some_and(Store::is_remote),
             ..Demands::default()
         };

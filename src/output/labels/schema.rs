@@ -67,6 +67,12 @@ pub(crate) const SETTINGS: [&str; 19] = [
     "grid_radius",
 ];
 
+/// The values in each of these.
+pub(crate) struct ValuesIn {
+    pub chunk: usize,
+    pub object: usize,
+}
+
 pub(crate) struct Schema<'a> {
     pub field: &'a Field,
     /// The field's, with the cells of all domains.
@@ -90,7 +96,8 @@ impl<'a> Schema<'a> {
     pub fn new(
         variables: &'a Variables,
         grid: &'a Grid,
-        (criteria, [condition, core]): (&Criteria, [Option<&str>; 2]),
+        criteria: &Criteria,
+        [condition, core]: [Option<&str>; 2],
         options: &'a OutputOptions,
         coordinates: Coordinates,
     ) -> Result<Self> {
@@ -304,9 +311,12 @@ impl<'a> Schema<'a> {
     }
 
     /// The values in a chunk and in an object of the labels, as this job would create them.
-    pub fn chunk_and_object_values(&self) -> Result<(usize, usize)> {
+    pub fn values_in(&self) -> Result<ValuesIn> {
         let Chunking { chunks, shards } = chunking(&self.axes, self.options)?;
-        Ok((chunks.iter().product(), shards.as_ref().unwrap_or(&chunks).iter().product()))
+        Ok(ValuesIn {
+            chunk: chunks.iter().product(),
+            object: shards.as_ref().unwrap_or(&chunks).iter().product(),
+        })
     }
 }
 

@@ -120,7 +120,7 @@ impl Aligned {
         }
         let namesake = ours.dims.iter().position(|other| other == dim);
         if let Some(period) = Period::of_dim(dim).filter(|_| namesake.is_none()) {
-            return self.recur((axis, period), labels.field);
+            return self.recur(axis, period, labels.field);
         }
         let is_staggered = self.half_axis.is_some() || labels.field.is_halved;
         let pairs_with =
@@ -178,13 +178,13 @@ impl Aligned {
         }
     }
 
-    fn recur(&mut self, (axis, period): (usize, Period), labels: &Field) -> Result<()> {
+    fn recur(&mut self, axis: usize, period: Period, labels: &Field) -> Result<()> {
         let time = labels.axes.time;
         let dates = time.map_or_else(
             || labels.scalar("time"),
             |time| labels.coordinate(&labels.axes.dims[time]),
         )?;
-        let indices = recurring::indices(&self.field, (axis, period), dates)?;
+        let indices = recurring::indices(&self.field, axis, period, dates)?;
         if let Some(time) = time {
             self.shared.push((axis, time, indices));
         } else {
@@ -205,7 +205,8 @@ impl Aligned {
                 &self.field,
                 axis,
                 labels.field,
-                (labels.first_level, labels.input_levels),
+                labels.first_level,
+                labels.input_levels,
             )?),
             _ => None,
         };
@@ -290,18 +291,13 @@ impl Aligned {
         self.written.get()?.take_probed(file, index)
     }
 
-    fn series_and_time(&self, position: &[usize]) -> (usize, usize) {
-        let axes = &self.field.axes;
-        (axes.series_at(position), axes.time.map_or(0, |axis| position[axis]))
-    }
-
     /// The index of the variable's first element for a step of the labels, if it is written.
     pub fn position(&self, labels: &Field, step: usize) -> Option<Vec<usize>> {
         let (ours, mut position) = (labels.axes.position(step), self.origin.clone());
         for (axis, other, indices) in &self.shared {
             position[*axis] = indices[ours[*other]]?;
         }
-        let is_written = |written: &WrittenTimes| written.has(self.series_and_time(&position));
+        let is_written = |written: &WrittenTimes| written.has(self.field.axes.moment_at(&position));
         self.written.get().is_none_or(is_written).then_some(position)
     }
 
@@ -320,12 +316,12 @@ impl Aligned {
 
     /// Whether a step of the labels lies before the variable's first time.
     pub fn begins_after(&self, labels: &Field, step: usize) -> bool {
-        self.times.as_ref().is_some_and(|times| labels.axes.series_and_time(step).1 < times.start)
+        self.times.as_ref().is_some_and(|times| labels.axes.moment(step).time < times.start)
     }
 
     /// A variable may lag behind the labels, but a gap before its end will never fill.
     pub fn check_no_gap(&self, labels: &Field, step: usize) -> Result<()> {
-        let (axes, time) = (&labels.axes, labels.axes.series_and_time(step).1);
+        let (axes, time) = (&labels.axes, labels.axes.moment(step).time);
         let along_time = self.shared.iter().find(|(_, other, _)| Some(*other) == axes.time);
         let Some(((_, axis, indices), times)) = along_time.zip(self.times.as_ref()) else {
             return Ok(());
@@ -344,6 +340,8 @@ impl Aligned {
 
     /// Whether absent chunks at this position may yet be written.
     pub fn is_last_written(&self, position: &[usize]) -> bool {
-        self.written.get().is_some_and(|written| written.is_last(self.series_and_time(position)))
+        self.written
+            .get()
+            .is_some_and(|written| written.is_last(self.field.axes.moment_at(position)))
     }
 }

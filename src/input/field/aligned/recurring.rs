@@ -8,7 +8,8 @@ use crate::input::field::Field;
 /// written yet has none.
 pub(super) fn indices(
     field: &Field,
-    (axis, period): (usize, Period),
+    axis: usize,
+    period: Period,
     times: Option<Coordinate>,
 ) -> Result<Vec<Option<usize>>> {
     let (dim, name) = (&field.axes.dims[axis], &field.files[0].array.name);

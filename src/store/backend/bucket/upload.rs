@@ -38,7 +38,7 @@ impl Client {
         };
         let attempt = || {
             let id = granted!(self.request(control, || parts.create_multipart(key)));
-            let answer = self.send_parts(control, parts, (key, &id), bytes, part);
+            let answer = self.send_parts(control, parts, key, &id, bytes, part);
             if !matches!(answer, Ok(Ok(()))) {
                 // Parts that are left behind cost money.
                 let abort = async {
@@ -59,7 +59,8 @@ impl Client {
         &self,
         control: &Control,
         store: &dyn MultipartStore,
-        (key, id): (&Key, &String),
+        key: &Key,
+        id: &String,
         bytes: &Bytes,
         part: usize,
     ) -> Answer<()> {
