@@ -132,3 +132,18 @@ class Archive:
 
 def differing(got, want):
     return [name for name in want if not got[name].equals(want[name])]
+
+
+def nights(archive, *days):
+    for day in days:
+        archive.day(day), archive.night()
+
+
+def roll(archive):
+    """Steps 0 to 3 have lost their input, and 6 and 7 are new. Returns the files before the next night,
+    and the results after it."""
+    nights(archive, 0, 1, 2)
+    archive.delete(0, 1), archive.day(3)
+    before = archive.files()
+    archive.night()
+    return before, archive.read()

@@ -6,6 +6,7 @@ from pathlib import Path
 import make
 import pytest
 import xarray as xr
+from archive import Archive
 from distributed import Client, LocalCluster
 from servers import Server
 from support import FIXTURE
@@ -63,3 +64,8 @@ def faults(tmp_path_factory):
         ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_name("faults.c"), "-ldl"], check=True
     )
     return {"LD_PRELOAD": str(library)}
+
+
+@pytest.fixture(params=["disk", "bucket"])
+def archive(request, tmp_path, server):
+    return Archive(tmp_path, server if request.param == "bucket" else None)

@@ -10,29 +10,9 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from archive import JOBS, N_CELLS, TABLES, Archive, differing
+from archive import JOBS, N_CELLS, TABLES, Archive, differing, nights, roll
 from support import BINARY, FIXTURE, label, measure, run, steps
 from test_memory import within
-
-
-@pytest.fixture(params=["disk", "bucket"])
-def archive(request, tmp_path, server):
-    return Archive(tmp_path, server if request.param == "bucket" else None)
-
-
-def nights(archive, *days):
-    for day in days:
-        archive.day(day), archive.night()
-
-
-def roll(archive):
-    """Steps 0 to 3 have lost their input, and 6 and 7 are new. Returns the files before the next night,
-    and the results after it."""
-    nights(archive, 0, 1, 2)
-    archive.delete(0, 1), archive.day(3)
-    before = archive.files()
-    archive.night()
-    return before, archive.read()
 
 
 def is_bookkeeping(key):

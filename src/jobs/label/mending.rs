@@ -41,8 +41,8 @@ impl Mender<'_> {
         let stranded = selector.gone_among(&self.unconfirmed()?, progress)?;
         let is_to_read = |&step: &usize| {
             if !progress.is_done(step) {
-                return stranded.contains(&step)
-                    && (selector.compares_all || !progress.is_gap(step));
+                let may_be_sound = !progress.is_gap(step) || progress.provisional.contains(&step);
+                return stranded.contains(&step) && (selector.compares_all || may_be_sound);
             }
             let lacks_record = writer.has_records() && !records.get(step).is(Flag::Known);
             run.asked.contains(&step) && (selector.compares_all || lacks_record)
@@ -67,13 +67,17 @@ impl Mender<'_> {
         run.warn_of(WarningKind::Storage, &recounted, |steps| {
             format!("the input of {steps} is gone, so they are counted again from their labels")
         });
+        let is_provisional = |step: &usize| progress.provisional.contains(step);
+        let done_in_part: Vec<usize> =
+            self.steps().filter(|step| is_provisional(step) && progress.is_done(*step)).collect();
+        let abandoned = selector.gone_among(&done_in_part, progress)?;
         let is_gap = |step: &usize| {
             // Without an earlier result, input without chunks may just be all fill values.
             let had_result = records.get(*step).is(Flag::Known) || progress.is_shown(*step);
             let is_gone = variables.is_gone(*step) || (had_result && stranded.contains(step));
-            let is_stuck =
-                is_gone && !progress.is_final(*step) && recounted.binary_search(step).is_err();
-            is_stuck || hopeless.contains(step)
+            let is_final = progress.is_final(*step)
+                || (recounted.binary_search(step).is_ok() && !is_provisional(step));
+            (is_gone && !is_final) || hopeless.contains(step) || abandoned.contains(step)
         };
         let gaps: Vec<usize> = self.steps().filter(is_gap).collect();
         // A job that mends old steps may have been given none of the later files.
@@ -87,6 +91,10 @@ impl Mender<'_> {
         sound.retain(|done| {
             !(progress.is_done(done.step) && records.get(done.step).is(Flag::Known))
         });
+        for done in &mut sound {
+            let is_gap = given_up.binary_search(&done.step).is_ok() || progress.is_gap(done.step);
+            done.record = done.record.with(Flag::Gap, is_gap && done.is_provisional());
+        }
         let has_written = !(sound.is_empty() && given_up.is_empty());
         if has_written {
             writer.raise_version()?;

@@ -48,6 +48,7 @@ impl Phases<'_> {
         if mending.has_written {
             progress = look(true)?;
         }
+        writer.relist(&progress)?;
         progress.reopened.extend(redone.iter().chain(&mending.damaged));
         let mut selection = workers.run(|| selector.select(&progress, &mending.gaps))?;
         let (mut steps, mut totals) = (selection.work.to_read(), Totals::default());

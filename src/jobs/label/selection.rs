@@ -39,9 +39,9 @@ impl<'a> Selector<'a> {
         run.warn_of(WarningKind::Input, gaps, |steps| {
             format!("{steps} are not final, and their input is gone; they stay as gaps")
         });
-        variables.check_no_gaps(work.steps.iter().copied())?;
         let newest = Newest::new(axes, progress);
-        let Review { changed, unchanged, .. } = self.review(progress, &newest, &BTreeSet::new())?;
+        let Review { changed, unchanged, .. } =
+            self.review(progress, &newest, &gaps.iter().copied().collect())?;
         work.again = changed;
         let mut selection = self.await_input(work, newest, progress)?;
         let Selection { work, newest, .. } = &mut selection;
@@ -123,7 +123,6 @@ impl<'a> Selector<'a> {
             steps.iter().copied().filter(|&step| self.variables.hold(step)).collect();
         let Review { emptied, orphaned, .. } =
             self.engine.review(&held, &progress.records, self.repeated)?;
-        let emptied = emptied.into_iter().filter(|_| !self.input_complete);
         Ok(steps.iter().copied().filter(is_gone).chain(emptied).chain(orphaned).collect())
     }
 
@@ -151,10 +150,6 @@ impl<'a> Selector<'a> {
         };
         let steps: Vec<usize> = steps.into_iter().filter(is_comparable).collect();
         let mut review = self.engine.review(&steps, &progress.records, self.repeated)?;
-        if self.input_complete {
-            review.changed.append(&mut review.emptied);
-            review.changed.sort_unstable();
-        }
         self.run.warn_of(WarningKind::Input, &review.emptied, |steps| {
             format!(
                 "the input has no chunk left of {}, whose labels are kept; if they hold only fill \

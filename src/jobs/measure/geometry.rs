@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::input::grid::Grid;
 use crate::measure::{GridCells, Lend, Shapes};
 use crate::mesh::{NONE, Patch, Span};
+use crate::output::OVERWRITE;
 use crate::output::labels::LabelStore;
 use crate::resources::Charge;
 
@@ -26,7 +27,7 @@ pub(super) fn open<'a>(
     let Some(grid) = grid else {
         let warning = format!(
             "the grid of {} was not found, so areas, positions, means and integrals are null; \
-             pass it with --grid, and --overwrite this table",
+             pass it with --grid. For this table also {OVERWRITE}",
             labels.group()
         );
         control.warn(WarningKind::Grid, warning);

@@ -82,25 +82,28 @@ impl Phases<'_> {
     /// Takes the steps whose variables are gone out of the work. The rows that they have stay.
     fn keep_without_variables(&self, table: &Table, work: &mut Work) -> Result<()> {
         let Measuring { labels, variables, .. } = self.measuring;
-        let with_rows = work.steps.iter().copied().filter(|&step| table.may_have_rows(step));
-        let (held, mut gone): (Vec<_>, Vec<_>) = with_rows.partition(|&step| self.is_held(step));
+        let progress = &table.progress;
+        let begun = work.steps.iter().copied().filter(|&step| !progress.is_blank(step));
+        let (held, mut gone): (Vec<_>, Vec<_>) = begun.partition(|&step| self.is_held(step));
+        let mut emptied = Vec::new();
         if !variables.is_empty() {
-            let review =
-                self.engine.review(&held, &table.progress.records, self.job.repeated_times)?;
-            gone.extend(
-                review
-                    .emptied
-                    .into_iter()
-                    .filter(|_| !self.job.input_complete)
-                    .chain(review.orphaned),
-            );
+            let review = self.engine.review(&held, &progress.records, self.job.repeated_times)?;
+            emptied = review.emptied;
+            gone.extend(emptied.iter().chain(&review.orphaned));
             gone.sort_unstable();
         }
+        gone.retain(|&step| table.may_have_rows(step));
         let kept = table.keep_rows(&gone, &self.run.control)?;
         work.steps.retain(|step| kept.binary_search(step).is_err());
         work.skipped += kept.len();
+        // Without an earlier result, variables without chunks may just be all fill values.
+        emptied.retain(|&step| {
+            let had_rows = progress.records.get(step).is(Flag::Known) || progress.is_dropped(step);
+            had_rows && !self.job.input_complete
+        });
         let is_gone = |&step: &usize| {
-            variables.iter().any(|one: &Aligned| one.begins_after(&labels.field, step))
+            emptied.binary_search(&step).is_ok()
+                || variables.iter().any(|one: &Aligned| one.begins_after(&labels.field, step))
         };
         let gaps: Vec<usize>;
         (gaps, work.steps) = work.steps.iter().partition(|step| is_gone(step));

@@ -47,7 +47,7 @@ impl<'a> Phases<'a> {
     /// `None` if another job has written the folder since it was found.
     pub fn lead(&self, folder: &mut Folder<'a>, schema: Option<&'a Schema>) -> Result<Option<Ran>> {
         let (Run { workers, control, .. }, end) = (self.run, self.timeline.n_final);
-        workers.run(|| folder.survey())?;
+        workers.run(|| folder.survey(end))?;
         let find = |schema| workers.run(|| Ids::find(folder, schema, end, control));
         let mut ids = schema.map_or(Ok(None), find)?;
         let has_ids = schema.is_none() || ids.as_ref().is_some_and(Ids::is_whole);

@@ -9,7 +9,7 @@ use super::schema::COUNTS;
 use crate::error::{Result, require};
 use crate::input::cf::Axes;
 use crate::output::resume::{Latest, Shown};
-use crate::output::{Hold, Progress, Records};
+use crate::output::{Head, Hold, Progress, Records};
 use crate::store::zarr::ZarrArray;
 use crate::store::{Array, DType, Store, Values, c_strides, indices};
 
@@ -32,6 +32,19 @@ pub(super) fn progress(
 fn provisional(attrs: &Value) -> BTreeSet<usize> {
     let listed = attrs[PROVISIONAL].as_array().into_iter().flatten();
     listed.filter_map(|step| Some(step.as_u64()? as usize)).collect()
+}
+
+pub(super) fn relist_lost(hold: &Hold, progress: &Progress) -> Result<()> {
+    let listed = provisional(hold.head.attrs());
+    let unlisted = progress.provisional.difference(&listed).copied();
+    let lost: Vec<usize> = unlisted.filter(|&step| progress.is_shown(step)).collect();
+    let relist = |head: &mut Head| {
+        let mut all = provisional(head.attrs());
+        all.extend(&lost);
+        head.catalog.set_attr(PROVISIONAL, Some(json!(all)));
+        Ok(())
+    };
+    if lost.is_empty() { Ok(()) } else { hold.update(relist).map(drop) }
 }
 
 /// In the order of the steps. Those beyond its end, or with an impossible count, are not finished.

@@ -22,7 +22,9 @@ pub(crate) struct LabelStore {
 
 impl LabelStore {
     pub fn open(store: &Store, control: &Control) -> Result<Self> {
-        Self::of(&Group::open(store)?, LABELS, control)
+        let group = Group::open(store)?;
+        Head::check_arrays(store)?;
+        Self::of(&group, LABELS, control)
     }
 
     pub fn of(group: &Group, contents: Contents, control: &Control) -> Result<Self> {

@@ -172,6 +172,11 @@ impl<'a> LabelWriter<'a> {
         }
     }
 
+    /// Lists the provisional steps that the head has lost.
+    pub fn relist(&self, progress: &Progress) -> Result<()> {
+        counts::relist_lost(&self.hold, progress)
+    }
+
     /// The steps that the store had room for when it was found.
     pub fn n_stored(&self) -> usize {
         let counts = self.found.nodes.get(COUNTS).and_then(|counts| counts.header(COUNTS).ok());
@@ -310,7 +315,11 @@ impl<'a> LabelWriter<'a> {
         let growing = header.dims.iter().position(|dim| is_growing(self.axes(), dim));
         let write = |index: &Vec<usize>| {
             self.store.create_or_update(&array.object_key(index), |old| {
-                let old = old.map(|old| array.decode_values(index, old.clone())).transpose()?;
+                // What a killed first run has left may be in the codecs of another release.
+                let old = match old.map(|old| array.decode_values(index, old.clone())) {
+                    Some(Err(_)) if !self.found.nodes.contains_key(&header.name) => None,
+                    old => old.transpose()?,
+                };
                 let region =
                     index.iter().zip(&array.chunks).map(|(at, len)| at * len..(at + 1) * len);
                 let source = |(offset, at): (usize, Vec<usize>)| match &old {

@@ -29,7 +29,7 @@ const STATE: [&str; 8] = [
 
 #[derive(Clone, PartialEq)]
 pub(crate) struct Head {
-    key: &'static str,
+    pub(super) key: &'static str,
     /// That of a folder of Parquet files has only attributes.
     pub catalog: Catalog,
     /// Whether it was lost, and has been put back from its copy.
@@ -60,10 +60,6 @@ impl Head {
     /// The folder of the bookkeeping. In Zarr it lies inside an array, where no reader looks.
     pub fn records(&self) -> &'static str {
         if self.key == SUMMARY { "_records" } else { "n_components/records" }
-    }
-
-    pub(super) fn key(&self) -> &'static str {
-        self.key
     }
 
     /// Where the copy of an object of the store is kept.
@@ -97,7 +93,7 @@ impl Head {
     }
 
     /// `None` if the bytes are no head that Cubulus wrote.
-    fn parse(&self, bytes: &[u8]) -> Option<Self> {
+    pub(super) fn parse(&self, bytes: &[u8]) -> Option<Self> {
         let catalog = match self.key {
             SUMMARY => {
                 Catalog::new(ZarrFormat::V3, parse_json(bytes, "").ok()?.as_object()?.clone())
@@ -116,11 +112,6 @@ impl Head {
         Ok(store.get(self.key)?.and_then(|bytes| self.parse(&bytes)))
     }
 
-    /// Its copy, if there is a sound one.
-    pub fn copy(&self, store: &Store) -> Result<Option<Self>> {
-        Ok(store.get(&self.copy_of(self.key))?.and_then(|bytes| self.parse(&bytes)))
-    }
-
     /// The head under one of these keys, if there is a sound one.
     pub fn read(store: &Store, keys: &[&'static str]) -> Result<Option<Self>> {
         Ok(store.map(keys, |key| Self::blank(key).latest(store))?.into_iter().flatten().next())
@@ -129,9 +120,11 @@ impl Head {
     /// The head of the Cubulus store at an output's location, or `None` if the location is vacant.
     pub fn find(store: &Store, keys: &[&'static str]) -> Result<Option<Self>> {
         check_writable(store)?;
-        let found = Self::read(store, keys)?;
-        if found.is_some() || is_vacant(store)? {
-            return Ok(found);
+        if let Some(found) = Self::read(store, keys)? {
+            return found.mend(store).map(Some);
+        }
+        if is_vacant(store)? {
+            return Ok(None);
         }
         let is_restored = store.map(keys, |key| Self::blank(key).restore(store))?.contains(&true);
         // The head is a store's first object, so a job that has just begun shows at this look.
@@ -144,23 +137,6 @@ impl Head {
             )
         })?;
         Ok(Some(Self { is_restored, ..head }))
-    }
-
-    /// Puts the copy in the place of a head that is lost or damaged, and says whether it did.
-    fn restore(&self, store: &Store) -> Result<bool> {
-        let Some(copy) = self.copy(store)? else { return Ok(false) };
-        // An older release may have extended the arrays since.
-        for (name, documents) in &copy.catalog.nodes {
-            if documents.is_outdated(store, name)? {
-                return Ok(false);
-            }
-        }
-        let mut is_lost = false;
-        store.update(self.key, |old| {
-            is_lost = old.and_then(|old| self.parse(old)).is_none();
-            Ok(is_lost.then(|| copy.to_bytes()))
-        })?;
-        Ok(is_lost)
     }
 
     /// Begins a store with this head. If another run was first, returns that one's.

@@ -53,7 +53,7 @@ pub(crate) struct Hold {
 impl Hold {
     pub fn new(store: &Store, head: Head, control: &Control) -> Self {
         if head.is_restored {
-            let place = store.describe(head.key());
+            let place = store.describe(head.key);
             control.warn(
                 WarningKind::Storage,
                 format!("{place} was lost or damaged, and is restored"),
@@ -139,15 +139,15 @@ impl Hold {
     /// Brings the copy of the head up to the `latest`, after the copies of the objects that go with
     /// it.
     pub fn keep_copies(&self, latest: &Head, keys: &[String]) -> Result<()> {
-        let (store, bytes) = (&self.store, latest.settled().to_bytes());
-        store.update(&latest.copy_of(latest.key()), |old| {
+        let (store, bytes) = (&self.store, latest.to_copy());
+        store.update(&latest.copy_of(latest.key), |old| {
             if old == Some(&bytes) {
                 return Ok(None);
             }
             store.map(keys, |key| store.update(&latest.copy_of(key), |_| store.get(key)))?;
             // Of two runs that extend a store, the one with less may come last.
             let newest = latest.latest(store)?.ok_or_else(|| overtaken(store))?;
-            Ok(Some(newest.settled().to_bytes()))
+            Ok(Some(newest.to_copy()))
         })
     }
 }

@@ -73,7 +73,9 @@ impl<'a> Journal<'a> {
     ) -> Result<Vec<Record>> {
         let records = &self.saw.records;
         records.update(&self.target.hold().store, steps, |at, now| {
-            change(at, now, now.state() == records.get(steps[at]).state())
+            let seen = records.get(steps[at]);
+            // A rival may have come to the old outcome from newer input.
+            change(at, now, now.state() == seen.state() && now.input == seen.input)
         })
     }
 

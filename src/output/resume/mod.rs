@@ -1,7 +1,7 @@
 //! Which steps of a store are done, from what, and by which run. Labels, tables and tracks all
 //! resume through this.
 //!
-//! 1. The `head` holds a store's settings. It is written first, and has a copy.
+//! 1. The `head` holds a store's settings. It is written first, and has a copy for `restoring`.
 //! 2. A run's `hold` on the store ends when another run replaces the head or takes it over. Every
 //!    change but the creation of a chunk asks it first.
 //! 3. Each step has one of the `records`: what it was read from, and a hash of what came out.
@@ -18,6 +18,7 @@ mod hold;
 mod journal;
 mod progress;
 mod records;
+mod restoring;
 
 pub(crate) use finished::{Encoded, Fate, Finished};
 pub(crate) use head::Head;

@@ -85,10 +85,14 @@ impl Parts<'_> {
 
     /// The rows that each of some steps of one part has.
     pub fn count_rows(&self, steps: &[usize]) -> Result<Vec<i64>> {
-        let (key, model) =
-            (self.key_of(steps[0]), [Column::plain("step", Cells::Integer(Vec::new()))]);
-        let Some(bytes) = self.store.get(&key)? else { return Ok(vec![0; steps.len()]) };
-        let columns = parquet::decode(&bytes, &model, false, &self.store.describe(&key))?;
+        let stored = self.store.get(&self.key_of(steps[0]))?;
+        stored.map_or(Ok(vec![0; steps.len()]), |bytes| self.count_rows_in(&bytes, steps))
+    }
+
+    pub fn count_rows_in(&self, part: &Bytes, steps: &[usize]) -> Result<Vec<i64>> {
+        let model = [Column::plain("step", Cells::Integer(Vec::new()))];
+        let place = self.store.describe(&self.key_of(steps[0]));
+        let columns = parquet::decode(part, &model, false, &place)?;
         let before = |step: usize| {
             columns[0].cells.integers().partition_point(|&own| own < step as i64) as i64
         };

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use bytes::Bytes;
+
 use super::parquet;
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -11,10 +13,11 @@ use crate::store::{ByteRange, Store};
 /// So much is read whole in a run: a night stays short, and in time every part has its turn.
 const READ_BYTES: u64 = 16 << 20;
 
-/// Looks at the end of each part, and at all of some.
+/// Looks at the end of each part, and at all of some, which `inspect` is shown if they are sound.
 pub(in crate::output) fn lost(
     store: &Store,
     mut keys: Vec<String>,
+    inspect: impl Fn(&str, &Bytes) -> Result<()> + Sync,
     control: &Control,
 ) -> Result<BTreeSet<String>> {
     fastrand::shuffle(&mut keys);
@@ -27,7 +30,11 @@ pub(in crate::output) fn lost(
         let Some(end) = end else { return Ok(false) };
         let has_turn =
             room.fetch_update(Relaxed, Relaxed, |room| room.checked_sub(end.stamp.size)).is_ok();
-        Ok(!has_turn || store.get(key)?.is_some_and(|bytes| parquet::is_sound(&bytes)))
+        if !has_turn {
+            return Ok(true);
+        }
+        let whole = store.get(key)?.filter(parquet::is_sound);
+        whole.map_or(Ok(false), |bytes| inspect(key, &bytes).map(|()| true))
     };
     let sound = store.map(&keys, is_sound)?;
     Ok(keys

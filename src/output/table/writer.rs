@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use bytes::Bytes;
+use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
 
 use super::columns::TableColumns;
@@ -221,12 +223,36 @@ impl<'a> Table<'a> {
         let mut keys: BTreeSet<_> =
             self.by_part(&stored).map(|steps| self.parts.key_of(steps[0])).collect();
         keys.extend(store.list("")?.into_iter().flatten().filter(|name| name.starts_with("part-")));
-        let lost = survey::lost(store, Vec::from_iter(keys), control)?;
-        if lost.is_empty() {
+        // A part may have been put back from a backup that lacks the newest rows.
+        let (labels, outdated) = (&self.parts.columns.labels.progress, Mutex::new(Vec::new()));
+        let done: Vec<usize> =
+            stored.iter().copied().filter(|&step| self.progress.is_done(step)).collect();
+        let inspect = |key: &str, part: &Bytes| {
+            let own = self.by_part(&done).find(|steps| self.parts.key_of(steps[0]) == key);
+            let Some(steps) = own else { return Ok(()) };
+            let counted = steps.iter().zip(self.parts.count_rows_in(part, steps)?);
+            let misfits =
+                counted.filter(|&(&step, n_rows)| labels.counts.get(step) != Some(&n_rows));
+            outdated.lock().extend(misfits.map(|(&step, _)| step));
+            Ok(())
+        };
+        let is_counted = self.parts.columns.labels.is_counted;
+        let inspect =
+            |key: &str, part: &Bytes| if is_counted { inspect(key, part) } else { Ok(()) };
+        let lost = survey::lost(store, Vec::from_iter(keys), inspect, control)?;
+        let outdated = outdated.into_inner();
+        if lost.is_empty() && outdated.is_empty() {
             return Ok(());
         }
         let is_lost = |steps: &&[usize]| lost.contains(&self.parts.key_of(steps[0]));
-        let steps: Vec<usize> = self.by_part(&stored).filter(is_lost).flatten().copied().collect();
+        let in_lost = self.by_part(&stored).filter(is_lost).flatten();
+        let steps: Vec<usize> = in_lost.chain(&outdated).copied().collect();
+        if let Some(&step) = outdated.iter().min() {
+            let part = store.describe(&self.parts.key_of(step));
+            let warning =
+                format!("{part} lacks rows from step {step} on, which are measured again");
+            control.warn(WarningKind::Storage, warning);
+        }
         self.prepare()?;
         self.journal(control).drop_steps(&steps)?;
         for key in &lost {
@@ -309,16 +335,9 @@ fn check(store: &Store, head: &Head, blank: &Head) -> Result<usize> {
     if !differences.is_empty() {
         return Err(output::mismatch(store, &differences, true));
     }
-    let steps = &head.attrs()["steps_per_part"];
-    let is_as_copied =
-        head.copy(store)?.is_none_or(|copy| copy.attrs()["steps_per_part"] == *steps);
-    Some(stated_count(steps)).filter(|steps| is_as_copied && (1..=1024).contains(steps)).ok_or_else(
-        || {
-            let cause =
-                "its steps_per_part is wrong; if it is removed, the next run restores its copy";
-            Error::damaged(store.describe(Head::PARQUET[0]), cause)
-        },
-    )
+    let steps = stated_count(&head.attrs()["steps_per_part"]);
+    let wrong = || Error::damaged(store.describe(Head::PARQUET[0]), "its steps_per_part is wrong");
+    Some(steps).filter(|steps| (1..=1024).contains(steps)).ok_or_else(wrong)
 }
 
 /// Format version 1 has one signature for all its steps. They are stale where the labels have been

@@ -15,7 +15,7 @@ use crate::error::{Result, invalid, require};
 use crate::input::format;
 use crate::output::labels::{LabelStore, SETTINGS};
 use crate::output::table::survey;
-use crate::output::{self, Found, Head, Hold, Record, Records};
+use crate::output::{self, Found, Head, Hold, OVERWRITE, Record, Records};
 use crate::store::{Store, concurrently};
 use crate::track::Linking;
 
@@ -142,7 +142,8 @@ impl<'a> Folder<'a> {
     }
 
     /// Warns if the labels have changed, and goes back before the parts that are lost or damaged.
-    pub fn survey(&mut self) -> Result<()> {
+    /// The labels can be tracked up to `end`.
+    pub fn survey(&mut self, end: usize) -> Result<()> {
         let (Tables { store, control, .. }, step) = (&self.tables, self.state.done);
         if step < self.found.done {
             let warning = if self.records.get(step).known_outcome().is_some() {
@@ -165,7 +166,7 @@ impl<'a> Folder<'a> {
         expected.retain(
             |key| if key.starts_with(TRACKS) { self.state.summed_up > 0 } else { step > 0 },
         );
-        let lost = survey::lost(store, Vec::from_iter(expected), control)?;
+        let lost = survey::lost(store, Vec::from_iter(expected), |_, _| Ok(()), control)?;
         for key in &lost {
             let warning = format!("{} was lost or damaged, and is made again", store.describe(key));
             control.warn(WarningKind::Storage, warning);
@@ -175,6 +176,7 @@ impl<'a> Folder<'a> {
             name.strip_prefix("/part-")?.strip_suffix(".parquet")?.parse::<usize>().ok()
         };
         self.old_parts.extend(listed.iter().flatten().filter_map(first_step));
+        self.check_nothing_is_lost(end)?;
         // A part that the head does not list may be one that it has lost.
         let unlisted =
             self.old_parts.iter().filter(|first| self.state.parts.binary_search(first).is_err());
@@ -189,7 +191,43 @@ impl<'a> Folder<'a> {
         }
         if self.state.done == 0 && listed.is_some() {
             self.is_tidy &=
-                survey::lost(store, Vec::from_iter(wanted(&self.state)), control)?.is_empty();
+                survey::lost(store, Vec::from_iter(wanted(&self.state)), |_, _| Ok(()), control)?
+                    .is_empty();
+        }
+        Ok(())
+    }
+
+    /// Fails if lost bookkeeping alone would take rows away that cannot be made again.
+    fn check_nothing_is_lost(&self, end: usize) -> Result<()> {
+        let (tables, progress, first) =
+            (&self.tables, &self.tables.labels.progress, self.state.done);
+        let is_for_lost_records = if first < self.found.done {
+            let lacks_own = self.records.get(first).known_outcome().is_none();
+            !progress.is_dropped(first) && (lacks_own || progress.records.lacks(first))
+        } else {
+            self.hold.head.attrs()["done"].is_null()
+        };
+        let is_stranded =
+            |&step: &usize| (step >= end || !progress.is_final(step)) && !progress.is_dropped(step);
+        let stranded: BTreeSet<usize> = (first..progress.counts.len())
+            .take_while(|_| is_for_lost_records)
+            .filter(is_stranded)
+            .collect();
+        let parts: BTreeSet<usize> = stranded
+            .iter()
+            .filter_map(|&step| self.old_parts.range(..=step).next_back())
+            .copied()
+            .collect();
+        for part in parts {
+            let with_rows = steps::with_rows(tables, part)?;
+            if let Some(step) = with_rows.intersection(&stranded).next() {
+                return Err(invalid!(
+                    "{} or its labels have lost their records, and tracking again would lose the \
+                     rows of step {step}, which the labels cannot give now; run `cubulus label`, \
+                     or restore the lost files, or {OVERWRITE}",
+                    tables.store
+                ));
+            }
         }
         Ok(())
     }

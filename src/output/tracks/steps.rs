@@ -1,10 +1,11 @@
 //! The tables `objects` and `links`, whose parts are named after their first steps.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::state::State;
 use super::tables::{File, OF_OBJECTS, Tables, counts};
-use crate::error::{Result, invalid};
+use crate::error::{Error, Result, invalid};
 use crate::output::table::parquet::{Cells, Column};
 use crate::track::{Link, Overlap};
 
@@ -97,6 +98,14 @@ pub(super) fn check_coordinates(
         }
     }
     Ok(())
+}
+
+/// The steps that have objects in a part; none if it is lost or damaged.
+pub(super) fn with_rows(tables: &Tables, first_step: usize) -> Result<BTreeSet<usize>> {
+    match tables.load(&keys(first_step)[0], &counts(["step"], Default::default())) {
+        Err(Error::Damaged { .. }) => Ok(BTreeSet::new()),
+        part => Ok(part?[0].cells.integers().iter().map(|&step| step as usize).collect()),
+    }
 }
 
 /// The rows of one step.

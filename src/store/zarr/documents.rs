@@ -160,11 +160,16 @@ impl Documents {
         files.into_iter().map(|(name, document)| (join(path, name), document)).collect()
     }
 
-    /// Whether an array's own document gives it another shape than this one does.
-    pub fn is_outdated(&self, store: &Store, path: &str) -> Result<bool> {
-        let Some((key, listed)) = self.files(path).pop() else { return Ok(false) };
-        let own = store.get(&key)?.and_then(|own| parse_json(&own, &key).ok());
-        Ok(own.and_then(|own| shape(&own).ok()).is_some_and(|own| Some(own) != shape(&listed).ok()))
+    /// An array's own documents, unless they are lost or damaged.
+    pub fn read_own(store: &Store, path: &str, format: ZarrFormat) -> Result<Option<Self>> {
+        let read = |name| -> Result<Option<Value>> {
+            Ok(store.get(&join(path, name))?.and_then(|own| parse_json(&own, name).ok()))
+        };
+        Ok(match format {
+            ZarrFormat::V3 => read("zarr.json")?.map(Self::V3),
+            ZarrFormat::V2 => (read(".zarray")?.zip(read(".zattrs")?))
+                .map(|(array, attrs)| Self::V2 { array: Some(array), attrs }),
+        })
     }
 
     /// Writes an array's own documents, but never shortens what another job has lengthened.

@@ -319,19 +319,29 @@ impl Aligned {
         self.times.as_ref().is_some_and(|times| labels.axes.moment(step).time < times.start)
     }
 
+    /// The axis of the labels' time, and the variable's index for each of their times.
+    fn along_time(&self, labels: &Field) -> Option<(usize, &[Option<usize>])> {
+        let shared = self.shared.iter().find(|shared| Some(shared.1) == labels.axes.time)?;
+        Some((shared.1, &shared.2))
+    }
+
+    /// Whether it lacks the time of a step, but has later ones.
+    pub fn passes_over(&self, labels: &Field, step: usize) -> bool {
+        let time = labels.axes.moment(step).time;
+        let both = self.along_time(labels).zip(self.times.as_ref());
+        both.is_some_and(|((_, indices), times)| time < times.end && indices[time].is_none())
+    }
+
     /// A variable may lag behind the labels, but a gap before its end will never fill.
     pub fn check_no_gap(&self, labels: &Field, step: usize) -> Result<()> {
         let (axes, time) = (&labels.axes, labels.axes.moment(step).time);
-        let along_time = self.shared.iter().find(|(_, other, _)| Some(*other) == axes.time);
-        let Some(((_, axis, indices), times)) = along_time.zip(self.times.as_ref()) else {
-            return Ok(());
-        };
+        let Some((axis, indices)) = self.along_time(labels) else { return Ok(()) };
         require!(
-            time >= times.end || indices[time].is_some(),
+            !self.passes_over(labels, step),
             "`{}` has no values for the labels' `{}` at index {time}; pass a variable with the \
              same times, or --steps {}:",
             self.name,
-            axes.dims[*axis],
+            axes.dims[axis],
             (time + indices[time..].iter().take_while(|own| own.is_none()).count())
                 * axes.steps_per_time()
         );

@@ -170,7 +170,7 @@ impl Variables {
     /// Whether a step's input was taken away, rather than not written yet.
     pub fn is_gone(&self, step: usize) -> bool {
         !self.lead.has_step(step)
-            || self.others.iter().any(|other| other.begins_after(&self.lead, step))
+            || self.others.iter().any(|other| other.passes_over(&self.lead, step))
     }
 
     /// Whether all variables have a step.
