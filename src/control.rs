@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result, catching};
-use crate::resources::Ledger;
+use crate::resources::{Ledger, Threads};
 use crate::text::escaped;
 
 /// A handle to watch or stop a job from another thread. Clones share their state.
@@ -38,7 +38,7 @@ pub(crate) enum WarningKind {
     Grid,
     /// The input may not be the dataset that was meant, or not all of it.
     Input,
-    /// The budget is too small for each chunk to be decoded once.
+    /// The budget is too small for all threads, or for each chunk to be decoded once.
     Memory,
     /// Steps wait for their input.
     Pending,
@@ -81,8 +81,9 @@ impl Control {
     }
 
     /// The same handle for one more run.
-    pub(crate) fn for_run(&self, memory: Option<u64>, threads: usize) -> Self {
+    pub(crate) fn for_run(&self, memory: Option<u64>, threads: Threads) -> Self {
         let ledger = Arc::new(Ledger::new(memory, threads));
+        threads.warning().into_iter().for_each(|text| self.warn(WarningKind::Memory, text));
         Self { state: self.state.clone(), aborted: Arc::default(), ledger }
     }
 

@@ -1,4 +1,4 @@
-//! What the benchmarks need from inside the crate. It is no part of the library's interface.
+//! What the command and the benchmarks need from inside the crate. It is no part of the library's interface.
 
 #![allow(
     missing_docs,
@@ -17,8 +17,14 @@ use crate::input::cf::Decoding;
 use crate::input::field::Threshold;
 use crate::jobs::InMemory;
 use crate::label::{Level, Marks, Step};
+pub use crate::resources::Buffers;
 use crate::store::{Access, Array, Attributes, DType, Group, Store};
 use crate::{Control, Criteria, Cubulation, Result, StorageOptions};
+
+/// Keeps freed buffers, as a job does, until the result is dropped.
+pub fn keep_buffers() -> impl Sized {
+    crate::resources::Keeping::new()
+}
 
 fn store(path: &Path) -> Result<Store> {
     Access::new(&StorageOptions::default(), &Control::default()).open(path)
@@ -95,7 +101,6 @@ pub fn stages(
 
 /// Reads and decodes every chunk of an array, and drops it.
 pub fn decode(path: &Path, name: &str) -> Result<()> {
-    let _keeping = crate::resources::keep_freed_memory();
     let array = array(path, name)?;
     array.chunks_in(&array.whole()).par_bridge().try_for_each(|index| array.chunk(&index).map(drop))
 }

@@ -19,7 +19,11 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 const THRESHOLD: f32 = 85.0;
 const CONNECTIVITIES: [Connectivity; 2] = [Connectivity::Vertex, Connectivity::Edge];
 
+#[global_allocator]
+static BUFFERS: internals::Buffers = internals::Buffers;
+
 fn main() -> Result {
+    let _keeping = internals::keep_buffers();
     let words: Vec<String> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
     let (path, one_thread) = (Path::new, rayon::ThreadPoolBuilder::new().num_threads(1).build()?);

@@ -15,7 +15,7 @@ use self::args::{Cli, Command, CubulateArgs, InfoArgs};
 use self::monitor::Monitor;
 use crate::error::invalid;
 use crate::jobs::{Cubulated, cubulate_into};
-use crate::resources::Workers;
+use crate::resources::{Threads, Workers};
 use crate::store::Access;
 use crate::text::{escaped, json_line};
 use crate::{
@@ -160,7 +160,7 @@ fn run(
 }
 
 fn describe(args: &InfoArgs, control: &Control) -> Result<Vec<String>> {
-    let (storage, control) = (values::storage(&args.input_storage)?, control.for_run(None, 1));
+    let (storage, control) = (values::storage(&args.input_storage)?, control.for_run(None, Threads::ONE));
     let store = Access::new(&storage.unwrap_or_default(), &control).open(&args.path)?;
     let options = CubulateOptions { control, ..CubulateOptions::default() };
     crate::jobs::info::describe(&store, &options).map_err(|error| match error {
@@ -192,8 +192,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
         ..CubulateOptions::default()
     };
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
-    let _keeping = crate::resources::keep_freed_memory();
-    Workers::new(common.threads)?.run(|| {
+    Workers::as_asked(common.threads)?.run(|| {
         let Cubulated { n_cells, n_charts } = cubulate_into(&args.grid, &options, &store, &output)?;
         let plural = if n_charts == 1 { "" } else { "s" };
         Ok(format!("cubulated {n_cells} cells into {n_charts} chart{plural}"))

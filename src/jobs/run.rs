@@ -11,7 +11,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Result, require};
 use crate::output::{Head, Hold, Progress};
 use crate::pipeline::{Totals, Work};
-use crate::resources::Workers;
+use crate::resources::{Threads, Workers};
 use crate::store::Store;
 
 /// The options that all those jobs have.
@@ -55,9 +55,10 @@ impl<'a> Run<'a> {
             "--overwrite with --steps would remove the steps of other jobs; remove the store once, \
              before they start"
         );
-        let workers = Workers::new(terms.threads)?;
+        let threads = Threads::within(terms.threads, terms.memory)?;
+        let workers = Workers::new(threads)?;
         Ok(Self {
-            control: terms.control.for_run(terms.memory, workers.count()),
+            control: terms.control.for_run(terms.memory, threads),
             workers,
             role,
             asked: steps.cloned().unwrap_or(0..usize::MAX),

@@ -29,7 +29,6 @@ pub(super) struct Blocks {
 }
 
 /// One pair for all blocks, which makes a look-up short.
-#[derive(Default)]
 struct Tables {
     /// For each 32 keys, the runs before them (high half) and those that start there (low half).
     index: Vec<[u64; INDEX_ENTRIES]>,
@@ -90,19 +89,17 @@ thread_local! {
         parent: bytemuck::zeroed_box(),
         forks: bytemuck::zeroed_box(),
     }));
-    /// Kept for the next level, which overwrites all that it reads.
-    static SPARE_TABLES: RefCell<Tables> = RefCell::default();
 }
 
 impl Blocks {
     pub fn label(containers: Vec<RoaringBitmap>, connectivity: Connectivity) -> Self {
         let reach = i32::from(connectivity == Connectivity::Vertex);
-        let mut tables = SPARE_TABLES.take();
         // A block has at most a run for each set key, and numbers them from 1.
         let room = |container: &RoaringBitmap| container.len() as usize + 1;
-        tables.index.resize(containers.len(), [0; INDEX_ENTRIES]);
-        let needed = containers.iter().map(room).sum();
-        tables.piece_of_run.resize(tables.piece_of_run.len().max(needed), 0);
+        let mut tables = Tables {
+            index: bytemuck::zeroed_vec(containers.len()),
+            piece_of_run: vec![0; containers.iter().map(room).sum()],
+        };
         let (mut rest, mut first_run) = (tables.piece_of_run.as_mut_slice(), 0);
         let with_room = |container: RoaringBitmap| {
             let own = rest.split_off_mut(..room(&container)).unwrap_or_default();
@@ -135,12 +132,6 @@ impl Blocks {
     #[inline(always)]
     pub fn number(&self, name: u32) -> u32 {
         self.first_pieces[name as usize / BLOCK_KEYS] + name % BLOCK_KEYS as u32
-    }
-}
-
-impl Drop for Blocks {
-    fn drop(&mut self) {
-        SPARE_TABLES.set(std::mem::take(&mut self.tables));
     }
 }
 

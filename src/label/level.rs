@@ -36,7 +36,7 @@ impl Level {
         );
         // The mask and the tables of the blocks; a span for each set cell, and a run and a piece
         // for each unless that would leave no gaps between them.
-        layout.n_blocks * BLOCK_KEYS * 5 / 8
+        layout.n_blocks * BLOCK_KEYS * (4 + Mask::n_shares(layout)) / 8
             + (4 + 2 * layout.keys_per_cell as usize) * set
             + 12 * set.min(layout.n_cells() / 2)
     }

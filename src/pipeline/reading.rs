@@ -89,7 +89,7 @@ impl<C: Computation> Reading<'_, C> {
                 stages.spawn(move || self.fetch_ahead(&fetches));
             }
             workers
-                .0
+                .pool
                 .in_place_scope(|pool| self.failure.watch(|| self.admit(pool, reads, results)));
         });
     }

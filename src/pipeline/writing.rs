@@ -125,7 +125,7 @@ impl<S: Sink> Writing<'_, S> {
             let (to_write, to_mark) = (&{ to_write }, &{ to_mark });
             let encode =
                 |pool: &_| self.failure.watch(|| self.encode(pool, results, to_write, to_mark));
-            self.workers.0.in_place_scope(encode);
+            self.workers.pool.in_place_scope(encode);
         });
     }
 

@@ -47,7 +47,7 @@ pub(super) fn attend_quietly<T: Send>(
     let result = py.detach(|| {
         // A pool of its own, unlike rayon's global one, also works in a forked process.
         crate::control::supervise(
-            || Workers::new(threads)?.run(|| job(&control)),
+            || Workers::as_asked(threads)?.run(|| job(&control)),
             || {
                 if let Err(signal) = {
                     #[expect(

@@ -20,6 +20,9 @@ fn main(py: Python, words: Vec<OsString>) -> u8 {
     py.detach(|| crate::cli::main(words))
 }
 
+#[global_allocator]
+static BUFFERS: crate::resources::Buffers = crate::resources::Buffers;
+
 #[pymodule]
 fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;

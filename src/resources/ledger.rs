@@ -7,13 +7,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::allocator;
 use super::cache::Shelf;
 use super::limits::memory_budget;
+use super::workers::Threads;
+use super::{buffers, process};
 use crate::error::{Error, Result};
 
 /// No process fits in so little, so a budget up to this can only be meant for the job's data.
-const DATA_ONLY_BYTES: usize = 4 << 20;
+pub(super) const DATA_ONLY_BYTES: usize = 4 << 20;
 
 /// What one input's metadata is taken to need, until one has been opened.
 const LIKELY_ENTRY_BYTES: usize = 4 << 20;
@@ -32,7 +33,7 @@ pub(crate) struct Ledger {
     /// What caches have let go since memory was last handed back to the system.
     released: AtomicUsize,
     pub(super) shelf: Shelf,
-    _keeping: Option<allocator::Keeping>,
+    threads: Threads,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,18 +77,26 @@ impl Default for Ledger {
             largest_entry,
             released,
             shelf,
-            _keeping: None,
+            threads: Threads::ONE,
         }
     }
 }
 
 impl Ledger {
-    pub fn new(asked: Option<u64>, threads: usize) -> Self {
+    pub fn new(asked: Option<u64>, threads: Threads) -> Self {
         let budget = memory_budget(asked);
-        let keeping = allocator::suit_to(budget, threads);
-        let uncounted = if budget <= DATA_ONLY_BYTES { allocator::overhead() } else { 0 };
-        let charged = (allocator::overhead() - uncounted).into();
-        Self { budget, uncounted, charged, _keeping: keeping, ..Self::default() }
+        let uncounted = if budget <= DATA_ONLY_BYTES { process::overhead() } else { 0 };
+        let charged = (process::overhead() - uncounted + threads.bytes()).into();
+        let ledger = Self { budget, uncounted, charged, threads, ..Self::default() };
+        ledger.fit_buffers();
+        ledger
+    }
+
+    /// Idle buffers give way to all that is charged.
+    fn fit_buffers(&self) {
+        if self.budget < usize::MAX {
+            buffers::fit_into(self.budget.saturating_sub(self.charged.load(Relaxed)));
+        }
     }
 
     pub fn is_for_data_only(&self) -> bool {
@@ -187,12 +196,18 @@ impl Ledger {
     }
 
     fn as_budget(&self, needed: usize) -> usize {
-        needed.saturating_add(if needed > DATA_ONLY_BYTES { self.uncounted } else { 0 })
+        if needed <= DATA_ONLY_BYTES {
+            return needed;
+        }
+        // A larger budget brings more threads, which take up to a quarter of it.
+        let needed = needed.saturating_add(self.uncounted);
+        let for_threads = (needed.saturating_sub(self.threads.bytes()) / 3).saturating_sub(self.threads.bytes());
+        needed.saturating_add(for_threads.min(self.threads.lacking_bytes()))
     }
 
     fn shortage(&self, needed: usize) -> Error {
         // What is resident at the start differs a little from run to run.
-        let is_varying = allocator::overhead() > 0 && needed > DATA_ONLY_BYTES;
+        let is_varying = process::overhead() > 0 && needed > DATA_ONLY_BYTES;
         let needed = needed.saturating_add(if is_varying { needed / 24 } else { 0 });
         let (needed, allowed) = (self.as_budget(needed) as u64, self.budget as u64);
         Error::Memory { needed, allowed, is_midway: false }
@@ -223,10 +238,11 @@ impl Charge {
                 ledger.cached.fetch_sub(less, Relaxed);
                 if ledger.released.fetch_add(less, Relaxed) + less > ledger.cache_room() {
                     ledger.released.store(0, Relaxed);
-                    allocator::give_back();
+                    process::give_back();
                 }
             }
         }
+        ledger.fit_buffers();
         self.bytes = bytes;
         Ok(())
     }

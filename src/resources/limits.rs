@@ -49,6 +49,13 @@ pub(super) fn address_room() -> Option<usize> {
     *ROOM.get_or_init(|| limits.into_iter().filter_map(room).min())
 }
 
+/// Whether an allocation may fail although the machine has the memory.
+pub(crate) fn is_allocation_limited() -> bool {
+    static IS_LIMITED: OnceLock<bool> = OnceLock::new();
+    let is_strict = || read("/proc/sys/vm/overcommit_memory".as_ref()).is_some_and(|m| m.trim() == "2");
+    *IS_LIMITED.get_or_init(|| address_room().is_some() || is_strict())
+}
+
 /// The lowest limit on the way up from this process's own cgroup, which is where SLURM sets it.
 fn cgroup_limit(read: impl Fn(&Path) -> Option<String>) -> Option<usize> {
     let mut limits = Vec::new();

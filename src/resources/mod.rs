@@ -1,13 +1,16 @@
 //! The threads and memory that a job may use.
 
-mod allocator;
+mod buffers;
 mod cache;
 mod ledger;
 mod limits;
+mod process;
 mod workers;
 
-pub(crate) use allocator::{keep_freed_memory, own_the_process};
+pub use buffers::Buffers;
+pub(crate) use buffers::Keeping;
 pub(crate) use cache::Cache;
 pub(crate) use ledger::{Charge, Charged, Ledger};
-pub(crate) use limits::{machine_memory, parse_size};
-pub(crate) use workers::Workers;
+pub(crate) use limits::{is_allocation_limited, machine_memory, parse_size};
+pub(crate) use process::own_the_process;
+pub(crate) use workers::{Threads, Workers};

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::resources::machine_memory;
+use crate::resources::{is_allocation_limited, machine_memory};
 
 /// Less than this is taken for granted.
 const SMALL: usize = 4 << 20;
@@ -25,6 +25,9 @@ fn refusal(bytes: usize) -> String {
 
 /// Untouched memory costs nothing, but counts against `ulimit -v`.
 fn can_allocate(bytes: usize) -> bool {
+    if !is_allocation_limited() {
+        return true;
+    }
     let mut probe = Vec::<u8>::new();
     let fits = probe.try_reserve_exact(bytes.saturating_add(SPARE)).is_ok();
     std::hint::black_box(&mut probe);

@@ -157,7 +157,6 @@ impl<'a> InMemory<'a> {
 
     /// Fills a buffer in C order, and returns the number of components in each step.
     pub fn label(&self, control: &Control, out: &mut [u32]) -> Result<ArrayD<u32>> {
-        let _keeping = crate::resources::keep_freed_memory();
         let (Self { grid, criteria, shape, .. }, n_cells) = (self, self.grid.n_cells());
         let (steps, core) =
             shape.split_at(shape.len().saturating_sub(if criteria.per_level { 1 } else { 2 }));

@@ -17,7 +17,7 @@ use crate::input::field::{Order, plausibility};
 use crate::input::grid::CubulateOptions;
 use crate::output;
 use crate::output::labels::LabelStore;
-use crate::resources::Workers;
+use crate::resources::{Threads, Workers};
 use crate::store::{Access, StorageOptions, Store};
 
 /// Draws the components of one step on a map, each in its own colour, as a PNG file.
@@ -89,8 +89,8 @@ impl PlotJob {
     /// The picture as PNG.
     pub(crate) fn draw(&self) -> Result<Vec<u8>> {
         catching(Error::Internal, || {
-            let workers = Workers::new(self.threads)?;
-            self.execute(&workers, &self.control.for_run(None, workers.count()))
+            let threads = Threads::within(self.threads, None)?;
+            self.execute(&Workers::new(threads)?, &self.control.for_run(None, threads))
         })
     }
 

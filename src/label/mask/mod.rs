@@ -3,8 +3,6 @@
 mod plane;
 mod smoothing;
 
-use std::cell::RefCell;
-
 use rayon::prelude::*;
 use roaring::RoaringBitmap;
 
@@ -19,20 +17,11 @@ pub(super) const BLOCK_WORDS: usize = BLOCK_KEYS / 64;
 
 /// Below this many strips, splitting the work costs more than it gains.
 const MIN_SHARE: usize = 32;
+/// Each share of a level has a bit for every key.
+const MOST_SHARES: usize = 4;
 
 /// The set keys, as one roaring container for each block, so that threads never share one.
 pub(crate) struct Mask(pub(super) Vec<RoaringBitmap>);
-
-#[derive(Default)]
-struct Scratch {
-    /// All zero between calls.
-    bytes: Vec<u8>,
-    keys: Vec<u32>,
-}
-
-thread_local! {
-    static SCRATCH: RefCell<Scratch> = RefCell::default();
-}
 
 impl Marks {
     /// Smooths the foreground if that is asked for, and returns it in cube space.
@@ -52,10 +41,15 @@ impl Marks {
 }
 
 impl Mask {
+    /// The threads that make one together.
+    pub(super) fn n_shares(layout: &Layout) -> usize {
+        (layout.strips.len() / MIN_SHARE).clamp(1, rayon::current_num_threads().min(MOST_SHARES))
+    }
+
     /// The keys of the cells whose bits are set.
     fn new(layout: &Layout, bits: &[u64]) -> Self {
         let strips = &layout.strips;
-        let share = strips.len().div_ceil(rayon::current_num_threads()).max(MIN_SHARE);
+        let share = strips.len().div_ceil(Self::n_shares(layout));
         let unite = |mut all: Vec<RoaringBitmap>, part: Vec<RoaringBitmap>| {
             all.par_iter_mut().zip(part).with_min_len(256).for_each(|(all, part)| *all |= part);
             all
@@ -70,51 +64,37 @@ impl Mask {
     }
 
     fn of_words(layout: &Layout, words: &mut [u64]) -> Self {
-        let container = |words| take_container(layout, bytemuck::cast_slice_mut(words));
-        Self(words.par_chunks_mut(BLOCK_WORDS).with_min_len(MIN_SHARE).map(container).collect())
+        let of_block = |words| container(layout, bytemuck::cast_slice_mut(words));
+        Self(words.par_chunks_mut(BLOCK_WORDS).with_min_len(MIN_SHARE).map(of_block).collect())
     }
 }
 
 fn scatter(strips: &[Strip], bits: &[u64], layout: &Layout) -> Vec<RoaringBitmap> {
-    let n_blocks = layout.n_blocks;
-    // Taken out, so that a panic cannot leave stale bits behind.
-    let mut scratch = SCRATCH.take();
-    if scratch.keys.is_empty() || scratch.bytes.len() < n_blocks * BLOCK_KEYS / 8 {
-        scratch = Scratch {
-            bytes: vec![0; n_blocks * BLOCK_KEYS / 8],
-            keys: vec![0; STRIP_CELLS + COMPACT_PADDING],
-        };
-    }
-    let bytes = &mut scratch.bytes[..n_blocks * BLOCK_KEYS / 8];
-    let touched = set_keys(strips, bits, &mut scratch.keys, bytes);
-    let container = |(bytes, touched): (&mut [u8], bool)| {
-        take_container(layout, if touched { bytes } else { &mut [] })
+    let mut bytes = vec![0; layout.n_blocks * BLOCK_KEYS / 8];
+    let touched = set_keys(strips, bits, &mut bytes);
+    let of_block = |(bytes, touched): (&mut [u8], bool)| {
+        container(layout, if touched { bytes } else { &mut [] })
     };
-    let containers = bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(container).collect();
-    SCRATCH.set(scratch);
-    containers
+    bytes.chunks_mut(BLOCK_KEYS / 8).zip(touched).map(of_block).collect()
 }
 
-/// Leaves the bytes of the block 0.
-fn take_container(layout: &Layout, bytes: &mut [u8]) -> RoaringBitmap {
+fn container(layout: &Layout, bytes: &mut [u8]) -> RoaringBitmap {
     if layout.keys_per_cell == 2 {
         set_next_too(bytes);
     }
-    let container = RoaringBitmap::from_lsb0_bytes(0, bytes);
-    bytes.fill(0);
-    container
+    RoaringBitmap::from_lsb0_bytes(0, bytes)
 }
 
 /// The first keys of the cells whose bits are set, as the words of all blocks.
 fn dense(layout: &Layout, bits: &[u64]) -> Vec<u64> {
     let mut words = vec![0; layout.n_blocks * BLOCK_WORDS];
-    let keys = &mut vec![0; STRIP_CELLS + COMPACT_PADDING];
-    set_keys(&layout.strips, bits, keys, bytemuck::cast_slice_mut(&mut words));
+    set_keys(&layout.strips, bits, bytemuck::cast_slice_mut(&mut words));
     words
 }
 
 /// Sets the keys of the cells whose bits are set, and says which blocks they may have touched.
-fn set_keys(strips: &[Strip], bits: &[u64], keys: &mut [u32], bytes: &mut [u8]) -> Vec<bool> {
+fn set_keys(strips: &[Strip], bits: &[u64], bytes: &mut [u8]) -> Vec<bool> {
+    let keys = &mut vec![0; STRIP_CELLS + COMPACT_PADDING];
     let mut touched = vec![false; bytes.len() * 8 / BLOCK_KEYS];
     for (strip, bits) in strips.iter().zip(bits.chunks(STRIP_WORDS)) {
         let keys = strip.keys_of(bits, keys);
