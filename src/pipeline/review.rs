@@ -174,7 +174,7 @@ fn inputs_now(sources: &[Source], steps: &[usize], control: &Control) -> Result<
         let array = |name: &ChunkName| sources[name.source].array(name.file);
         let ask =
             |name: &&ChunkName| control.check().and_then(|()| array(name).version(&name.index));
-        let answers = if names.iter().any(|name| array(name).is_remote) {
+        let answers = if names.iter().any(|name| array(name).is_far) {
             concurrently(&names, ask)?
         } else {
             names.iter().map(ask).collect::<Result<_>>()?

@@ -121,7 +121,8 @@ pub(crate) struct Array {
     pub fill: Values,
     /// The array as messages show it.
     pub place: String,
-    pub is_remote: bool,
+    /// Whether fetching a chunk waits for a server.
+    pub is_far: bool,
     /// Whether unwritten chunks are absent, rather than filled in by the format's reader.
     pub shows_absence: bool,
     pub(super) source: Arc<dyn ChunkSource>,
@@ -352,7 +353,7 @@ impl Array {
         let mut chunks = self.chunks_in(region).peekable();
         while chunks.peek().is_some() {
             let batch: Vec<_> = chunks.by_ref().take(4096).collect();
-            if self.is_remote {
+            if self.is_far {
                 concurrently(&batch, place)?;
             } else {
                 batch.par_iter().try_for_each(place)?;

@@ -68,7 +68,7 @@ pub(crate) fn check_later_cells(
     let files: BTreeSet<usize> = positions.map(|position| field.locate(position).0).collect();
     let later: Vec<usize> = files.range(1..).copied().collect();
     let check = |&file: &usize| control.check().and_then(|()| order.check(field, file, control));
-    if later.iter().any(|&file| field.files[file].array.is_remote) {
+    if later.iter().any(|&file| field.files[file].array.is_far) {
         return for_each_input(&control.ledger, &later, check).map(drop);
     }
     later.iter().try_for_each(check)

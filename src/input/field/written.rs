@@ -223,7 +223,7 @@ fn any_exists(array: &Array, region: &[Range<usize>]) -> Result<bool> {
         if concurrently(&batch, |index| array.exists(index))?.contains(&true) {
             return Ok(true);
         }
-        batch = chunks.by_ref().take(if array.is_remote { 32 } else { 1 }).collect();
+        batch = chunks.by_ref().take(if array.is_far { 32 } else { 1 }).collect();
     }
     Ok(false)
 }

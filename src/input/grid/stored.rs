@@ -77,7 +77,7 @@ fn read_strips(keys: &Array) -> Result<Vec<Strip>> {
         chunk => Ok(strips(&chunk.values.view()[..keys.extent(0, index[0]).len()])),
     };
     let indices: Vec<_> = keys.chunks_in(&keys.whole()).collect();
-    let parts: Vec<_> = if keys.is_remote {
+    let parts: Vec<_> = if keys.is_far {
         concurrently(&indices, of_chunk)?
     } else {
         indices.par_iter().map(of_chunk).collect::<Result<_>>()?

@@ -244,7 +244,7 @@ impl LabelJob {
         let rule = workers.run(|| Rule::new(&variables, &conditions, &grid, criteria))?;
         rule.check_types().map_err(|error| datasets.explain(error))?;
         let demands =
-            rule.demands(&schema, self.grid.added_bytes(&grid, control), store.is_remote())?;
+            rule.demands(&schema, self.grid.added_bytes(&grid, control), store.has_latency())?;
         let engine = Engine::new(rule.sources(), demands, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.

@@ -78,7 +78,7 @@ impl<'a> Rule<'a> {
         &self,
         schema: &Schema,
         grid_bytes: usize,
-        output_is_remote: bool,
+        output_is_far: bool,
     ) -> Result<Demands> {
         let (axes, values_in) = (&schema.axes, schema.values_in()?);
         let n_positions = (0..2).filter(|&axis| self.conditions.uses_position(axis)).count();
@@ -94,7 +94,7 @@ impl<'a> Rule<'a> {
             tile: 5 * axes.n_cells(),
             // Labels compress to a few percent.
             object: values_in.object / 2 + 8 * values_in.chunk,
-            output_is_remote,
+            output_is_far,
             ordered_strips: None,
         })
     }

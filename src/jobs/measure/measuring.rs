@@ -57,7 +57,7 @@ impl<'a> Measuring<'a> {
         sources
     }
 
-    pub fn demands(&self, output_is_remote: bool) -> Demands {
+    pub fn demands(&self, output_is_far: bool) -> Demands {
         let (n_levels, n_cells) =
             (self.labels.field.axes.n_levels(), self.labels.field.axes.n_cells());
         let most_rows =
@@ -66,7 +66,7 @@ impl<'a> Measuring<'a> {
         Demands {
             step: rows.saturating_add(n_cells * n_levels.min(16) / 2),
             object: self.shapes.bytes_for(0),
-            output_is_remote,
+            output_is_far,
             ordered_strips: Some(STRIP),
             ..Demands::default()
         }

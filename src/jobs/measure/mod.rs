@@ -140,7 +140,7 @@ impl MeasureJob {
             keeps_cells: false,
             control,
         };
-        let demands = measuring.demands(output.is_remote());
+        let demands = measuring.demands(output.has_latency());
         let engine = Engine::new(measuring.sources(), demands, workers, control)?;
         let is_new = found.is_none();
         if is_new {

@@ -156,7 +156,7 @@ impl TrackJob {
             // A run for every dozen cells, at the roughness of real clouds.
             step: axes.n_levels() * (axes.n_cells() * 2 / 3 + 100),
             object: painted.map_or(0, |values_in| 17 * values_in.chunk),
-            output_is_remote: output.as_ref().is_some_and(Store::is_remote),
+            output_is_far: output.as_ref().is_some_and(|store| store.has_latency()),
             ..Demands::default()
         };
         let engine = Engine::new(vec![source], demands, workers, control)?;

@@ -89,8 +89,8 @@ impl LabelWriter<'_> {
         let Some(zarr) = array.zarr().filter(|_| !is_fine && header.shape == array.shape) else {
             return Ok(None);
         };
-        let is_remote = self.store.is_remote() || array.is_remote;
-        let _charge = control.ledger.charge(if is_remote { array.bytes() } else { 0 })?;
+        let is_held = self.store.is_remote() || (array.is_far && !zarr.is_in_files());
+        let _charge = control.ledger.charge(if is_held { array.bytes() } else { 0 })?;
         zarr.copy_to(&self.store, self.found.format, header)
     }
 

@@ -79,7 +79,7 @@ impl Plan {
         let batch = |spare: &mut Spare| spare.grant(sizes.steps_in_chunk, sizes.batched_step(), 1);
         let early_batch = (sizes.whole_batch() <= spare.bytes).then(|| batch(&mut spare));
         let tasks = spare.grant(2 * threads, sizes.task(), 2);
-        let writes = if demands.output_is_remote { requests } else { 2 * threads + 6 };
+        let writes = if demands.output_is_far { requests } else { 2 * threads + 6 };
         let objects = spare.grant(writes, demands.object, 3);
         let part = if early_batch.is_some() { 1 } else { 4 };
         let read_ahead = sizes.fetched.map_or(0, |chunk| spare.grant(requests, chunk, part));

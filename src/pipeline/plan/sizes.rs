@@ -17,7 +17,7 @@ pub(crate) struct Demands {
     pub tile: usize,
     /// For an object of the output, from encoding until it is stored.
     pub object: usize,
-    pub output_is_remote: bool,
+    pub output_is_far: bool,
     /// If set, tiles begin at multiples of this many cells, and the tiles over the same cells are
     /// computed one after the other, by rows. Sums then do not depend on chunks or threads.
     pub ordered_strips: Option<usize>,
@@ -55,15 +55,15 @@ impl Sizes {
         let tile_chunks = sum(holdings.iter().map(|held| held.tile));
         let files = || sources.iter().flat_map(|source| &source.field.files);
         let metadata = 64 * lead.field.axes.n_steps() * sources.len();
-        let is_remote = files().any(|file| file.array.is_remote);
+        let is_far = files().any(|file| file.array.is_far);
         let small_tiles = (TASK_BYTES.min(free / 64) / tile_chunks.max(1)).clamp(1, 64);
         let chunks = sources.iter().map(|source| source.coarsest().chunk_bytes());
         Self {
             demands,
             held: between(order).saturating_add(metadata),
             tile_chunks,
-            tiles_per_task: if is_remote { 1 } else { small_tiles },
-            fetched: chunks.max().filter(|_| is_remote),
+            tiles_per_task: if is_far { 1 } else { small_tiles },
+            fetched: chunks.max().filter(|_| is_far),
             steps_in_chunk: steps_in_chunk(lead),
             other_chunks: sum(holdings[1..].iter().map(|held| 2 * held.tile + held.between[order])),
             step_values: lead.rows.len() * n_cells(sources),

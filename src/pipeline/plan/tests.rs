@@ -10,9 +10,9 @@ fn any(random: &mut Rng, bits: u32) -> usize {
 
 fn any_sizes(random: &mut Rng) -> Sizes {
     let [fixed, step, tile, object, held, other_chunks] = [(); 6].map(|()| any(random, 30) - 1);
-    let output_is_remote = random.bool();
+    let output_is_far = random.bool();
     Sizes {
-        demands: Demands { fixed, step, tile, object, output_is_remote, ordered_strips: None },
+        demands: Demands { fixed, step, tile, object, output_is_far, ordered_strips: None },
         held,
         tile_chunks: any(random, 30),
         tiles_per_task: any(random, 6),

@@ -2,24 +2,25 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
 
-use super::file_system::FileSystem;
+use super::file_system::{FileSystem, is_on_network};
 use super::interface::{Backend, ByteRange, Object, Replacement, copy_through_memory};
 use super::stamp::Stamp;
+use super::temporary::{self, Temporaries, Temporary};
 use super::threads::concurrently;
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
 use crate::store::room;
-
-/// Temporary files lie in the store's top folder, where they are cheap to find.
-const TEMPORARY: &str = ".cubulus-partial-";
 
 /// Fewer files or folders are synced one by one, which does not wait for other people's writes.
 const MANY: usize = 16;
@@ -29,45 +30,14 @@ const LONGEST_PAUSE_MS: u64 = 64;
 /// Inodes are reused and times are coarse, so this much of the contents is compared too.
 const COMPARED_BYTES: usize = 1 << 20;
 
-/// A file without its name yet, which is removed unless it gets one.
-struct Temporary(PathBuf);
-
-impl Temporary {
-    fn rename(mut self, target: &Path) -> io::Result<bool> {
-        fs::rename(&self.0, target)?;
-        self.0.clear();
-        Ok(true)
-    }
-
-    /// A hard link is the one portable way to create a file whole, and only if it is absent.
-    fn create(self, target: &Path) -> io::Result<bool> {
-        match fs::hard_link(&self.0, target) {
-            Ok(()) => Ok(true),
-            Err(_) if target.exists() => Ok(false),
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::PermissionDenied) =>
-            {
-                self.rename(target)
-            }
-            Err(error) => Err(error),
-        }
-    }
-}
-
-impl Drop for Temporary {
-    fn drop(&mut self) {
-        if !self.0.as_os_str().is_empty() {
-            let _ = fs::remove_file(&self.0);
-        }
-    }
-}
-
 pub(super) struct Disk {
     root: PathBuf,
     control: Control,
     /// Folders with new entries that are not yet durable.
     unsynced: Mutex<BTreeSet<PathBuf>>,
     flushing: Mutex<()>,
+    temporaries: Temporaries,
+    is_on_network: OnceLock<bool>,
 }
 
 fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -92,6 +62,8 @@ impl Disk {
             control: control.clone(),
             unsynced: Mutex::default(),
             flushing: Mutex::default(),
+            temporaries: Temporaries::new(),
+            is_on_network: OnceLock::new(),
         }
     }
 
@@ -118,16 +90,24 @@ impl Disk {
         fill: impl Fn(&mut File) -> io::Result<()>,
         syncs: bool,
     ) -> Result<Temporary> {
-        let target = self.path(key);
-        let folder = if key.is_empty() { parent(&target) } else { self.root.clone() };
-        let name = format!("{TEMPORARY}{}-{:x}", std::process::id(), fastrand::u64(..));
-        let temporary = Temporary(folder.join(name));
         let write = || {
-            fs::create_dir_all(parent(&target))?;
-            let mut file = File::create_new(&temporary.0)?;
-            fill(&mut file).and_then(|()| if syncs { file.sync_data() } else { Ok(()) })
+            let (folder, home) = (self.staging_folder(key), parent(&self.path(key)));
+            if key.matches('/').count() == 1 && !home.is_dir() {
+                fs::create_dir_all(home)?;
+            }
+            let (temporary, mut file) = self.temporaries.create_in(&folder)?;
+            fill(&mut file)?;
+            if syncs { file.sync_data() } else { Ok(()) }.map(|()| temporary)
         };
-        write().map_err(self.failed("write", key)).map(|()| temporary)
+        write().map_err(self.failed("write", key))
+    }
+
+    /// A temporary file lies beside its target, since a network file system makes changes to one
+    /// folder take turns. But the store's top folder stands in for those right below it, which may
+    /// be too large to sweep every night.
+    fn staging_folder(&self, key: &str) -> PathBuf {
+        let is_near_top = !key.is_empty() && key.matches('/').count() < 2;
+        if is_near_top { self.root.clone() } else { parent(&self.path(key)) }
     }
 
     /// Says whether `name` gave a temporary file its name. It may have been swept away.
@@ -154,11 +134,13 @@ impl Disk {
     }
 
     /// Renames under a lock on the old file, so that two jobs cannot both replace it.
-    fn swap(&self, temporary: Temporary, target: &Path, old: &Object) -> io::Result<bool> {
+    fn swap(&self, temporary: Temporary, key: &str, old: &Object) -> io::Result<bool> {
+        let target = &self.path(key);
         let file = File::options().read(true).write(true).open(target)?;
         if !self.lock(&file) {
-            // Whoever is about to rename then has nothing left to rename.
-            self.sweep_but(&temporary.0);
+            // Earlier releases keep all their temporary files at the top.
+            self.temporaries.sweep(&self.root);
+            self.temporaries.sweep(&self.staging_folder(key));
         }
         let mut start = Vec::new();
         (&file).take(COMPARED_BYTES as u64).read_to_end(&mut start)?;
@@ -185,14 +167,6 @@ impl Disk {
         }
         false
     }
-
-    fn sweep_but(&self, own: &Path) {
-        for entry in fs::read_dir(&self.root).into_iter().flatten().flatten() {
-            if entry.file_name().to_string_lossy().starts_with(TEMPORARY) && entry.path() != own {
-                let _ = fs::remove_file(entry.path());
-            }
-        }
-    }
 }
 
 fn parent(path: &Path) -> PathBuf {
@@ -206,7 +180,7 @@ impl Backend for Disk {
 
     fn read(&self, key: &str, range: ByteRange) -> Result<Option<Object>> {
         let (path, failed) = (self.path(key), self.failed("read", key));
-        let Some(mut file) = unless_absent(File::open(&path)).map_err(&failed)? else {
+        let Some(file) = unless_absent(File::open(&path)).map_err(&failed)? else {
             let broken = self
                 .is_behind_broken_link(&path)
                 .then(|| failed(io::Error::other("it is a broken link")));
@@ -218,12 +192,18 @@ impl Backend for Disk {
             range.within(before.size).map_err(|cause| Error::damaged(self.describe(key), cause))?;
         let (mut bytes, len) = (Vec::new(), range.end - range.start);
         room::reserve(&mut bytes, len as usize).map_err(|cause| failed(io::Error::other(cause)))?;
-        if range.start > 0 {
-            file.seek(SeekFrom::Start(range.start)).map_err(&failed)?;
+        // All in one call: `read_to_end` begins with small ones, and each may be a request.
+        while (bytes.len() as u64) < len {
+            let offset = range.start + bytes.len() as u64;
+            match rustix::io::pread(&file, spare_capacity(&mut bytes), offset) {
+                Ok(0) => {
+                    return Err(Error::damaged(self.describe(key), "it shrank while it was read"));
+                }
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(error) => return Err(failed(error.into())),
+            }
         }
-        if (&file).take(len).read_to_end(&mut bytes).map_err(&failed)? as u64 != len {
-            return Err(Error::damaged(self.describe(key), "it shrank while it was read"));
-        }
+        bytes.truncate(len as usize);
         let is_torn = is_part && stamp(&file.metadata().map_err(&failed)?) != before;
         Ok(Some(Object { bytes: bytes.into(), stamp: before, is_torn, condition: None }))
     }
@@ -244,7 +224,7 @@ impl Backend for Disk {
         {
             names.push(entry.map_err(&failed)?.file_name().to_string_lossy().into_owned());
         }
-        names.retain(|name| !name.starts_with(TEMPORARY));
+        names.retain(|name| !name.starts_with(temporary::PREFIX));
         Ok(Some(names))
     }
 
@@ -269,7 +249,7 @@ impl Backend for Disk {
         };
         let publish = |(one, temporary): (&Replacement, Temporary)| {
             self.publish(&one.key, |target| match &one.old {
-                Some(old) => self.swap(temporary, target, old),
+                Some(old) => self.swap(temporary, &one.key, old),
                 None => temporary.create(target),
             })
         };
@@ -327,12 +307,16 @@ impl Backend for Disk {
             }
             _ => Ok(()),
         };
-        let shares: Vec<&[PathBuf]> = folders.chunks(16).collect();
+        let shares: Vec<&[PathBuf]> = folders.chunks(if self.has_latency() { 1 } else { 16 }).collect();
         concurrently(&shares, |share| share.iter().try_for_each(sync)).map(drop)
     }
 
     fn sweep(&self) {
-        self.sweep_but(&self.root);
+        self.temporaries.sweep_from(&self.root);
+    }
+
+    fn has_latency(&self) -> bool {
+        *self.is_on_network.get_or_init(|| is_on_network(&self.root))
     }
 
     fn local_path(&self) -> Option<&Path> {

@@ -74,6 +74,10 @@ impl Backend for Folder {
         self.parent.flush()
     }
 
+    fn has_latency(&self) -> bool {
+        self.parent.has_latency()
+    }
+
     fn local_path(&self) -> Option<&Path> {
         self.path.as_deref()
     }

@@ -116,9 +116,14 @@ pub(crate) trait Backend: Send + Sync {
         false
     }
 
-    /// Whether reading what is in a folder costs round trips.
-    fn is_far(&self, _folder: &str) -> bool {
+    /// Whether each call waits for a server, so that many should be in flight.
+    fn has_latency(&self) -> bool {
         self.endpoint().is_some()
+    }
+
+    /// The same for reading what is in a folder, which references may put elsewhere.
+    fn is_far(&self, _folder: &str) -> bool {
+        self.has_latency()
     }
 
     fn local_path(&self) -> Option<&Path> {

@@ -11,6 +11,7 @@ mod interface;
 #[cfg(feature = "python")]
 mod memory;
 mod stamp;
+mod temporary;
 mod threads;
 mod trust;
 

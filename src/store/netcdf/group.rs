@@ -71,7 +71,7 @@ impl Container for NetCdf {
     }
 
     fn array(&self, path: &str) -> Result<Option<Array>> {
-        let (file, is_remote) = (self.file.clone(), self.file.store.is_remote());
+        let (file, is_far) = (self.file.clone(), self.file.store.is_remote());
         let (place, shows_absence) = (format!("`{path}` in {}", file.store), false);
         self.with_variable(path, |variable, path, string_len| {
             let (header, dtype) = (header(variable, string_len), dtype(variable, string_len)?);
@@ -97,7 +97,7 @@ impl Container for NetCdf {
                 chunks: chunks.clone(),
                 is_unlimited,
             });
-            Ok(Array { header, dtype, chunks, fill, place, is_remote, shows_absence, source })
+            Ok(Array { header, dtype, chunks, fill, place, is_far, shows_absence, source })
         })
     }
 }

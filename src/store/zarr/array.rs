@@ -93,10 +93,14 @@ impl ZarrArray {
             chunks: self.chunks.clone(),
             fill: self.fill.clone(),
             place: self.store.describe(&self.path),
-            is_remote: self.store.is_far(&self.path),
+            is_far: self.store.is_far(&self.path),
             shows_absence: true,
             source: Arc::new(self),
         }
+    }
+
+    pub fn is_in_files(&self) -> bool {
+        self.store.local_path().is_some() && !self.store.has_index()
     }
 
     /// The shape of what one object holds: a shard, or else a chunk.

@@ -312,7 +312,7 @@ fn read_indices(array: &Array) -> Result<Option<Vec<u64>>> {
         Ok((!counts).then_some(indices))
     };
     let firsts: Vec<usize> = (0..len).step_by(step).collect();
-    let parts = if array.is_remote {
+    let parts = if array.is_far {
         concurrently(&firsts, read)?
     } else {
         firsts.par_iter().map(read).collect::<Result<_>>()?

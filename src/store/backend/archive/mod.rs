@@ -101,7 +101,7 @@ impl<C: Contents> Backend for Archive<C> {
     }
 
     fn is_far(&self, folder: &str) -> bool {
-        self.base.is_remote() || self.contents.leads_far(folder)
+        self.base.has_latency() || self.contents.leads_far(folder)
     }
 
     fn local_path(&self) -> Option<&Path> {
