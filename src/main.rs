@@ -1,5 +1,7 @@
 //! The `cubulus` command.
 
+// With the feature, the library has said the same.
+#[cfg(not(feature = "python"))]
 #[global_allocator]
 static BUFFERS: cubulus::internals::Buffers = cubulus::internals::Buffers;
 

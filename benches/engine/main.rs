@@ -19,6 +19,7 @@ type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + 
 const THRESHOLD: f32 = 85.0;
 const CONNECTIVITIES: [Connectivity; 2] = [Connectivity::Vertex, Connectivity::Edge];
 
+#[cfg(not(feature = "python"))]
 #[global_allocator]
 static BUFFERS: internals::Buffers = internals::Buffers;
 

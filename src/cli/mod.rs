@@ -160,7 +160,8 @@ fn run(
 }
 
 fn describe(args: &InfoArgs, control: &Control) -> Result<Vec<String>> {
-    let (storage, control) = (values::storage(&args.input_storage)?, control.for_run(None, Threads::ONE));
+    let (storage, control) =
+        (values::storage(&args.input_storage)?, control.for_run(None, Threads::ONE));
     let store = Access::new(&storage.unwrap_or_default(), &control).open(&args.path)?;
     let options = CubulateOptions { control, ..CubulateOptions::default() };
     crate::jobs::info::describe(&store, &options).map_err(|error| match error {

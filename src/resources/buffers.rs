@@ -195,7 +195,8 @@ fn ask_for_huge_pages(buffer: *mut u8, bytes: usize) {
     let before = buffer.addr() % SMALLEST;
     let advice = rustix::mm::Advice::LinuxHugepage;
     // SAFETY: this advice changes no contents.
-    let _ = unsafe { rustix::mm::madvise(buffer.wrapping_sub(before).cast(), before + bytes, advice) };
+    let _ =
+        unsafe { rustix::mm::madvise(buffer.wrapping_sub(before).cast(), before + bytes, advice) };
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -294,6 +295,8 @@ mod tests {
                 }
             }
         };
-        std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || shuffle(seed)))));
+        std::thread::scope(|scope| {
+            (0..4).for_each(|seed| drop(scope.spawn(move || shuffle(seed))));
+        });
     }
 }

@@ -201,7 +201,8 @@ impl Ledger {
         }
         // A larger budget brings more threads, which take up to a quarter of it.
         let needed = needed.saturating_add(self.uncounted);
-        let for_threads = (needed.saturating_sub(self.threads.bytes()) / 3).saturating_sub(self.threads.bytes());
+        let for_threads =
+            (needed.saturating_sub(self.threads.bytes()) / 3).saturating_sub(self.threads.bytes());
         needed.saturating_add(for_threads.min(self.threads.lacking_bytes()))
     }
 

@@ -52,7 +52,8 @@ pub(super) fn address_room() -> Option<usize> {
 /// Whether an allocation may fail although the machine has the memory.
 pub(crate) fn is_allocation_limited() -> bool {
     static IS_LIMITED: OnceLock<bool> = OnceLock::new();
-    let is_strict = || read("/proc/sys/vm/overcommit_memory".as_ref()).is_some_and(|m| m.trim() == "2");
+    let is_strict =
+        || read("/proc/sys/vm/overcommit_memory".as_ref()).is_some_and(|m| m.trim() == "2");
     *IS_LIMITED.get_or_init(|| address_room().is_some() || is_strict())
 }
 

@@ -90,8 +90,8 @@ impl<'a> Rule<'a> {
             // And three more bits for spans and pieces, at the roughness of real clouds.
             step: axes.n_levels() * axes.n_cells() * (self.criteria.marks_per_cell() + 3) / 8
                 + 512 * axes.n_levels(),
-            // Labelling the level that a tile completes, if a fifth of it is foreground.
-            tile: 5 * axes.n_cells(),
+            // Labelling a level, if a fifth of it is foreground.
+            row: 5 * axes.n_cells(),
             // Labels compress to a few percent.
             object: values_in.object / 2 + 8 * values_in.chunk,
             output_is_far,

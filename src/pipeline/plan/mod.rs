@@ -68,6 +68,16 @@ impl Plan {
             );
             control.warn(WarningKind::Memory, warning);
         }
+        if retry == 0 && 2 * plan.tasks < threads {
+            let enough = control.ledger.budget_for(sizes.least() + 2 * threads * sizes.task());
+            let warning = format!(
+                "the memory holds the chunks for only {} of {threads} threads; --memory {}MiB would \
+                 keep all of them busy",
+                plan.tasks,
+                enough.div_ceil(1 << 20)
+            );
+            control.warn(WarningKind::Memory, warning);
+        }
         Ok(plan)
     }
 
@@ -85,6 +95,8 @@ impl Plan {
         let read_ahead = sizes.fetched.map_or(0, |chunk| spare.grant(requests, chunk, part));
         let batch = early_batch.unwrap_or_else(|| batch(&mut spare));
         let busy = (threads * VALUES_PER_THREAD).div_ceil(sizes.step_values).min(16 * threads);
+        // While one step is numbered and encoded, the next must keep all threads busy.
+        let busy = busy + threads.div_ceil(8).min(busy) - usize::from(threads <= 2);
         let steps = batch - 1 + spare.grant(busy, demands.step, 1);
         Self {
             batch,

@@ -13,8 +13,8 @@ pub(crate) struct Demands {
     pub fixed: usize,
     /// For a step, from its first tile until it is encoded.
     pub step: usize,
-    /// For a tile that is being computed.
-    pub tile: usize,
+    /// For a row whose last tile is being computed.
+    pub row: usize,
     /// For an object of the output, from encoding until it is stored.
     pub object: usize,
     pub output_is_far: bool,
@@ -31,6 +31,7 @@ pub(super) struct Sizes {
     /// The decoded chunks of one tile.
     pub tile_chunks: usize,
     pub tiles_per_task: usize,
+    pub tiles_in_row: usize,
     /// The largest chunk, if chunks are fetched ahead of the tasks.
     pub fetched: Option<usize>,
     /// The most steps in one chunk of the first source.
@@ -63,6 +64,7 @@ impl Sizes {
             held: between(order).saturating_add(metadata),
             tile_chunks,
             tiles_per_task: if is_far { 1 } else { small_tiles },
+            tiles_in_row: cuts.cells.len().saturating_sub(1).max(1),
             fetched: chunks.max().filter(|_| is_far),
             steps_in_chunk: steps_in_chunk(lead),
             other_chunks: sum(holdings[1..].iter().map(|held| 2 * held.tile + held.between[order])),
@@ -73,12 +75,14 @@ impl Sizes {
     }
 
     /// As stored and as decoded.
-    fn task_chunks(&self) -> usize {
+    pub fn task_chunks(&self) -> usize {
         2 * self.tiles_per_task * self.tile_chunks
     }
 
+    /// Only some tasks complete a row, but those take longer than the others.
     pub fn task(&self) -> usize {
-        self.task_chunks() + self.demands.tile
+        let in_row = if self.by_columns { 1 } else { self.tiles_in_row / self.tiles_per_task };
+        self.task_chunks() + self.demands.row / (in_row / 2).max(1)
     }
 
     pub fn batched_step(&self) -> usize {
@@ -98,8 +102,8 @@ impl Sizes {
 
     /// With one of each kind in flight.
     pub fn least(&self) -> usize {
-        let Demands { step, tile, object, .. } = self.demands;
-        sum([self.reserved(1, 1, 1), step, tile, object])
+        let Demands { step, row, object, .. } = self.demands;
+        sum([self.reserved(1, 1, 1), step, row, object])
     }
 }
 

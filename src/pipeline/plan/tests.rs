@@ -9,13 +9,14 @@ fn any(random: &mut Rng, bits: u32) -> usize {
 }
 
 fn any_sizes(random: &mut Rng) -> Sizes {
-    let [fixed, step, tile, object, held, other_chunks] = [(); 6].map(|()| any(random, 30) - 1);
+    let [fixed, step, row, object, held, other_chunks] = [(); 6].map(|()| any(random, 30) - 1);
     let output_is_far = random.bool();
     Sizes {
-        demands: Demands { fixed, step, tile, object, output_is_far, ordered_strips: None },
+        demands: Demands { fixed, step, row, object, output_is_far, ordered_strips: None },
         held,
         tile_chunks: any(random, 30),
         tiles_per_task: any(random, 6),
+        tiles_in_row: any(random, 6),
         fetched: random.bool().then(|| any(random, 30)),
         steps_in_chunk: any(random, 12),
         other_chunks,
@@ -30,10 +31,11 @@ fn no_plan_exceeds_its_budget_or_starves_a_stage() {
     for seed in 0..20_000 {
         let random = &mut Rng::with_seed(seed);
         let (sizes, threads, bytes) = (any_sizes(random), any(random, 8), any(random, 42) - 1);
-        let Demands { step, tile, object, .. } = sizes.demands;
+        let Demands { step, row, object, .. } = sizes.demands;
         for retry in 0..=6 {
             let plan = Plan::share(&sizes, threads, Spare { bytes, retry });
-            let charged = plan.steps * step + plan.tasks * tile + plan.objects * object;
+            let rows = row + (plan.tasks - 1) * (sizes.task() - sizes.task_chunks());
+            let charged = plan.steps * step + rows + plan.objects * object;
             let total = plan.reserved_bytes + charged + plan.waiting_bytes;
             assert!(total <= plan.least_bytes + bytes, "seed {seed}");
             // A batch whose steps cannot all be open would wait for ever.

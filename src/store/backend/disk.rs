@@ -307,7 +307,8 @@ impl Backend for Disk {
             }
             _ => Ok(()),
         };
-        let shares: Vec<&[PathBuf]> = folders.chunks(if self.has_latency() { 1 } else { 16 }).collect();
+        let shares: Vec<&[PathBuf]> =
+            folders.chunks(if self.has_latency() { 1 } else { 16 }).collect();
         concurrently(&shares, |share| share.iter().try_for_each(sync)).map(drop)
     }
 

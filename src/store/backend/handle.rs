@@ -108,7 +108,11 @@ impl Store {
         items: &[I],
         read: impl Fn(&I) -> Result<T> + Sync,
     ) -> Result<Vec<T>> {
-        if items.len() > 1 && self.has_latency() { concurrently(items, read) } else { items.iter().map(read).collect() }
+        if items.len() > 1 && self.has_latency() {
+            concurrently(items, read)
+        } else {
+            items.iter().map(read).collect()
+        }
     }
 
     pub fn get(&self, key: &str) -> Result<Option<Bytes>> {
