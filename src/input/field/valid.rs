@@ -54,16 +54,20 @@ impl ValidRange {
     }
 
     pub fn watch(&self, stored: &[u8], control: &Control) {
-        for (beyond, warning) in self.limits.iter().filter(|_| !self.has_warned.load(Relaxed)) {
-            let any_beyond = |piece: &[u8]| {
+        if self.limits.is_empty() || self.has_warned.load(Relaxed) {
+            return;
+        }
+        // Both limits are tried while a piece is in the nearest cache.
+        let passed_by = |piece: &[u8]| {
+            self.limits.iter().find(|(beyond, _)| {
                 let mut bits = [0; 64];
                 beyond.apply(piece, &mut bits[..(piece.len() / self.value_bytes).div_ceil(64)]);
                 bits != [0; 64]
-            };
-            if stored.chunks(64 * 64 * self.value_bytes).any(any_beyond) {
-                self.has_warned.store(true, Relaxed);
-                control.warn(WarningKind::Input, warning);
-            }
+            })
+        };
+        if let Some((_, warning)) = stored.chunks(64 * 64 * self.value_bytes).find_map(passed_by) {
+            self.has_warned.store(true, Relaxed);
+            control.warn(WarningKind::Input, warning);
         }
     }
 }
