@@ -6,13 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parquet::basic::{Compression, Encoding, LogicalType, Repetition, TimeUnit, Type as Physical};
 use parquet::column::reader::ColumnReaderImpl;
+use parquet::column::writer::{
+    ColumnCloseResult, ColumnWriter, get_column_writer, get_typed_column_writer,
+};
 use parquet::data_type::{BoolType, ByteArray, ByteArrayType, DataType, DoubleType, Int64Type};
 use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::KeyValue;
 use parquet::file::properties::WriterProperties;
 use parquet::file::reader::{FileReader, RowGroupReader, SerializedFileReader};
-use parquet::file::writer::{SerializedColumnWriter, SerializedFileWriter};
-use parquet::schema::types::Type;
+use parquet::file::writer::{SerializedFileWriter, SerializedPageWriter, TrackedWrite};
+use parquet::schema::types::{SchemaDescriptor, Type};
+use rayon::prelude::*;
 use serde_json::Value;
 
 use crate::error::{Error, catching};
@@ -21,7 +25,11 @@ use crate::mesh::mix;
 /// Stands for null among integers, as NaN does among floats.
 pub(crate) const NULL: i64 = i64::MIN;
 
-const ROWS_IN_GROUP: usize = 1 << 20;
+/// Each column of a group is encoded by one thread.
+const ROWS_IN_GROUP: usize = 1 << 16;
+/// As earlier releases wrote them.
+const MOST_ROWS_IN_GROUP: usize = 1 << 20;
+const ROWS_IN_BATCH: usize = 1 << 10;
 
 /// The digits of a file's checksum follow this, within so many bytes of its end.
 const CHECKSUM: &str = "cubulus-crc32c:";
@@ -111,7 +119,8 @@ pub(crate) fn encode(rows: &[Column], settings: &Value) -> crate::Result<Bytes> 
         ("cubulus", settings.to_string()),
         ("cubulus_checksum", format!("{CHECKSUM}00000000")),
     ];
-    let mut bytes = write(rows, metadata).map_err(|error| Error::Internal(error.to_string()))?;
+    let mut bytes =
+        write(rows, metadata, ROWS_IN_GROUP).map_err(|error| Error::Internal(error.to_string()))?;
     if let Some((digits, sum)) = checksum(&bytes) {
         bytes[digits].copy_from_slice(sum.as_bytes());
     }
@@ -167,7 +176,7 @@ pub(crate) fn damaged(place: &str, cause: &str) -> Error {
     Error::damaged(place, format!("{cause}; {remedy}"))
 }
 
-fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Vec<u8>> {
+fn write(columns: &[Column], metadata: Vec<(&str, String)>, in_group: usize) -> Result<Vec<u8>> {
     let metadata =
         metadata.into_iter().map(|(key, value)| KeyValue::new(key.to_owned(), value)).collect();
     let mut properties = WriterProperties::builder()
@@ -184,67 +193,90 @@ fn write(columns: &[Column], metadata: Vec<(&str, String)>) -> Result<Vec<u8>> {
             Cells::Flag(_) => (Physical::BOOLEAN, None),
             Cells::Text(_) | Cells::Word(..) => (Physical::BYTE_ARRAY, Some(LogicalType::String)),
         };
-        // Measurements seldom repeat, so a dictionary would only cost time.
-        let is_count = matches!(column.cells, Cells::Count(_));
-        if physical == Physical::DOUBLE || is_count || column.name == "label" {
-            properties =
-                properties.set_column_dictionary_enabled(column.name.as_str().into(), false);
-        }
-        if is_count {
-            properties = properties
-                .set_column_encoding(column.name.as_str().into(), Encoding::DELTA_BINARY_PACKED);
-        }
+        // A dictionary would only cost time for numbers.
+        let (is_count, path) =
+            (matches!(column.cells, Cells::Count(_)), || column.name.as_str().into());
+        properties = match physical {
+            Physical::INT64 => properties
+                .set_column_dictionary_enabled(path(), false)
+                .set_column_encoding(path(), Encoding::DELTA_BINARY_PACKED),
+            Physical::DOUBLE => properties.set_column_dictionary_enabled(path(), false),
+            _ => properties,
+        };
         let field = Type::primitive_type_builder(&column.name, physical)
             .with_repetition(if is_count { Repetition::REQUIRED } else { Repetition::OPTIONAL });
         fields.push(Arc::new(field.with_logical_type(logical).build()?));
     }
     let schema = Arc::new(Type::group_type_builder("schema").with_fields(fields).build()?);
-    let mut file = SerializedFileWriter::new(Vec::new(), schema, Arc::new(properties.build()))?;
+    let (descriptor, properties) =
+        (SchemaDescriptor::new(schema.clone()), Arc::new(properties.build()));
     let n_rows = columns[0].cells.integers().len();
-    for rows in
-        (0..n_rows).step_by(ROWS_IN_GROUP).map(|first| first..n_rows.min(first + ROWS_IN_GROUP))
-    {
+    let chunk = |at: usize| {
+        let (first, column) = (at / columns.len() * in_group, at % columns.len());
+        let mut bytes = TrackedWrite::new(Vec::new());
+        let pages = Box::new(SerializedPageWriter::new(&mut bytes));
+        let out = get_column_writer(descriptor.column(column), properties.clone(), pages);
+        let closed = columns[column].cells.write(first..n_rows.min(first + in_group), out)?;
+        Ok((Bytes::from(bytes.into_inner()?), closed))
+    };
+    let places = 0..n_rows.div_ceil(in_group) * columns.len();
+    // Outside a job's pool, rayon would start a global one.
+    let chunks: Vec<_> = match rayon::current_thread_index() {
+        Some(_) => places.into_par_iter().with_max_len(1).map(chunk).collect::<Result<_>>()?,
+        None => places.map(chunk).collect::<Result<_>>()?,
+    };
+    let room = chunks.iter().map(|chunk| chunk.0.len()).sum::<usize>() + 2 * CHECKSUM_REACH;
+    let mut file = SerializedFileWriter::new(Vec::with_capacity(room), schema, properties)?;
+    let mut chunks = chunks.into_iter();
+    while chunks.len() > 0 {
         let mut group = file.next_row_group()?;
-        for column in columns {
-            let Some(mut out) = group.next_column()? else { break };
-            let rows = rows.clone();
-            match &column.cells {
-                Cells::Integer(values) | Cells::Timestamp(values) => put::<Int64Type>(
-                    out,
-                    values[rows].iter().map(|&value| (value != NULL).then_some(value)),
-                ),
-                Cells::Float(values) => put::<DoubleType>(
-                    out,
-                    values[rows].iter().map(|&value| (!value.is_nan()).then_some(value)),
-                ),
-                Cells::Count(values) => out
-                    .typed::<Int64Type>()
-                    .write_batch(&values[rows], None, None)
-                    .and_then(|_| out.close()),
-                Cells::Word(values, words) => {
-                    let word = |&at: &u8| Bytes::from_static(words[usize::from(at)].as_bytes());
-                    put::<ByteArrayType>(out, values[rows].iter().map(|at| Some(word(at).into())))
-                }
-                Cells::Flag(values) => put::<BoolType>(out, values[rows].iter().copied()),
-                Cells::Text(values) => put::<ByteArrayType>(
-                    out,
-                    values[rows].iter().map(|text| Some(ByteArray::from(text.as_str()))),
-                ),
-            }?;
+        for (bytes, closed) in chunks.by_ref().take(columns.len()) {
+            group.append_column(&bytes, closed)?;
         }
         group.close()?;
     }
     file.into_inner()
 }
 
-fn put<T: DataType>(
-    mut out: SerializedColumnWriter,
-    cells: impl Iterator<Item = Option<T::T>>,
-) -> Result<()> {
-    let mut is_present = Vec::new();
-    let values: Vec<_> =
-        cells.inspect(|cell| is_present.push(i16::from(cell.is_some()))).flatten().collect();
-    out.typed::<T>().write_batch(&values, Some(&is_present), None)?;
+impl Cells {
+    fn write(&self, rows: Range<usize>, out: ColumnWriter) -> Result<ColumnCloseResult> {
+        match self {
+            Self::Integer(values) | Self::Timestamp(values) => {
+                put::<Int64Type, _>(out, &values[rows], |&value| (value != NULL).then_some(value))
+            }
+            Self::Float(values) => put::<DoubleType, _>(out, &values[rows], |&value| {
+                (!value.is_nan()).then_some(value)
+            }),
+            Self::Count(values) => {
+                let mut out = get_typed_column_writer::<Int64Type>(out);
+                out.write_batch(&values[rows], None, None).and_then(|_| out.close())
+            }
+            Self::Word(values, words) => {
+                let word = |&at: &u8| Bytes::from_static(words[usize::from(at)].as_bytes());
+                put::<ByteArrayType, _>(out, &values[rows], |at| Some(word(at).into()))
+            }
+            Self::Flag(values) => put::<BoolType, _>(out, &values[rows], |&flag| flag),
+            Self::Text(values) => put::<ByteArrayType, _>(out, &values[rows], |text| {
+                Some(ByteArray::from(text.as_str()))
+            }),
+        }
+    }
+}
+
+fn put<T: DataType, C>(
+    out: ColumnWriter,
+    cells: &[C],
+    value: impl Fn(&C) -> Option<T::T>,
+) -> Result<ColumnCloseResult> {
+    let (mut out, mut is_present, mut values) =
+        (get_typed_column_writer::<T>(out), Vec::new(), Vec::new());
+    for cells in cells.chunks(ROWS_IN_BATCH) {
+        let cells = cells.iter().map(&value);
+        values.extend(cells.inspect(|cell| is_present.push(i16::from(cell.is_some()))).flatten());
+        out.write_batch(&values, Some(&is_present), None)?;
+        values.clear();
+        is_present.clear();
+    }
     out.close()
 }
 
@@ -288,7 +320,12 @@ fn read_group(group: &dyn RowGroupReader, at: usize, cells: &mut Cells) -> Resul
             );
         }
         Cells::Count(all) => {
-            _ = reader::<Int64Type>(group, at)?.read_records(ROWS_IN_GROUP, None, None, all)?;
+            _ = reader::<Int64Type>(group, at)?.read_records(
+                MOST_ROWS_IN_GROUP,
+                None,
+                None,
+                all,
+            )?;
         }
         Cells::Word(all, words) => {
             for value in get::<ByteArrayType>(group, at)? {
@@ -315,7 +352,7 @@ fn get<T: DataType>(
 ) -> Result<impl Iterator<Item = Option<T::T>> + use<T>> {
     let (mut is_present, mut values) = (Vec::new(), Vec::new());
     reader::<T>(group, column)?.read_records(
-        ROWS_IN_GROUP,
+        MOST_ROWS_IN_GROUP,
         Some(&mut is_present),
         None,
         &mut values,
@@ -324,4 +361,24 @@ fn get<T: DataType>(
     Ok(is_present
         .into_iter()
         .map(move |is_present| if is_present == 1 { values.next() } else { None }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_row_groups_of_every_release_are_read_whole() {
+        let numbers: Vec<i64> = (0..3 * ROWS_IN_GROUP as i64 / 2).collect();
+        let columns = [
+            Column::plain("count", Cells::Count(numbers.clone())),
+            Column::plain("integer", Cells::Integer(numbers.clone())),
+        ];
+        let model = picked(&columns, &[]);
+        for in_group in [ROWS_IN_GROUP, 1 << 20] {
+            let bytes = write(&columns, Vec::new(), in_group).unwrap().into();
+            let found = read(bytes, &model, true).unwrap();
+            assert!(found.len() == 2 && found.iter().all(|one| one.cells.integers() == numbers));
+        }
+    }
 }
