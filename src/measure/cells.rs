@@ -152,10 +152,10 @@ impl GridCells<'_> {
             let of_step = |at| {
                 if has(steps[at], cells.first / STRIP) { sum_strip(at, cells) } else { Vec::new() }
             };
-            (0..steps.len()).into_par_iter().with_min_len(16).map(of_step).collect()
+            (0..steps.len()).into_par_iter().with_min_len(4).map(of_step).collect()
         };
         let strips: Vec<_> = match self.kept.get() {
-            Some(kept) => kept.par_iter().map(work).collect(),
+            Some(kept) => kept.par_iter().with_max_len(1).map(work).collect(),
             None => self.borrow(is_wanted, |own| work(&own))?,
         };
         let of_step = |(at, step): (usize, &&Measured)| {

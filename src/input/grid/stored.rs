@@ -167,7 +167,12 @@ impl Details for Stored {
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
         let tables = [CORNERS, NEIGHBOURS, CENTRES, AREAS];
-        let rows = self.group.store.map(&tables, |table| self.rows(table, &cells))?;
+        let read = |table: &Table| self.rows(table, &cells);
+        let rows = if self.keys.is_far {
+            concurrently(&tables, read)?
+        } else {
+            tables.par_iter().map(read).collect::<Result<_>>()?
+        };
         let required =
             |at: usize| rows[at].as_ref().map(Values::view).ok_or_else(|| lacks(&tables[at]));
         let (corners, neighbours) = (&required(0)?, &required(1)?);

@@ -13,7 +13,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::Decoding;
 use crate::input::field::{Aligned, Reach, Taken};
-use crate::measure::{GridCells, Measured, STRIP, Shapes, StripSums};
+use crate::measure::{Measured, STRIP, Shapes, StripSums};
 use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
@@ -27,8 +27,6 @@ pub(super) struct Measuring<'a> {
     pub variables: &'a [Aligned],
     pub shapes: &'a Shapes<'a>,
     pub newest: &'a Newest<'a>,
-    /// Whether the geometry of all cells stays in memory from part to part.
-    pub keeps_cells: bool,
     pub control: &'a Control,
 }
 
@@ -151,10 +149,6 @@ impl<'a> Measuring<'a> {
 impl Computation for Measuring<'_> {
     type State = OpenStep;
     type Outcome = (Measured, Charge);
-
-    fn prepare(&self) -> Result<()> {
-        self.shapes.grid.iter().filter(|_| self.keeps_cells).try_for_each(GridCells::keep)
-    }
 
     fn reads(&self, step: usize) -> bool {
         self.labels.progress.counts[step] > 0

@@ -137,7 +137,6 @@ impl MeasureJob {
             variables: &variables,
             shapes: &shapes,
             newest: &Newest::new(axes, &labels.progress),
-            keeps_cells: false,
             control,
         };
         let demands = measuring.demands(output.has_latency());

@@ -172,7 +172,8 @@ impl Phases<'_> {
             self.engine.least_bytes()?,
             control,
         );
-        let measuring = Measuring { keeps_cells: kept.is_some(), ..self.measuring };
-        self.engine.run(steps, &measuring, |steps| TableSink::new(table, shapes, steps, control))
+        let keepers = kept.as_ref().map(|_| workers);
+        let sink = |steps: &[usize]| TableSink::new(table, shapes, steps, keepers, control);
+        self.engine.run(steps, &self.measuring, sink)
     }
 }

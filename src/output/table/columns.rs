@@ -1,5 +1,7 @@
 //! The table's columns: their names, units and contents.
 
+use rayon::prelude::*;
+
 use super::coordinates::StepCoordinate;
 use super::parquet::{Cells, Column};
 use crate::control::Control;
@@ -124,43 +126,49 @@ impl<'a> TableColumns<'a> {
         self.columns.iter().map(|(column, _)| column.clone()).collect()
     }
 
-    pub fn append(&self, rows: &mut [Column], step: usize, measured: &Measured, shapes: &[Shape]) {
+    /// The rows of some steps, each with the shapes of its labels.
+    pub fn rows(&self, steps: &[(usize, &Measured, &[Shape])]) -> Vec<Column> {
+        let of_column = |(column, source): &(Column, Source)| {
+            let mut column = column.clone();
+            for &(step, measured, shapes) in steps.iter().filter(|one| !one.1.volumes.is_empty()) {
+                column.cells.extend(self.cells(source, step, measured, shapes));
+            }
+            column
+        };
+        self.columns.par_iter().with_max_len(1).map(of_column).collect()
+    }
+
+    fn cells(&self, source: &Source, step: usize, measured: &Measured, shapes: &[Shape]) -> Cells {
         let (axes, volumes) = (&self.labels.field.axes, &measured.volumes);
         let own_level = axes.vertical.map_or(0, |axis| axes.position(step)[axis]) as i64;
-        if volumes.is_empty() {
-            return;
+        let cells = match source {
+            Source::Step => Cells::Integer(vec![step as i64; volumes.len()]),
+            Source::Coordinate(at) => {
+                self.coordinates[*at].at(std::iter::repeat_n(step, volumes.len())).cells
+            }
+            Source::Label => Cells::Integer((1..=volumes.len() as i64).collect()),
+            Source::Size => {
+                Cells::Integer(volumes.iter().map(|volume| volume.cells as i64).collect())
+            }
+            Source::Shape(pick) => Cells::Float(shapes.iter().map(pick).collect()),
+            Source::Level(end) => Cells::Integer(
+                volumes.iter().map(|volume| own_level + i64::from(volume.levels[*end])).collect(),
+            ),
+            Source::Boundary => {
+                Cells::Flag(shapes.iter().map(|shape| shape.touches_boundary).collect())
+            }
+            Source::Summary(at, pick, factor) => {
+                let unless_all_missing = |summary: &Summary| {
+                    if summary.least > summary.most { f64::NAN } else { factor * pick(summary) }
+                };
+                Cells::Float(measured.summaries[*at].iter().map(unless_all_missing).collect())
+            }
+        };
+        // Labels in a store were found to be without gaps.
+        if self.labels.is_counted {
+            return cells;
         }
-        let present = || (0..volumes.len()).filter(|&at| volumes[at].cells > 0);
-        let is_gapless = measured.is_gapless();
-        for (column, (_, source)) in rows.iter_mut().zip(&self.columns) {
-            let cells = match source {
-                Source::Step => Cells::Integer(vec![step as i64; volumes.len()]),
-                Source::Coordinate(at) => {
-                    self.coordinates[*at].at(std::iter::repeat_n(step, volumes.len())).cells
-                }
-                Source::Label => Cells::Integer((1..=volumes.len() as i64).collect()),
-                Source::Size => {
-                    Cells::Integer(volumes.iter().map(|volume| volume.cells as i64).collect())
-                }
-                Source::Shape(pick) => Cells::Float(shapes.iter().map(pick).collect()),
-                Source::Level(end) => Cells::Integer(
-                    volumes
-                        .iter()
-                        .map(|volume| own_level + i64::from(volume.levels[*end]))
-                        .collect(),
-                ),
-                Source::Boundary => {
-                    Cells::Flag(shapes.iter().map(|shape| shape.touches_boundary).collect())
-                }
-                Source::Summary(at, pick, factor) => {
-                    let unless_all_missing = |summary: &Summary| {
-                        if summary.least > summary.most { f64::NAN } else { factor * pick(summary) }
-                    };
-                    Cells::Float(measured.summaries[*at].iter().map(unless_all_missing).collect())
-                }
-            };
-            column.cells.extend(if is_gapless { cells } else { cells.pick(present()) });
-        }
+        cells.pick((0..volumes.len()).filter(|&at| volumes[at].cells > 0))
     }
 
     /// A step's outcome: a hash of its labels and coordinates in the high half, and the hash of its

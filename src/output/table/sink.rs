@@ -9,7 +9,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::measure::{Measured, Shapes};
 use crate::output::{Encoded, Finished, Gathered, Journal, Sink};
-use crate::resources::Charge;
+use crate::resources::{Charge, Workers};
 use crate::store::Store;
 
 pub(crate) struct MeasuredStep {
@@ -30,15 +30,18 @@ pub(crate) struct TableSink<'a> {
     shapes: &'a Shapes<'a>,
     journal: Journal<'a>,
     parts: Mutex<BTreeMap<usize, Gathering>>,
+    /// Those that work out the geometry of all cells, if it is to be kept and is not yet.
+    keepers: Mutex<Option<&'a Workers>>,
     control: &'a Control,
 }
 
 impl<'a> TableSink<'a> {
-    /// A sink for these rising steps.
+    /// A sink for these rising steps. With `keepers`, the geometry stays from part to part.
     pub fn new(
         table: &'a Table<'a>,
         shapes: &'a Shapes<'a>,
         steps: &[usize],
+        keepers: Option<&'a Workers>,
         control: &'a Control,
     ) -> Self {
         let expect = |steps: &[usize]| {
@@ -48,17 +51,37 @@ impl<'a> TableSink<'a> {
             )
         };
         let parts = Mutex::new(table.by_part(steps).map(expect).collect());
-        Self { table, shapes, journal: table.journal(control), parts, control }
+        Self {
+            table,
+            shapes,
+            journal: table.journal(control),
+            parts,
+            keepers: keepers.into(),
+            control,
+        }
+    }
+
+    /// Returns when the geometry is there, whichever thread has begun it.
+    fn keep_cells(&self) -> Result<()> {
+        let mut keepers = self.keepers.lock();
+        keepers
+            .take()
+            .zip(self.shapes.grid.as_ref())
+            .map_or(Ok(()), |(workers, grid)| workers.run(|| grid.keep()))
     }
 }
 
 impl Sink for TableSink<'_> {
     type Outcome = (Measured, Charge);
-    /// The steps of one part. Each is let go as soon as it has become rows.
+    /// The steps of one part, which are let go once they have become rows.
     type Unit = Mutex<Vec<MeasuredStep>>;
 
     fn store(&self) -> &Store {
         &self.table.parts.store
+    }
+
+    fn prepare(&self, _: &Workers, _: &Control) -> Result<()> {
+        self.keep_cells()
     }
 
     fn gather(
@@ -75,6 +98,7 @@ impl Sink for TableSink<'_> {
         if steps.len() < *n_expected {
             return Ok(Gathered::Nothing);
         }
+        self.keep_cells()?;
         steps.sort_unstable_by_key(|one| one.finished.step);
         Ok(Gathered::Unit(std::mem::take(steps).into()))
     }
@@ -86,11 +110,11 @@ impl Sink for TableSink<'_> {
         let mut charge = control.ledger.charge(self.shapes.bytes_for(n_rows))?;
         let shapes = self.shapes.of(&all.iter().map(|one| &one.measured).collect::<Vec<_>>())?;
         charge.set(parts.bytes_to_encode(n_rows))?;
-        let mut rows = parts.columns.empty();
-        for (one, shapes) in all.into_iter().zip(shapes) {
-            parts.columns.append(&mut rows, one.finished.step, &one.measured, &shapes);
-        }
-        let bytes = parts.encode(&{ rows })?;
+        let with_shapes = all.iter().zip(&shapes);
+        let with_shapes =
+            with_shapes.map(|(one, own)| (one.finished.step, &one.measured, &own[..]));
+        let rows = parts.columns.rows(&with_shapes.collect::<Vec<_>>());
+        let bytes = rayon::join(|| parts.encode(&{ rows }), || drop((all, shapes))).0?;
         charge.set(bytes.len())?;
         Ok(Encoded { key: parts.key_of(steps[0].step), bytes, steps, _charge: charge })
     }
