@@ -12,8 +12,10 @@ use crate::error::{Error, Result};
 use crate::resources::{Charge, Workers};
 use crate::track::{Book, Contacts, Link, Matched, Rules, Tracker};
 
-/// Rows are stored when there are so many, or after so long.
+/// Rows are stored when there are so many for each few threads, or after so long. Matching rests
+/// meanwhile, so the threads should have enough to encode.
 const MOST_ROWS: usize = 1 << 17;
+const FEW_THREADS: usize = 8;
 const LONGEST_WAIT: Duration = Duration::from_secs(30);
 /// For a row of both tables, as columns that grow and as Parquet.
 const ROW_BYTES: usize = 200;
@@ -83,7 +85,8 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
             n_open: tracker.book.tracks.len(),
             tracker,
             rows: StepRows::default(),
-            most_rows: MOST_ROWS.min(control.ledger.spare_after(0)? / (8 * ROW_BYTES))
+            most_rows: (MOST_ROWS * workers.count().div_ceil(FEW_THREADS))
+                .min(control.ledger.spare_after(0)? / (8 * ROW_BYTES))
                 >> (2 * retry).min(16),
             stored_at: Instant::now(),
             charge: control.ledger.nothing(),
@@ -199,25 +202,33 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
     fn write(&mut self, firsts: &[usize], n_tracks: Option<u64>) -> Result<()> {
         let (tables, book, ledger) =
             (&self.folder.tables, &self.tracker.book, &self.control.ledger);
-        let mut files = Vec::new();
-        for &first in firsts.iter().rev() {
-            files.extend(self.rows.split_off(first).encode(tables, first)?);
-        }
-        let parts = n_tracks.map(|_| lives::touched_by(book)).unwrap_or_default();
+        let mut pieces: Vec<_> =
+            firsts.iter().rev().map(|&first| (first, self.rows.split_off(first))).collect();
+        let (mut files, parts) =
+            (Vec::new(), n_tracks.map(|_| lives::touched_by(book)).unwrap_or_default());
         if n_tracks.is_some() && book.count == 0 {
             files.push(lives::encode(tables, 0, &[])?);
         }
         let part_bytes = PART_BYTES * book.count.clamp(1, lives::IN_PART) as usize;
         let at_once = (ledger.spare_after(0)? / part_bytes).clamp(1, self.workers.count());
-        for parts in parts.chunks(8 * at_once) {
-            let _charge = ledger.charge(at_once * part_bytes)?;
+        let mut rounds = parts.chunks(8 * at_once);
+        for parts in std::iter::once(rounds.next().unwrap_or_default()).chain(rounds) {
+            let _charge = ledger.charge(at_once.min(parts.len()) * part_bytes)?;
             let updated =
                 |&part: &u64| lives::updated(tables, n_tracks.unwrap_or(0), part, book).transpose();
             let parts = parts.par_iter().with_min_len(parts.len().div_ceil(at_once));
-            files.extend(parts.filter_map(updated).collect::<Result<Vec<_>>>()?);
+            let (of_steps, of_tracks) = rayon::join(
+                || {
+                    pieces
+                        .drain(..)
+                        .map(|(first, rows)| rows.encode(tables, first))
+                        .collect::<Result<Vec<_>>>()
+                },
+                || parts.filter_map(updated).collect::<Result<Vec<_>>>(),
+            );
+            files.extend(of_steps?.into_iter().flatten().chain(of_tracks?));
             self.bytes_written += tables.write(std::mem::take(&mut files))?;
         }
-        self.bytes_written += tables.write(files)?;
         Ok(())
     }
 }
