@@ -14,7 +14,8 @@ use serde_json::json;
 use self::args::{Cli, Command, CubulateArgs, InfoArgs};
 use self::monitor::Monitor;
 use crate::error::invalid;
-use crate::jobs::{Cubulated, cubulate_into};
+use crate::input::grid::Saved;
+use crate::jobs::cubulate_into;
 use crate::resources::{Threads, Workers};
 use crate::store::Access;
 use crate::text::{escaped, json_line};
@@ -194,7 +195,7 @@ fn cubulate(args: &CubulateArgs, control: Control) -> Result<String> {
     };
     let store = Access::new(&output.storage, &options.control).open(&args.output)?;
     Workers::as_asked(common.threads)?.run(|| {
-        let Cubulated { n_cells, n_charts } = cubulate_into(&args.grid, &options, &store, &output)?;
+        let Saved { n_cells, n_charts, .. } = cubulate_into(&args.grid, &options, &store, &output)?;
         let plural = if n_charts == 1 { "" } else { "s" };
         Ok(format!("cubulated {n_cells} cells into {n_charts} chart{plural}"))
     })

@@ -7,9 +7,10 @@
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
-use super::Charts;
+use super::charts::Charts;
+use super::seams::{self, Seams};
 use crate::error::{Result, require};
-use crate::mesh::NONE;
+use crate::mesh::{Mesh, NONE};
 
 /// The keys of one block: one roaring container.
 pub(crate) const BLOCK_KEYS: usize = 1 << 16;
@@ -46,21 +47,28 @@ impl Bounds {
 }
 
 /// For each cell; [`NONE`] for those without a chart.
-pub(super) struct Places {
+pub(crate) struct Places {
     pub keys: Vec<u32>,
-    pub tiles: Vec<u32>,
+    tiles: Vec<u32>,
 }
 
-pub(super) fn place(charts: &Charts) -> Result<Places> {
-    let (tiles, bounds) = cut(charts);
-    let origins = pack(&bounds)?;
-    let key_of = |(&tile, &coordinates): (&u32, &[i32; 3])| {
-        let Some(Bounds { low, .. }) = bounds.get(tile as usize) else { return NONE };
-        let [row, column] = row_and_column(coordinates);
-        origins[tile as usize] + ((row - low[0]) * ROW_KEYS + column - low[1]) as u32
-    };
-    let keys = tiles.par_iter().zip(&charts.coordinates).map(key_of).collect();
-    Ok(Places { keys, tiles })
+impl Places {
+    pub fn of(charts: &Charts) -> Result<Self> {
+        let (tiles, bounds) = cut(charts);
+        let origins = pack(&bounds)?;
+        let key_of = |(&tile, &coordinates): (&u32, &[i32; 3])| {
+            let Some(Bounds { low, .. }) = bounds.get(tile as usize) else { return NONE };
+            let [row, column] = row_and_column(coordinates);
+            origins[tile as usize] + ((row - low[0]) * ROW_KEYS + column - low[1]) as u32
+        };
+        let keys = tiles.par_iter().zip(&charts.coordinates).map(key_of).collect();
+        Ok(Self { keys, tiles })
+    }
+
+    /// For each connectivity. The mesh needs no neighbours.
+    pub fn seams(&self, mesh: &Mesh) -> [Seams; 2] {
+        seams::find(mesh, &self.tiles)
+    }
 }
 
 fn cut(charts: &Charts) -> (Vec<u32>, Vec<Bounds>) {

@@ -29,8 +29,8 @@ pub(crate) struct Charts {
 }
 
 impl Charts {
-    pub fn check_start(mesh: &Mesh, start: usize) -> Result<()> {
-        let last = mesh.n_cells() - 1;
+    pub fn check_start(n_cells: usize, start: usize) -> Result<()> {
+        let last = n_cells - 1;
         require!(
             start <= last,
             "--start-cell {start} is out of range: the grid has cells 0 to {last}"
@@ -47,7 +47,7 @@ impl Charts {
         control: &Control,
     ) -> Result<Self> {
         let n_cells = mesh.n_cells();
-        Self::check_start(mesh, start)?;
+        Self::check_start(n_cells, start)?;
         let mut chart = radius.map_or_else(|| vec![WAITING; n_cells], |r| within(mesh, start, r));
         for (chart, _) in chart.iter_mut().zip(is_covered).filter(|&(_, &is_covered)| is_covered) {
             *chart = LEFT_OUT;

@@ -13,7 +13,7 @@ use std::sync::OnceLock;
 
 use rayon::prelude::*;
 
-pub(crate) use blocks::{BLOCK_KEYS, ROW_KEYS};
+pub(crate) use blocks::{BLOCK_KEYS, Places, ROW_KEYS};
 pub(crate) use charts::Charts;
 pub(crate) use nests::Nesting;
 pub(crate) use seams::Seams;
@@ -67,8 +67,8 @@ pub(crate) struct SeamEntry {
 impl Layout {
     /// `joins` are further seams for each connectivity, between cells that the mesh keeps apart.
     pub fn build(mesh: &Mesh, charts: &Charts, joins: &[Seams]) -> Result<Self> {
-        let blocks::Places { keys, tiles } = blocks::place(charts)?;
-        let mut seams = seams::find(mesh, &tiles);
+        let places = Places::of(charts)?;
+        let (keys, mut seams) = (&places.keys, places.seams(mesh));
         seams.iter_mut().zip(joins).for_each(|(all, more)| all.append(more));
         let strips = keys.par_chunks(STRIP_CELLS).map(Strip::new).collect();
         Self::new(strips, keys.len(), charts.count, seams)

@@ -8,7 +8,7 @@ use ndarray::{Array1, Array2, ArrayView2};
 use crate::control::Control;
 use crate::error::{Error, Result, catching, require};
 use crate::input::field::FieldFile;
-use crate::input::grid::{CubulateOptions, GRID_NAME, Grid, open_grid};
+use crate::input::grid::{CubulateOptions, GRID_NAME, Grid, Saved, cubulate, open_grid};
 use crate::mesh::{Geometry, Mesh};
 use crate::output::OutputOptions;
 use crate::output::cubulation::{check_output, save};
@@ -19,26 +19,19 @@ use crate::store::{Access, Store};
 #[derive(Clone)]
 pub struct Cubulation(pub(crate) Arc<Grid>);
 
-pub(crate) struct Cubulated {
-    pub n_cells: usize,
-    pub n_charts: usize,
-}
-
 pub(crate) fn cubulate_into(
     location: &Path,
     options: &CubulateOptions,
     store: &Store,
     output: &OutputOptions,
-) -> Result<Cubulated> {
+) -> Result<Saved> {
     // Before the work, so that a mistake costs no time.
     let access = Access::new(&options.storage, &options.control);
     for grid in options.nests.iter().map(PathBuf::as_path).chain([location]) {
         store.keep_apart_from(&access.open(grid)?)?;
     }
     check_output(store, output.overwrite)?;
-    let grid = open_grid(location, options)?;
-    save(&grid, store, output, &options.control)?;
-    Ok(Cubulated { n_cells: grid.n_cells(), n_charts: grid.n_charts(&options.control)? })
+    save(store, output, &options.control, |shelf| cubulate(location, shelf, options))
 }
 
 impl Cubulation {
@@ -96,12 +89,18 @@ impl Cubulation {
     /// If something is there that may not be replaced, or writing fails.
     pub fn save(&self, location: impl AsRef<Path>, options: &OutputOptions) -> Result<()> {
         let control = Control::default();
-        save(
-            &self.0,
-            &Access::new(&options.storage, &control).open(location.as_ref())?,
-            options,
-            &control,
-        )
+        let store = Access::new(&options.storage, &control).open(location.as_ref())?;
+        self.save_in(&store, options, &control)
+    }
+
+    pub(crate) fn save_in(
+        &self,
+        store: &Store,
+        options: &OutputOptions,
+        control: &Control,
+    ) -> Result<()> {
+        self.0.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+        save(store, options, control, |shelf| self.0.save(shelf, control)).map(drop)
     }
 
     /// The number of cells in the grid, including any beyond the radius or under a nest.

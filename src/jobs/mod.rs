@@ -11,7 +11,7 @@ mod run;
 mod tasks;
 mod track;
 
-pub(crate) use cubulate::{Cubulated, cubulate_into};
+pub(crate) use cubulate::cubulate_into;
 pub use cubulate::{Cubulation, GridSource};
 pub(crate) use in_memory::InMemory;
 pub use in_memory::{Element, Labels, Values, label, label_where};

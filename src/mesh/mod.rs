@@ -39,6 +39,7 @@ pub(crate) struct Mesh {
     pub corners: Vec<[u32; 3]>,
     /// The cell across each side, or [`NONE`]; the lowest one if there are several.
     pub neighbours: Vec<[u32; 3]>,
+    n_vertices: usize,
     fan_starts: Vec<u32>,
     fan_cells: Vec<u32>,
 }
@@ -53,6 +54,13 @@ pub(crate) struct Side {
 
 impl Mesh {
     pub fn new(corners: Vec<[u32; 3]>) -> Result<Self> {
+        let mut mesh = Self::without_neighbours(corners)?;
+        mesh.neighbours = mesh.find_neighbours();
+        Ok(mesh)
+    }
+
+    /// Fails unless the cells are triangles.
+    pub fn count_vertices(corners: &[[u32; 3]]) -> Result<usize> {
         require!(
             (1..=MAX_CELLS).contains(&corners.len()),
             "the grid has {} cells, and Cubulus takes 1 to {MAX_CELLS}",
@@ -67,13 +75,12 @@ impl Mesh {
         }
         let highest = corners.as_flattened().par_iter().max().map_or(0, |&vertex| vertex as usize);
         require!(highest < 3 * MAX_CELLS, "vertex index {highest} is out of range");
-        let mut mesh = Self::with_fans(corners, highest + 1);
-        mesh.neighbours = mesh.find_neighbours();
-        Ok(mesh)
+        Ok(highest + 1)
     }
 
-    /// Sorts the cells by vertex. Their neighbours are still to be found.
-    fn with_fans(corners: Vec<[u32; 3]>, n_vertices: usize) -> Self {
+    /// Sorts the cells by vertex. Their neighbours are left empty.
+    pub fn without_neighbours(corners: Vec<[u32; 3]>) -> Result<Self> {
+        let n_vertices = Self::count_vertices(&corners)?;
         let mut starts = vec![0u32; n_vertices + 1];
         for &vertex in corners.as_flattened() {
             starts[vertex as usize] += 1;
@@ -90,7 +97,18 @@ impl Mesh {
                 cells[starts[vertex as usize] as usize] = cell as u32;
             }
         }
-        Self { corners, neighbours: Vec::new(), fan_starts: starts, fan_cells: cells }
+        Ok(Self {
+            corners,
+            neighbours: Vec::new(),
+            n_vertices,
+            fan_starts: starts,
+            fan_cells: cells,
+        })
+    }
+
+    /// For growing charts, which asks for no [`Self::fan`].
+    pub fn without_fans(self) -> Self {
+        Self { fan_starts: Vec::new(), fan_cells: Vec::new(), ..self }
     }
 
     pub fn n_cells(&self) -> usize {
@@ -98,7 +116,7 @@ impl Mesh {
     }
 
     pub fn n_vertices(&self) -> usize {
-        self.fan_starts.len() - 1
+        self.n_vertices
     }
 
     /// The cells around a vertex, in rising order.

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::control::Control;
 use crate::error::{Result, require};
 use crate::input::format::{CHUNK_ROWS, KIND, LATEST_VERSION, VERSION};
-use crate::input::grid::{CUBULATION, Grid, Shelf};
+use crate::input::grid::{CUBULATION, Saved, Shelf};
 use crate::output::{self, Head, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
 use crate::store::{DType, Header, Store};
@@ -20,34 +20,32 @@ struct Writer<'a> {
     nodes: BTreeMap<String, Documents>,
 }
 
+/// `fill` puts the arrays of a grid on the shelf.
 pub(crate) fn save(
-    grid: &Grid,
     store: &Store,
     options: &OutputOptions,
     control: &Control,
-) -> Result<()> {
-    grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
+    fill: impl FnOnce(&mut dyn Shelf) -> Result<Saved>,
+) -> Result<Saved> {
     let (format, overwrite) = (options.zarr_format.unwrap_or_default(), options.overwrite);
     let mut writer = Writer { store, format, overwrite, control, nodes: BTreeMap::new() };
-    grid.details.save(grid, &mut writer, control)?;
-    let n_charts = grid.n_charts(control)?;
+    let saved = fill(&mut writer)?;
     store.flush()?;
     Head::blank(Catalog::key(format)).update(store, |Head { catalog, .. }| {
-        // The first version knows neither grids without a file nor nests.
-        if grid.details.name().is_some() || grid.nests.is_some() {
+        if !saved.identity.is_plain() {
             catalog.set_attr(VERSION, Some(LATEST_VERSION.into()));
         }
-        catalog.set_attr("n_charts", Some(n_charts.into()));
-        catalog.set_attr("start_cell", Some(grid.start_cell.into()));
-        catalog.set_attr("radius", grid.radius.map(Value::from));
-        for (name, value) in grid.identity() {
+        catalog.set_attr("n_charts", Some(saved.n_charts.into()));
+        catalog.set_attr("start_cell", Some(saved.start_cell.into()));
+        catalog.set_attr("radius", saved.radius.map(Value::from));
+        for (name, value) in saved.identity.attrs() {
             catalog.set_attr(name, value);
         }
-        catalog.set_attr("surface", Some(json!(grid.surface).to_string().into()));
+        catalog.set_attr("surface", Some(json!(saved.surface).to_string().into()));
         catalog.nodes.clone_from(&writer.nodes);
         Ok(())
     })?;
-    store.flush()
+    store.flush().map(|()| saved)
 }
 
 /// Fails if a cubulation may not be saved here. Returns what would have to be removed first.

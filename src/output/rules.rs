@@ -46,7 +46,7 @@ pub(crate) fn write_array(
     let array = ZarrArray::open(store, &new.header.name, &documents)?;
     let chunk_bytes = new.chunks.iter().product::<usize>() * new.dtype.size();
     let chunks: Vec<(usize, &[u8])> = bytes.chunks(chunk_bytes).enumerate().collect();
-    for batch in chunks.chunks(8 * rayon::current_num_threads()) {
+    for batch in chunks.chunks((3 * rayon::current_num_threads()).min(32)) {
         control.check()?;
         let encode = |&(number, chunk): &(usize, &[u8])| {
             let mut index = vec![0; new.chunks.len()];

@@ -10,7 +10,6 @@ use super::options::storage;
 use crate::error::require;
 use crate::input::grid::open_grid;
 use crate::input::grid::{Grid, read_grid};
-use crate::output::cubulation::save;
 use crate::store::{Access, Group, Loan, Store};
 use crate::{CubulateOptions, Cubulation, OutputOptions, Result, ZarrFormat};
 
@@ -70,8 +69,8 @@ impl PyGrid {
     fn to_objects(&self, py: Python) -> PyResult<Vec<(String, Vec<u8>)>> {
         let store = scratch();
         attend(py, None, |control| {
-            save(&self.0.0, &store, &OutputOptions::default(), control)
-                .and_then(|()| objects_below(&store, ""))
+            self.0.save_in(&store, &OutputOptions::default(), control)?;
+            objects_below(&store, "")
         })
     }
 
@@ -87,12 +86,8 @@ impl PyGrid {
             require!(matches!(zarr_format, 2 | 3), "zarr_format must be 2 or 3");
             let zarr_format = Some(if zarr_format == 2 { ZarrFormat::V2 } else { ZarrFormat::V3 });
             let store = Access::new(&storage(options)?, control).open(&location)?;
-            save(
-                &self.0.0,
-                &store,
-                &OutputOptions { overwrite, zarr_format, ..OutputOptions::default() },
-                control,
-            )
+            let options = OutputOptions { overwrite, zarr_format, ..OutputOptions::default() };
+            self.0.save_in(&store, &options, control)
         })
     }
 

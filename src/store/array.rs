@@ -296,7 +296,7 @@ impl Array {
     }
 
     /// The elements in a region, if there is room for so many copies of it.
-    fn len_to_hold(&self, region: &[Range<usize>], copies: usize) -> Result<usize> {
+    pub fn len_to_hold(&self, region: &[Range<usize>], copies: usize) -> Result<usize> {
         let len: usize = region.iter().map(ExactSizeIterator::len).product();
         let size = self.dtype.size() + self.fill.texts().first().map_or(0, String::len);
         require!(

@@ -6,7 +6,7 @@ use std::sync::OnceLock;
 
 use super::file::{MeshFile, read_mesh};
 use super::uuid::uuid_of;
-use super::{CubulateOptions, Details, Grid};
+use super::{CubulateOptions, Details, Grid, fingerprint_of};
 use crate::control::Control;
 use crate::cubulation::{Charts, Layout, Nesting};
 use crate::error::Result;
@@ -40,9 +40,9 @@ impl Grid {
         options: &CubulateOptions,
     ) -> Result<Self> {
         let CubulateOptions { start_cell, radius, .. } = *options;
-        Charts::check_start(&mesh, start_cell)?;
+        Charts::check_start(mesh.n_cells(), start_cell)?;
         let (n_cells, surface) = (mesh.n_cells(), geometry.surface);
-        let fingerprint = format!("{:016x}", mesh.fingerprint());
+        let fingerprint = fingerprint_of(&mesh);
         let built = Built { mesh, geometry, nesting, start_cell, radius, charts: OnceLock::new() };
         Ok(Self { start_cell, radius, ..Self::new(n_cells, fingerprint, surface, built) })
     }

@@ -20,8 +20,12 @@ pub(super) fn on_cells<T: bytemuck::Pod + Send + Sync>(
 }
 
 /// The cell centres as xarray coordinates, in single precision like ICON's own.
-pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -> Vec<Coordinate> {
-    let coordinate = |(axis, name): (usize, &str)| {
+pub(crate) fn map_coordinates(
+    surface: &Surface,
+    centres: &[Point],
+    dim: &str,
+) -> impl Iterator<Item = Coordinate> {
+    let coordinate = move |(axis, name): (usize, &str)| {
         let angle = |what: &str| {
             let long_name = format!("center {what}");
             json!({"standard_name": what, "long_name": long_name, "units": "radian"})
@@ -34,5 +38,5 @@ pub(crate) fn map_coordinates(surface: &Surface, centres: &[Point], dim: &str) -
         let values = centres.par_iter().map(|point| point[axis] as f32).collect();
         on_cells(name, dim, &attrs, DType::F32, values)
     };
-    surface.map_names().into_iter().enumerate().map(coordinate).collect()
+    surface.map_names().into_iter().enumerate().map(coordinate)
 }

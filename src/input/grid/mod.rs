@@ -22,15 +22,15 @@ pub(crate) use self::centres::map_coordinates;
 pub(crate) use self::file::{named_by, no_grid};
 pub(crate) use self::healpix::Declared;
 pub(crate) use self::nests::{DOMAIN_COORDINATES, domain_coordinates, domains_of};
-pub(crate) use self::open::{has_grid, open_grid, read_grid};
-pub(crate) use self::shelf::{CUBULATION, Shelf};
+pub(crate) use self::open::{cubulate, has_grid, open_grid, read_grid};
+pub(crate) use self::shelf::{CUBULATION, Saved, Shelf};
 pub(crate) use self::uuid::{check_uuid, uuid_of};
 use crate::control::Control;
 use crate::cubulation::Layout;
 use crate::error::{Result, invalid};
 use crate::input::format::CHUNK_ROWS;
 use crate::label::{Criteria, Minimum};
-use crate::mesh::{Areas, Domains, Figures, Known, Patch, Point, SplitSide, Surface};
+use crate::mesh::{Areas, Domains, Figures, Known, Mesh, Patch, Point, SplitSide, Surface};
 use crate::store::{Group, StorageOptions, Store};
 
 /// The attribute under which a store keeps [`Details::name`].
@@ -81,6 +81,38 @@ pub(crate) struct Grid {
     /// Where it was read from.
     pub source: Option<Store>,
     pub details: Box<dyn Details>,
+}
+
+/// What a store knows a grid again by, as in a [`Grid`].
+#[derive(Default)]
+pub(crate) struct Identity {
+    uuid: Option<String>,
+    mesh: Option<String>,
+    name: Option<String>,
+    nests: Option<String>,
+    fingerprint: String,
+}
+
+impl Identity {
+    /// Whether format version 1 can hold it, which knows neither grids without a file nor nests.
+    pub fn is_plain(&self) -> bool {
+        self.name.is_none() && self.nests.is_none()
+    }
+
+    pub fn attrs(&self) -> [(&'static str, Option<Value>); 5] {
+        [
+            ("uuidOfHGrid", self.uuid.clone()),
+            ("grid_mesh", self.mesh.clone()),
+            (GRID_NAME, self.name.clone()),
+            (DOMAINS, self.nests.clone()),
+            ("grid_fingerprint", Some(self.fingerprint.clone())),
+        ]
+        .map(|(name, text)| (name, text.map(Value::from)))
+    }
+}
+
+fn fingerprint_of(mesh: &Mesh) -> String {
+    format!("{:016x}", mesh.fingerprint())
 }
 
 /// A kind of grid. It gives on request what not every job needs.
@@ -214,15 +246,21 @@ impl Grid {
         self.n_cells * self.details.bytes_per_cell()
     }
 
-    /// The attributes by which a store knows it again.
-    pub fn identity(&self) -> [(&'static str, Option<Value>); 5] {
-        [
-            ("uuidOfHGrid", self.uuid.clone().map(Value::from)),
-            ("grid_mesh", self.mesh.clone().map(Value::from)),
-            (GRID_NAME, self.details.name().map(Value::from)),
-            (DOMAINS, self.nests_as_text().map(Value::from)),
-            ("grid_fingerprint", Some(self.fingerprint.clone().into())),
-        ]
+    pub fn identity(&self) -> Identity {
+        Identity {
+            uuid: self.uuid.clone(),
+            mesh: self.mesh.clone(),
+            name: self.details.name(),
+            nests: self.nests_as_text(),
+            fingerprint: self.fingerprint.clone(),
+        }
+    }
+
+    pub fn save(&self, shelf: &mut dyn Shelf, control: &Control) -> Result<Saved> {
+        self.details.save(self, shelf, control)?;
+        let &Self { n_cells, start_cell, radius, surface, .. } = self;
+        let (n_charts, identity) = (self.n_charts(control)?, self.identity());
+        Ok(Saved { n_cells, n_charts, start_cell, radius, surface, identity })
     }
 
     pub fn is_from(&self, group: &Group) -> bool {

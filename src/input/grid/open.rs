@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::file::has_mesh;
 use super::healpix::{Declared, parse_scheme};
+use super::shelf::{Saved, Shelf, cubulate_file};
 use super::{CUBULATION, CubulateOptions, Grid, stored};
 use crate::error::{Error, Result, catching, require};
 use crate::input::format::KIND;
@@ -24,6 +25,25 @@ pub(crate) fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Gr
     catching(Error::Internal, || read_grid(&Group::open(&store)?, options))
 }
 
+/// Stores the grid at a location, or the one that it names, in as little memory as can be.
+pub(crate) fn cubulate(
+    location: &Path,
+    shelf: &mut dyn Shelf,
+    options: &CubulateOptions,
+) -> Result<Saved> {
+    if scheme_at(location)?.is_some() {
+        return open_grid(location, options)?.save(shelf, &options.control);
+    }
+    let store = Access::new(&options.storage, &options.control).open(location)?;
+    catching(Error::Internal, || {
+        let group = Group::open(&store)?;
+        match other_than_mesh_file(&group, options)? {
+            Some(grid) => grid.save(shelf, &options.control),
+            None => cubulate_file(&group, shelf, options),
+        }
+    })
+}
+
 /// `wanted` are the names by which a field points to its grid.
 pub(crate) fn has_grid(group: &Group, wanted: &[String]) -> Result<bool> {
     Ok(Declared::any_field(group).is_some() || has_mesh(group, wanted)?)
@@ -31,18 +51,19 @@ pub(crate) fn has_grid(group: &Group, wanted: &[String]) -> Result<bool> {
 
 /// A stored cubulation, the grid in a grid file, or the one that a dataset declares.
 pub(crate) fn read_grid(group: &Group, options: &CubulateOptions) -> Result<Grid> {
+    other_than_mesh_file(group, options)?.map_or_else(|| Grid::of_mesh_file(group, options), Ok)
+}
+
+fn other_than_mesh_file(group: &Group, options: &CubulateOptions) -> Result<Option<Grid>> {
     if group.attrs.text(KIND) == Some(CUBULATION) {
-        return stored::load(group, options);
+        return stored::load(group, options).map(Some);
     }
     if !options.nests.is_empty() {
-        return Grid::of_nested(group, options);
+        return Grid::of_nested(group, options).map(Some);
     }
-    match Declared::any_field(group) {
-        Some(field) if !has_mesh(group, &options.wanted).unwrap_or(false) => {
-            Declared::of(group, &field).grid(None, None, options)
-        }
-        _ => Grid::of_mesh_file(group, options),
-    }
+    let field =
+        Declared::any_field(group).filter(|_| !has_mesh(group, &options.wanted).unwrap_or(false));
+    field.map(|field| Declared::of(group, &field).grid(None, None, options)).transpose()
 }
 
 impl Grid {

@@ -19,7 +19,7 @@ use crate::output::labels::{LabelStore, Schema};
 use crate::output::tracks::{Folder, Ids, Signatures, settings};
 use crate::output::{self, Found, Head, OutputOptions};
 use crate::pipeline::{Demands, Engine, Source};
-use crate::store::{Access, StorageOptions, Store};
+use crate::store::{Access, StorageOptions};
 use crate::track::{Linking, OverlapOf};
 
 const MAX_BRIDGE: usize = 1000;

@@ -40,7 +40,8 @@ impl LabelWriter<'_> {
         }
         let dim = &self.axes().dims[self.axes().cell];
         if let Some(grid) = self.schema.map_from()? {
-            let map = || Ok(map_coordinates(&grid.surface, &grid.details.centres()?, dim));
+            let map =
+                || Ok(map_coordinates(&grid.surface, &grid.details.centres()?, dim).collect());
             let names = grid.surface.map_names();
             written.extend(self.write_from_grid(grid, names, map, workers, control)?);
         }

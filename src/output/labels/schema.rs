@@ -150,7 +150,7 @@ impl<'a> Schema<'a> {
             ("label_shards", shards.map(|shards| json!(shards))),
         ];
         let mut attrs = output::mark(LABELS.kind);
-        let described = described.into_iter().chain(grid.identity()).chain(rest);
+        let described = described.into_iter().chain(grid.identity().attrs()).chain(rest);
         attrs.extend(described.filter_map(|(name, value)| Some((name.to_owned(), value?))));
         let Coordinates { small: mut coordinates, on_cells: mut cell_coordinates, mapping } =
             coordinates;

@@ -19,19 +19,23 @@ fn is_closed_band(mesh: &Mesh, vertices: &[Point], open_sides: usize) -> bool {
 
 /// Whether many centres are far from their cells. One that is the middle of the circle through the
 /// corners may lie somewhat outside.
-fn have_strayed(centres: &[Point], mesh: &Mesh, vertices: &[Point], surface: Surface) -> bool {
+fn have_strayed(
+    centres: &[Point],
+    cells: &[[u32; 3]],
+    vertices: &[Point],
+    surface: Surface,
+) -> bool {
     let is_far = |&cell: &usize| {
-        let corners = mesh.corners[cell].map(|vertex| vertices[vertex as usize]);
+        let corners = cells[cell].map(|vertex| vertices[vertex as usize]);
         let side = |at: usize| surface.between(corners[at], corners[(at + 1) % 3]);
         let longest = side(0).max(side(1)).max(side(2));
         corners.iter().any(|&corner| surface.between(corner, centres[cell]) > 1.1 * longest)
     };
-    let sample = (0..mesh.n_cells()).step_by((mesh.n_cells() / 4096) | 1);
+    let sample = (0..cells.len()).step_by((cells.len() / 4096) | 1);
     4 * sample.clone().filter(is_far).count() > sample.len()
 }
 
-/// Also drops centres that cannot be those of the cells.
-pub(super) fn raise(topology: &Topology, mesh: &Mesh, geometry: &mut Geometry, control: &Control) {
+pub(super) fn of_mesh(topology: &Topology, mesh: &Mesh, geometry: &Geometry, control: &Control) {
     let warn = |warning: &str| control.warn(WarningKind::Grid, warning);
     let open_sides =
         mesh.neighbours.as_flattened().par_iter().filter(|&&cell| cell == NONE).count();
@@ -55,9 +59,15 @@ pub(super) fn raise(topology: &Topology, mesh: &Mesh, geometry: &mut Geometry, c
              dateline, and objects are cut there; give the cells on both sides the same vertices"
         ));
     }
-    if geometry.centres.take_if(|centres| have_strayed(centres, mesh, vertices, surface)).is_some()
+}
+
+/// Drops centres that cannot be those of the cells.
+pub(super) fn of_centres(cells: &[[u32; 3]], geometry: &mut Geometry, control: &Control) {
+    let (Some(vertices), surface) = (&geometry.vertices, geometry.surface) else { return };
+    if geometry.centres.take_if(|centres| have_strayed(centres, cells, vertices, surface)).is_some()
     {
-        warn(
+        control.warn(
+            WarningKind::Grid,
             "the grid's cell centres do not lie in its cells, and are ignored; if data was sorted \
              together with them, it is in another cell order than the grid, and the labels are \
              wrong",

@@ -62,7 +62,29 @@ pub(super) struct MeshFile {
     pub name: Option<String>,
 }
 
+/// What a file says, before it is known which cells are neighbours.
+pub(super) struct Triangles {
+    /// The vertices of each cell.
+    pub corners: Vec<[u32; 3]>,
+    pub geometry: Geometry,
+    form: Form,
+}
+
+impl Triangles {
+    /// Of the geometry, only the vertices need to be left.
+    pub fn connect(self, control: &Control) -> Result<MeshFile> {
+        let Self { corners, geometry, form } = self;
+        let mesh = Mesh::new(corners)?;
+        doubts::of_mesh(&form.topology, &mesh, &geometry, control);
+        Ok(MeshFile { mesh, geometry, name: form.name })
+    }
+}
+
 pub(super) fn read_mesh(group: &Group, options: &CubulateOptions) -> Result<MeshFile> {
+    read_triangles(group, options)?.connect(&options.control)
+}
+
+pub(super) fn read_triangles(group: &Group, options: &CubulateOptions) -> Result<Triangles> {
     let control = &options.control;
     let form = Form::find(group, &options.wanted, Some(control))?.ok_or_else(|| {
         no_grid(
@@ -78,18 +100,18 @@ pub(super) fn read_mesh(group: &Group, options: &CubulateOptions) -> Result<Mesh
     control.ledger.spare_after(n_cells * if is_welded { 200 } else { 120 })?;
     let reader = Reader { group, form: &form, control };
     let read = if is_welded { reader.welded() } else { reader.tabled() };
-    let MeshFile { mesh, mut geometry, name } = read.map_err(|error| explained(group, error))?;
+    let (corners, mut geometry) = read.map_err(|error| explained(group, error))?;
     control.check()?;
     if let Some(vertices) = &geometry.vertices {
-        geometry.surface = positions::with_shear(geometry.surface, &mesh.corners, vertices);
+        geometry.surface = positions::with_shear(geometry.surface, &corners, vertices);
     }
     if let Some((areas, header)) = geometry.areas.as_mut().zip(form.areas.as_ref()) {
         positions::to_square_metres(areas, header, geometry.surface);
     }
     geometry.centres.take_if(|centres| centres.is_empty());
-    doubts::raise(&form.topology, &mesh, &mut geometry, control);
-    geometry.complete(&mesh.corners);
-    Ok(MeshFile { mesh, geometry, name })
+    doubts::of_centres(&corners, &mut geometry, control);
+    geometry.complete(&corners);
+    Ok(Triangles { corners, geometry, form })
 }
 
 struct Reader<'a> {
@@ -124,7 +146,7 @@ impl Reader<'_> {
         geometry.surface = Scaling { form, attrs: &group.attrs, control }.apply(outline, centres);
     }
 
-    fn welded(&self) -> Result<MeshFile> {
+    fn welded(&self) -> Result<(Vec<[u32; 3]>, Geometry)> {
         let within = |error: Error| error.within(self.group);
         let (mut corners, mut geometry) = (self.corners().map_err(within)?, self.of_cells()?);
         self.scale(Stored::of(corners.as_mut(), self.form.corners.as_ref()), &mut geometry);
@@ -132,30 +154,29 @@ impl Reader<'_> {
         let welded = welded.map_err(within)?;
         geometry.vertices = Some(welded.positions);
         self.control.check()?;
-        let mesh = Mesh::new(welded.cells).map_err(within)?;
-        Ok(MeshFile { mesh, geometry, name: self.form.name.clone() })
+        Mesh::count_vertices(&welded.cells).map_err(within)?;
+        Ok((welded.cells, geometry))
     }
 
-    fn tabled(&self) -> Result<MeshFile> {
+    fn tabled(&self) -> Result<(Vec<[u32; 3]>, Geometry)> {
         let Self { group, form, control } = *self;
         let vertices = positions::points(group, form.vertices.as_ref());
         let mut vertices = if_usable(vertices, "vertex positions", are_finite, control)?;
         let cells = self.cells(vertices.as_deref())?;
         control.check()?;
-        // Part of building the mesh is serial, which leaves threads for reading.
-        let (mesh, geometry) = rayon::join(|| Mesh::new(cells), || self.of_cells());
-        let (mesh, mut geometry) = (mesh.map_err(|error| error.within(group))?, geometry?);
+        let n_vertices = Mesh::count_vertices(&cells).map_err(|error| error.within(group))?;
+        let mut geometry = self.of_cells()?;
         if vertices.is_some() {
             self.scale(Stored::of(vertices.as_mut(), form.vertices.as_ref()), &mut geometry);
         } else {
             let mut corners = if_usable(self.corners(), "corner positions", are_finite, control)?;
             self.scale(Stored::of(corners.as_mut(), form.corners.as_ref()), &mut geometry);
             vertices = corners.and_then(|corners| {
-                positions::vertices_from_corners(&corners, &mesh, geometry.surface)
+                positions::vertices_from_corners(&corners, &cells, n_vertices, geometry.surface)
             });
         }
         geometry.vertices = vertices;
-        Ok(MeshFile { mesh, geometry, name: form.name.clone() })
+        Ok((cells, geometry))
     }
 
     /// The vertices of each cell.

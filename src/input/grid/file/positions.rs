@@ -1,37 +1,75 @@
 //! Reads where a grid's vertices and cells lie, and how large the cells are, as they are stored.
 
 use std::f64::consts::PI;
+use std::ops::Range;
 
 use rayon::prelude::*;
 
 use super::form::{Pair, timeless};
-use super::topology::{Rows, read_timeless};
+use super::topology::{Rows, timeless_region};
 use crate::error::{Error, Result, require};
 use crate::input::cf::{Decoding, units};
-use crate::mesh::{Mesh, Point, Surface};
-use crate::store::{Group, Header};
+use crate::mesh::{Point, Surface};
+use crate::store::{Array, Group, Header};
 
-fn vector(group: &Group, header: &Header) -> Result<Vec<f64>> {
-    let array = group.array(&header.name)?;
-    let read = || {
-        let (values, is_vector) = (read_timeless(&array)?, timeless(&array).len() == 1);
-        require!(is_vector, "it is {}, not one value for each cell or vertex", array.sizes());
-        Ok::<_, Error>(Decoding::new(array.dtype, &array.attrs)?.values(&values))
-    };
-    read().map_err(|error| error.within(&array.place))
+/// Values are read in pieces of about this many, so that they are never in memory twice.
+const PIECE: usize = 1 << 19;
+
+/// An array with one value for each cell or vertex.
+struct Vector {
+    array: Array,
+    /// Its first time, if it has several.
+    region: Vec<Range<usize>>,
+    axis: usize,
+}
+
+impl Vector {
+    fn open(group: &Group, header: &Header) -> Result<Self> {
+        let array = group.array(&header.name)?;
+        let region = timeless_region(&array).map_err(|error| error.within(&array.place))?;
+        require!(
+            timeless(&array).len() == 1,
+            "{}: it is {}, not one value for each cell or vertex",
+            array.place,
+            array.sizes()
+        );
+        array.len_to_hold(&region, 4)?;
+        let axis = array.dims.iter().position(|dim| dim != "time").unwrap_or(0);
+        Ok(Self { array, region, axis })
+    }
+
+    fn len(&self) -> usize {
+        self.region[self.axis].len()
+    }
+
+    fn read_into<T: Send>(&self, out: &mut [T], put: impl Fn(&mut T, f64) + Sync) -> Result<()> {
+        let Self { array, region, axis } = self;
+        let decoding = Decoding::new(array.dtype, &array.attrs);
+        let decoding = decoding.map_err(|error| error.within(&array.place))?;
+        let len = (PIECE << if array.is_far { 4 } else { 0 }).next_multiple_of(array.chunks[*axis]);
+        out.par_chunks_mut(len).enumerate().try_for_each(|(piece, out)| {
+            let mut region = region.clone();
+            region[*axis] = piece * len..piece * len + out.len();
+            let values = array.read(&region).map_err(|error| error.within(&array.place))?;
+            out.iter_mut().zip(decoding.values(&values)).for_each(|(out, value)| put(out, value));
+            Ok(())
+        })
+    }
 }
 
 pub(super) fn points(group: &Group, pair: Option<&Pair>) -> Result<Option<Vec<Point>>> {
     let Some([x, y]) = pair else { return Ok(None) };
-    let (xs, ys) = rayon::join(|| vector(group, x), || vector(group, y));
-    let (xs, ys) = (xs?, ys?);
+    let (xs, ys) = (Vector::open(group, x)?, Vector::open(group, y)?);
     require!(
         xs.len() == ys.len(),
         "`{}` and `{}` differ in length; use the original grid file",
         x.name,
         y.name
     );
-    Ok(Some(xs.par_iter().zip(&ys).map(|(&x, &y)| [x, y]).collect()))
+    let mut points = vec![[0.0; 2]; xs.len()];
+    xs.read_into(&mut points, |point, x| point[0] = x)?;
+    ys.read_into(&mut points, |point, y| point[1] = y)?;
+    Ok(Some(points))
 }
 
 /// Three for each cell. Corners that are missing or repeated only pad a row.
@@ -75,7 +113,10 @@ pub(super) fn corners(
 }
 
 pub(super) fn areas(group: &Group, header: Option<&Header>) -> Result<Option<Vec<f64>>> {
-    header.map(|header| vector(group, header)).transpose()
+    let Some(header) = header else { return Ok(None) };
+    let vector = Vector::open(group, header)?;
+    let mut areas = vec![0.0; vector.len()];
+    vector.read_into(&mut areas, |area, value| *area = value).map(|()| Some(areas))
 }
 
 pub(super) fn to_square_metres(areas: &mut [f64], header: &Header, surface: Surface) {
@@ -94,17 +135,18 @@ pub(super) fn to_square_metres(areas: &mut [f64], header: &Header, surface: Surf
 /// The vertices' positions from the cells' corners, if both list the corners in one order.
 pub(super) fn vertices_from_corners(
     corners: &[Point],
-    mesh: &Mesh,
+    cells: &[[u32; 3]],
+    n_vertices: usize,
     surface: Surface,
 ) -> Option<Vec<Point>> {
-    let pairs = || mesh.corners.as_flattened().iter().map(|&vertex| vertex as usize).zip(corners);
-    let mut vertices = vec![[0.0; 2]; mesh.n_vertices()];
+    let pairs = || cells.as_flattened().iter().map(|&vertex| vertex as usize).zip(corners);
+    let mut vertices = vec![[0.0; 2]; n_vertices];
     pairs().for_each(|(vertex, &point)| vertices[vertex] = point);
     let near = if let Surface::Sphere { radius } = surface { 1e-5 * radius } else { 0.01 };
     let agrees = |(vertex, &point): (usize, &Point)| {
         vertices[vertex] == point || surface.between(vertices[vertex], point) < near
     };
-    (corners.len() == 3 * mesh.n_cells() && pairs().all(agrees)).then_some(vertices)
+    (corners.len() == 3 * cells.len() && pairs().all(agrees)).then_some(vertices)
 }
 
 /// A torus may be glued straight or along its slanted grid lines; the edges show which.

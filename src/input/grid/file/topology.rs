@@ -1,5 +1,7 @@
 //! Reads which vertices each cell has, from any of the tables that grid files use.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::form::{likely_rows, timeless};
@@ -19,6 +21,10 @@ pub(crate) struct Rows {
 
 /// The whole of a grid's array, at its first time if it has several.
 pub(crate) fn read_timeless(array: &Array) -> Result<Values> {
+    array.read(&timeless_region(array)?)
+}
+
+pub(super) fn timeless_region(array: &Array) -> Result<Vec<Range<usize>>> {
     require!(array.dtype.is_numeric(), "it holds text, not numbers");
     require!(
         array.shape.iter().all(|&len| len <= 3 * MAX_CELLS),
@@ -28,7 +34,7 @@ pub(crate) fn read_timeless(array: &Array) -> Result<Values> {
     let along = |(dim, &len): (&String, &usize)| 0..if dim == "time" { len.min(1) } else { len };
     let region: Vec<_> = array.dims.iter().zip(&array.shape).map(along).collect();
     require!(region.iter().all(|range| !range.is_empty()), "it is empty");
-    array.read(&region)
+    Ok(region)
 }
 
 impl Rows {

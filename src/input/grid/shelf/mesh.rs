@@ -5,14 +5,18 @@ use serde_json::{Value, json};
 
 use super::{
     AREAS, CELL, CENTRES, CHARTS, CORNERS, CUBE_COORDINATES, KEYS, NEIGHBOURS, SEAMS, SPLIT_SIDES,
-    Shelf, VERTICES,
+    Saved, Shelf, VERTICES,
 };
 use crate::control::Control;
-use crate::cubulation::Layout;
+use crate::cubulation::{Charts, Layout, Places, Seams};
 use crate::error::Result;
 use crate::input::cf::Coordinate;
-use crate::input::grid::{Grid, domain_coordinates, map_coordinates};
-use crate::mesh::{Patch, SplitSide, Surface};
+use crate::input::grid::file::{MeshFile, read_triangles};
+use crate::input::grid::{
+    CubulateOptions, Grid, Identity, domain_coordinates, fingerprint_of, map_coordinates, uuid_of,
+};
+use crate::mesh::{Mesh, Point, SplitSide, Surface};
+use crate::store::Group;
 
 fn about(text: &str) -> Value {
     json!({"long_name": text})
@@ -27,9 +31,13 @@ pub(crate) fn save_mesh(grid: &Grid, shelf: &mut dyn Shelf, control: &Control) -
     let mut saved = Ok(());
     grid.details.lend(0..grid.n_cells, &mut |cells| {
         saved = shelf.claim().and_then(|()| {
-            let cells = Patch { vertices: &vertices, ..cells };
+            let put = || {
+                put_vertices(shelf, &vertices, grid.surface)?;
+                put_areas(shelf, cells.areas)?;
+                put_centres(shelf, cells.centres, grid.surface)?;
+                put_cells(shelf, cells.corners, cells.neighbours, &split_sides)
+            };
             // Charts grow on one thread, so the others write meanwhile.
-            let put = || put_mesh(shelf, cells, &split_sides, grid.surface);
             let (layout, written) = rayon::join(|| grid.layout(control), put);
             written.and(layout).and_then(|layout| put_layout(shelf, grid, layout))
         });
@@ -37,50 +45,103 @@ pub(crate) fn save_mesh(grid: &Grid, shelf: &mut dyn Shelf, control: &Control) -
     saved
 }
 
+/// Cubulates a grid file straight into a shelf. Each array is let go as soon as it is stored, which
+/// takes half the memory of a [`Grid`] that is saved.
+pub(in crate::input::grid) fn cubulate_file(
+    group: &Group,
+    shelf: &mut dyn Shelf,
+    options: &CubulateOptions,
+) -> Result<Saved> {
+    let &CubulateOptions { start_cell, radius, ref control, .. } = options;
+    let mut file = read_triangles(group, options)?;
+    let (n_cells, surface) = (file.corners.len(), file.geometry.surface);
+    let has_centres = file.geometry.centres.is_some();
+    Charts::check_start(n_cells, start_cell)?;
+    shelf.claim()?;
+    put_areas(shelf, file.geometry.areas.take().as_deref())?;
+    put_centres(shelf, file.geometry.centres.take().as_deref(), surface)?;
+
+    let MeshFile { mesh, geometry, name } = file.connect(control)?;
+    let (fingerprint, mesh) = (fingerprint_of(&mesh), mesh.without_fans());
+    put_vertices(shelf, &geometry.vertices.unwrap_or_default(), surface)?;
+    let (charts, written) = rayon::join(
+        || Charts::grow(&mesh, start_cell, radius, &[], control),
+        || put_cells(shelf, mesh.corners.as_flattened(), mesh.neighbours.as_flattened(), &[]),
+    );
+    let (charts, corners) = (written.and(charts)?, { mesh }.corners);
+    let (places, written) = rayon::join(
+        || Places::of(&charts),
+        || put_charts(shelf, &charts.chart, &charts.coordinates, has_centres.then_some(surface)),
+    );
+    let (places, n_charts) = (written.and(places)?, { charts }.count);
+    put_keys(shelf, &places.keys, &places.seams(&Mesh::without_neighbours(corners)?))?;
+    let identity =
+        Identity { uuid: uuid_of(&group.attrs), mesh: name, fingerprint, ..Identity::default() };
+    Ok(Saved { n_cells, n_charts, start_cell, radius, surface, identity })
+}
+
 fn put_coordinate(shelf: &mut dyn Shelf, coordinate: Coordinate) -> Result<()> {
     shelf.put(coordinate.header, coordinate.dtype, coordinate.values.bytes())
 }
 
-/// What does not depend on the charts.
-fn put_mesh(
+fn units(surface: Surface) -> Value {
+    json!({"units": if surface.is_sphere() { "radian" } else { "m" }})
+}
+
+fn put_vertices(shelf: &mut dyn Shelf, vertices: &[Point], surface: Surface) -> Result<()> {
+    if vertices.is_empty() { Ok(()) } else { VERTICES.put(shelf, vertices, &units(surface)) }
+}
+
+fn put_areas(shelf: &mut dyn Shelf, areas: Option<&[f64]>) -> Result<()> {
+    areas.map_or(Ok(()), |areas| AREAS.put(shelf, areas, &json!({"units": "m2"})))
+}
+
+fn put_centres(shelf: &mut dyn Shelf, centres: Option<&[Point]>, surface: Surface) -> Result<()> {
+    let Some(centres) = centres else { return Ok(()) };
+    CENTRES.put(shelf, centres, &units(surface))?;
+    map_coordinates(&surface, centres, CELL).try_for_each(|one| put_coordinate(shelf, one))
+}
+
+fn put_cells(
     shelf: &mut dyn Shelf,
-    cells: Patch,
+    corners: &[u32],
+    neighbours: &[u32],
     split_sides: &[SplitSide],
-    surface: Surface,
 ) -> Result<()> {
-    CORNERS.put(shelf, cells.corners, &json!({"start_index": 0}))?;
-    NEIGHBOURS.put(shelf, cells.neighbours, &about("cell opposite each corner, or -1"))?;
-    if !split_sides.is_empty() {
-        let meaning = about("coarse cell, fine cell across its side, and their two vertices");
-        SPLIT_SIDES.put(shelf, split_sides, &meaning)?;
+    CORNERS.put(shelf, corners, &json!({"start_index": 0}))?;
+    NEIGHBOURS.put(shelf, neighbours, &about("cell opposite each corner, or -1"))?;
+    let meaning = about("coarse cell, fine cell across its side, and their two vertices");
+    if split_sides.is_empty() { Ok(()) } else { SPLIT_SIDES.put(shelf, split_sides, &meaning) }
+}
+
+/// `centres` is the surface of the cells' centres, if they are known.
+fn put_charts(
+    shelf: &mut dyn Shelf,
+    charts: &[i32],
+    coordinates: &[[i32; 3]],
+    centres: Option<Surface>,
+) -> Result<()> {
+    let mut meaning = about("chart of the cell, or -1 beyond the radius");
+    if let Some(surface) = centres {
+        meaning["coordinates"] = surface.map_names().join(" ").into();
     }
-    let units = json!({"units": if surface.is_sphere() { "radian" } else { "m" }});
-    if !cells.vertices.is_empty() {
-        VERTICES.put(shelf, cells.vertices, &units)?;
-    }
-    if let Some(centres) = cells.centres {
-        CENTRES.put(shelf, centres, &units)?;
-        for coordinate in map_coordinates(&surface, centres, CELL) {
-            put_coordinate(shelf, coordinate)?;
-        }
-    }
-    cells.areas.map_or(Ok(()), |areas| AREAS.put(shelf, areas, &json!({"units": "m2"})))
+    CHARTS.put(shelf, charts, &meaning)?;
+    CUBE_COORDINATES.put(shelf, coordinates, &about("position in the chart's cubulation"))
+}
+
+fn put_keys(shelf: &mut dyn Shelf, keys: &[u32], seams: &[Seams; 2]) -> Result<()> {
+    KEYS.put(shelf, keys, &about("65536 block + 512 row + column"))?;
+    SEAMS.as_chunks().0.iter().zip(seams).try_for_each(|([cells, ends], seams)| {
+        cells.put(shelf, &seams.cells, &about("groups of cells that touch"))?;
+        ends.put(shelf, &seams.ends, &about("where each group ends"))
+    })
 }
 
 fn put_layout(shelf: &mut dyn Shelf, grid: &Grid, layout: &Layout) -> Result<()> {
-    let mut meaning = about("chart of the cell, or -1 beyond the radius");
-    if grid.details.known()?.centres {
-        meaning["coordinates"] = grid.surface.map_names().join(" ").into();
-    }
-    CHARTS.put(shelf, &grid.details.chart()?, &meaning)?;
-    let meaning = about("position in the chart's cubulation");
-    CUBE_COORDINATES.put(shelf, &grid.details.cube_coordinates()?, &meaning)?;
+    let (details, centres) = (&grid.details, grid.details.known()?.centres.then_some(grid.surface));
+    put_charts(shelf, &details.chart()?, &details.cube_coordinates()?, centres)?;
     let keys: Vec<u32> = (0..grid.n_cells).into_par_iter().map(|cell| layout.key(cell)).collect();
-    KEYS.put(shelf, &keys, &about("65536 block + 512 row + column"))?;
-    for ([cells, ends], seams) in SEAMS.as_chunks().0.iter().zip(&layout.seams) {
-        cells.put(shelf, &seams.cells, &about("groups of cells that touch"))?;
-        ends.put(shelf, &seams.ends, &about("where each group ends"))?;
-    }
+    put_keys(shelf, &keys, &layout.seams)?;
     let mut domains = grid.nests.iter().flat_map(|all| domain_coordinates(all, CELL));
     domains.try_for_each(|coordinate| put_coordinate(shelf, coordinate))
 }

@@ -5,8 +5,10 @@ mod mesh;
 use bytemuck::Pod;
 use serde_json::Value;
 
-pub(super) use self::mesh::save_mesh;
+pub(super) use self::mesh::{cubulate_file, save_mesh};
+use super::Identity;
 use crate::error::Result;
+use crate::mesh::Surface;
 use crate::store::DType::{self, F64, I32, U32, U64};
 use crate::store::{Attributes, Header};
 
@@ -20,6 +22,16 @@ pub(crate) trait Shelf: Send {
     /// has been read.
     fn claim(&mut self) -> Result<()>;
     fn put(&mut self, header: Header, dtype: DType, bytes: &[u8]) -> Result<()>;
+}
+
+/// What is said of a grid once all its arrays are stored.
+pub(crate) struct Saved {
+    pub n_cells: usize,
+    pub n_charts: usize,
+    pub start_cell: usize,
+    pub radius: Option<usize>,
+    pub surface: Surface,
+    pub identity: Identity,
 }
 
 /// An array of rows, which has a second dimension if they are wider than 1.
