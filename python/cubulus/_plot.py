@@ -71,14 +71,14 @@ def plot(
         place = lend_labels(array, source.n_cells if isinstance(source, Cubulation) else None, per_level)
     else:
         source, place = as_source(grid), nullcontext(absolute(labels))
-    if tracks is not None:
-        tracks = tracks._location if isinstance(tracks, Tracks) else absolute(tracks)
+    # `tracks` must stay bound: those in memory go with their object.
+    folder = tracks._location if isinstance(tracks, Tracks) else None if tracks is None else absolute(tracks)
     with place as location:
         job = PlotJob(
             labels=location,
             step=step or 0,
             steps=(0, 1) if step == 0 and track is not None else None if steps is None else bounds(steps),
-            tracks=tracks,
+            tracks=folder,
             track=track,
             level=level,
             component=component,

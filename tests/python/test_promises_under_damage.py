@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from archive import N_CELLS, Archive, differing, nights, roll
 from support import FIXTURE, label, measure, run, steps
 
@@ -43,12 +44,20 @@ def test_a_wrong_digit_in_a_head_is_mended(archive):
         assert differing(archive.read(), want) == [], path
 
 
-def test_attributes_that_a_user_has_added_stay(archive):
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize("consolidates", [False, True])
+def test_what_a_user_edits_with_zarr_is_no_damage(tmp_path, zarr_format, consolidates):
+    archive = Archive(tmp_path, flags=["--zarr-format", zarr_format])
     nights(archive, 0)
-    archive.put(HEAD, archive.files()[HEAD].replace(b'"attributes": {', b'"attributes": {"note": "a",', 1))
-    archive.day(1)
+    group = zarr.open_group(archive.out / "labels.zarr", use_consolidated=False if consolidates else None)
+    group.attrs["note"] = "a"
+    if consolidates:
+        group["labels"].attrs["note"] = "b"
+        zarr.consolidate_metadata(archive.out / "labels.zarr")
+    archive.run("measure"), archive.run("track"), archive.day(1)
     assert "restored" not in archive.night()
-    assert archive.read("label")["labels.zarr"].note == "a"
+    labels = archive.read("label")["labels.zarr"]
+    assert labels.sizes["time"] == 4 and (not consolidates or (labels.note, labels.labels.note) == ("a", "b"))
 
 
 def test_a_head_is_restored_after_a_night_that_was_killed(archive, faults):

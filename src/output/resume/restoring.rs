@@ -12,8 +12,8 @@ use serde_json::Value;
 use super::head::Head;
 use crate::error::{Error, Result};
 use crate::input::format::VERSION;
-use crate::store::Store;
-use crate::store::zarr::Documents;
+use crate::store::zarr::{Documents, ZarrArray};
+use crate::store::{Header, Store};
 
 const CHECKSUM: &str = "cubulus_checksum";
 
@@ -33,8 +33,12 @@ fn lengths(nodes: &Nodes) -> BTreeMap<String, Vec<usize>> {
     lengths
 }
 
-fn is_alike_but_for_shape(one: &Documents, other: &Documents) -> bool {
-    one.with_shape(&[]) == other.with_shape(&[])
+/// What a document means for an array, but for its shape. Other writers spell the same otherwise.
+fn meaning(store: &Store, name: &str, documents: &Documents) -> Option<impl PartialEq + use<>> {
+    let ZarrArray { header: Header { dims, mut attrs, .. }, dtype, chunks, .. } =
+        ZarrArray::open(store, name, documents).ok()?;
+    attrs.map.shift_remove("_FillValue");
+    Some((dims, attrs.map, dtype, chunks))
 }
 
 impl Head {
@@ -89,14 +93,11 @@ impl Head {
         let Some(copy) = copy.filter(|copy| copy.catalog.nodes != *nodes) else { return Ok(None) };
         let own = copy.own_documents(store)?;
         let is_wrong = |(name, copied): (&String, &Documents)| {
+            let meant = meaning(store, name, copied);
+            let is_alike = |other: &&Documents| meaning(store, name, other) == meant;
             // Where the array's own document differs too, someone has edited the store.
-            let Some(own) = own.get(name).filter(|own| is_alike_but_for_shape(own, copied)) else {
-                return false;
-            };
-            let Some(listed) = nodes.get(name).filter(|one| is_alike_but_for_shape(one, own))
-            else {
-                return true;
-            };
+            let Some(own) = own.get(name).filter(is_alike) else { return false };
+            let Some(listed) = nodes.get(name).filter(is_alike) else { return true };
             let [listed, copied, own] =
                 [listed, copied, own].map(|one| one.header(name).ok().map(|header| header.shape));
             listed != copied && listed != own && !(copied < listed && listed < own)
@@ -111,7 +112,9 @@ impl Head {
 
     /// Fails if the arrays that a store lists are not those that were written.
     pub fn check_arrays(store: &Store) -> Result<()> {
-        let Some(head) = Self::read(store, Self::ZARR)? else { return Ok(()) };
+        // Without a list, readers go by the arrays' own documents.
+        let listing = Self::read(store, Self::ZARR)?.filter(|head| !head.catalog.nodes.is_empty());
+        let Some(head) = listing else { return Ok(()) };
         let is_wrong = head.mended_arrays(head.copy(store)?.as_ref(), store)?.is_some();
         // Otherwise another run has changed the store between the looks.
         if is_wrong && head.latest(store)?.as_ref() == Some(&head) {
