@@ -11,6 +11,7 @@ use roaring::RoaringBitmap;
 
 use super::mask::{BLOCK_WORDS, unpack};
 use crate::cubulation::{BLOCK_KEYS, Connectivity, ROW_KEYS};
+use crate::resources::Shared;
 use crate::simd::{accelerated, rank};
 
 /// Runs are at most half the keys. A power of two lets a mask stand in for bounds checks.
@@ -110,7 +111,8 @@ impl Blocks {
         let label = |((container, first_run, piece_of_run), index)| {
             label_block(container, reach, index, first_run, piece_of_run)
         };
-        let sizes: Vec<_> = blocks.into_par_iter().zip(&mut tables.index).map(label).collect();
+        let sizes: Vec<_> =
+            blocks.into_par_iter().zip(&mut tables.index).shared(1).map(label).collect();
         let first_pieces = sizes
             .iter()
             .scan(0, |next, sizes| Some(std::mem::replace(next, *next + sizes.len() as u32)))

@@ -4,6 +4,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rayon::prelude::*;
 
+use crate::resources::Shared;
+
 /// Pieces that one thread takes at a time.
 pub(super) const BATCH: usize = 1 << 13;
 
@@ -15,9 +17,7 @@ pub(super) struct Forest {
 
 impl Forest {
     pub fn new(len: u32) -> Self {
-        Self {
-            parent: (0..len).into_par_iter().with_min_len(1 << 14).map(AtomicU32::new).collect(),
-        }
+        Self { parent: (0..len).into_par_iter().shared(1 << 14).map(AtomicU32::new).collect() }
     }
 
     #[inline(always)]

@@ -11,6 +11,7 @@ use super::spans::Spans;
 use crate::cubulation::{
     BLOCK_KEYS, Connectivity, Layout, Links, STRIP_CELLS, STRIP_WORDS, SeamEntry, Strip,
 };
+use crate::resources::Shared;
 use crate::simd::{COMPACT_PADDING, EXPAND_PADDING, accelerated, between, ones, thin};
 
 /// A level labelled on its own. One without foreground holds nothing.
@@ -64,8 +65,7 @@ impl Level {
         let first_cells: Vec<_> = sizes.iter().map(|_| AtomicU32::new(u32::MAX)).collect();
         let mut heads = vec![0; foreground.len()];
         let words = foreground.par_chunks(STRIP_WORDS).zip(heads.par_chunks_mut(STRIP_WORDS));
-        let strips =
-            layout.strips.par_iter().zip(&contacts.links).zip(words).enumerate().with_min_len(4);
+        let strips = layout.strips.par_iter().zip(&contacts.links).zip(words).enumerate().shared(4);
         let strips = strips
             .map(|(at, ((strip, links), (bits, heads)))| {
                 spans(&blocks, at, strip, links, bits, heads, &first_cells)
@@ -124,7 +124,7 @@ fn joins(blocks: &Blocks, entries: &[SeamEntry], foreground: &[u64]) -> Vec<[u32
     (0..entries.len())
         .into_par_iter()
         .step_by(BATCH - 1)
-        .with_min_len(8)
+        .shared(8)
         .map(of_batch)
         .collect::<Vec<_>>()
         .concat()

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 
 use super::forest::{BATCH, Forest};
 use super::level::Level;
+use crate::resources::{Shared, is_alone};
 use crate::simd::{accelerated, rank};
 
 /// A component with fewer cells is tiny.
@@ -50,7 +51,7 @@ pub(super) fn number(
     let mut order: Vec<u128> =
         roots.iter_mut().flat_map(|roots| std::mem::take(&mut roots.others)).collect();
     sort(&mut order);
-    order.par_iter().enumerate().with_min_len(BATCH).for_each(|(rank, &entry)| {
+    order.par_iter().enumerate().shared(BATCH).for_each(|(rank, &entry)| {
         totals.slots[entry as u32 as usize].store(rank as u32 + 1, Relaxed);
     });
     let mut count = order.len() as u32;
@@ -73,13 +74,13 @@ impl Totals {
         let n_pieces = starts[levels.len()] as usize;
         let (mut sizes, mut slots) = (Vec::with_capacity(n_pieces), Vec::with_capacity(n_pieces));
         for level in levels {
-            let own_sizes = std::mem::take(&mut level.sizes).into_par_iter().with_min_len(BATCH);
+            let own_sizes = std::mem::take(&mut level.sizes).into_par_iter().shared(BATCH);
             sizes.par_extend(own_sizes.map(|size| AtomicU64::new(size.into())));
             let first_cells = std::mem::take(&mut level.first_cells).into_par_iter();
-            slots.par_extend(first_cells.with_min_len(BATCH).map(AtomicU32::new));
+            slots.par_extend(first_cells.shared(BATCH).map(AtomicU32::new));
         }
         starts.par_windows(2).for_each(|level| {
-            (level[0]..level[1]).into_par_iter().with_min_len(BATCH).for_each(|piece| {
+            (level[0]..level[1]).into_par_iter().shared(BATCH).for_each(|piece| {
                 let (root, piece) = (forest.root(piece) as usize, piece as usize);
                 if root != piece {
                     sizes[root].fetch_add(sizes[piece].load(Relaxed), Relaxed);
@@ -144,7 +145,7 @@ fn in_order<T: Copy + Default>(entries: &[(u32, T)]) -> Vec<T> {
 
 /// The standard library's sort is about twice as fast as rayon's, so rayon only shares it out.
 fn sort(entries: &mut [u128]) {
-    if entries.len() < 2 * BATCH || rayon::current_num_threads() == 1 {
+    if entries.len() < 2 * BATCH || rayon::current_num_threads() == 1 || is_alone() {
         return entries.sort_unstable();
     }
     let (low, _, high) = entries.select_nth_unstable(entries.len() / 2);

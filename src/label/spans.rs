@@ -6,6 +6,7 @@ use rayon::prelude::*;
 
 use super::digest::Digest;
 use crate::cubulation::{STRIP_CELLS, STRIP_WORDS};
+use crate::resources::Shared;
 use crate::simd::{EXPAND_PADDING, accelerated, expand, ones, rank};
 
 /// A place, and the value that holds from there up to the next run.
@@ -69,7 +70,7 @@ impl Spans {
     }
 
     pub fn map_values(&mut self, map: impl Fn(u32) -> u32 + Sync) {
-        self.strips.par_iter_mut().with_min_len(16).for_each(|values| {
+        self.strips.par_iter_mut().shared(16).for_each(|values| {
             let end = values.len().saturating_sub(EXPAND_PADDING);
             for value in values[..end].iter_mut().skip(1) {
                 *value = map(*value);
@@ -111,7 +112,7 @@ impl Spans {
             );
             digest
         };
-        let strips = (0..self.n_strips()).into_par_iter().with_min_len(16);
+        let strips = (0..self.n_strips()).into_par_iter().shared(16);
         strips.map(of_strip).reduce(Digest::default, Digest::join)
     }
 

@@ -13,6 +13,7 @@ use super::spans::{Run, Spans};
 use crate::cubulation::STRIP_CELLS;
 use crate::error::{Result, invalid};
 use crate::mesh::{Areas, Footprints, Group};
+use crate::resources::Shared;
 use crate::simd::accelerated;
 
 /// What a component must reach to be kept.
@@ -139,15 +140,11 @@ fn unite(levels: &[Level], starts: &[u32]) -> Forest {
     let forest = Forest::new(starts[levels.len()]);
     levels.par_iter().enumerate().for_each(|(at, level)| {
         let start = starts[at];
-        level
-            .joins
-            .par_iter()
-            .with_min_len(BATCH)
-            .for_each(|[a, b]| forest.unite(start + a, start + b));
+        level.joins.par_iter().shared(BATCH).for_each(|[a, b]| forest.unite(start + a, start + b));
         let Some(before) = at.checked_sub(1) else { return };
         let (previous, previous_start) = (&levels[before].spans, starts[before]);
         let strips = 0..level.spans.n_strips().min(previous.n_strips());
-        strips.into_par_iter().with_min_len(16).for_each(|strip| {
+        strips.into_par_iter().shared(16).for_each(|strip| {
             accelerated(
                 #[inline(always)]
                 || {

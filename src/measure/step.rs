@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::strip::{StripSums, Summary, Volume};
 use super::tally::total;
 use crate::mesh::{Footprints, mix};
+use crate::resources::Shared;
 
 #[derive(Default)]
 pub(crate) struct Measured {
@@ -50,7 +51,7 @@ impl Measured {
             strip.footprints.finish();
             strip.footprints
         };
-        let footprints: Vec<_> = strips.into_par_iter().map(footprints).collect();
+        let footprints: Vec<_> = strips.into_par_iter().shared(1).map(footprints).collect();
         Self { volumes, footprints, summaries }
     }
 }

@@ -215,6 +215,7 @@ impl<'a> Engine<'a> {
             plan,
             failure,
             control: self.control,
+            n_queued: 0.into(),
             bytes_read: 0.into(),
             first_decoded: OnceLock::new(),
             with_absence: Mutex::default(),

@@ -16,14 +16,17 @@ use super::computation::Computation;
 use super::plan::Plan;
 use super::review::depth;
 use super::schedule::{Batch, Event, PlannedTile, Schedule};
-use super::source::{Origin, Source};
+use super::source::{Origin, Source, n_cells};
 use super::sync::{Failure, Gate, Permit, Promise, pass};
 use super::tile::{ChunkName, Tile};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::output::{Finished, Input};
-use crate::resources::Workers;
+use crate::resources::{Workers, alone_if};
 use crate::store::{Chunk, Fetched};
+
+/// Work on more values than this holds its step up for too long to be left to one thread.
+const MOST_VALUES_ALONE: usize = 8 << 20;
 
 /// A finished step. It counts against the plan until the permit is dropped.
 pub(super) type Computed<T> = (Finished, T, Permit);
@@ -72,6 +75,8 @@ pub(super) struct Reading<'a, C> {
     pub plan: &'a Plan,
     pub failure: &'a Failure<'a>,
     pub control: &'a Control,
+    /// The tasks that wait for a thread.
+    pub n_queued: AtomicUsize,
     pub bytes_read: AtomicU64,
     pub first_decoded: OnceLock<Instant>,
     /// The sources and files with absent chunks that have not been checked since.
@@ -163,7 +168,11 @@ impl<C: Computation> Reading<'_, C> {
     ) -> Result<()> {
         let (steps, tasks) = (Gate::new(self.plan.steps), Gate::new(self.plan.tasks));
         let spawn = |work: Box<dyn FnOnce() -> Result<()> + Send + 'pool>| {
-            pool.spawn(move |_| self.failure.watch(work));
+            self.n_queued.fetch_add(1, Relaxed);
+            pool.spawn(move |_| {
+                self.n_queued.fetch_sub(1, Relaxed);
+                self.failure.watch(work);
+            });
         };
         // The latest batch, and its latest tile over each first cell.
         let (mut open, mut latest) = (None, FxHashMap::default());
@@ -326,7 +335,9 @@ impl<C: Computation> Reading<'_, C> {
             }
             // This thread may take on another tile of the batch while it waits inside `add`.
             let steps = ready.batch.steps.read_recursive();
-            self.computation.add(&steps.0, tile)?;
+            let n_rows = steps.0.len() * ready.rows.len();
+            let is_short = n_rows.saturating_mul(n_cells(self.sources)) <= MOST_VALUES_ALONE;
+            self.sharing_if_idle(is_short, || self.computation.add(&steps.0, tile))?;
             self.control.advance(steps.0.len() * ready.rows.len() * ready.cells.len());
             drop(steps);
             next = ready.computed.keep(()).pop().filter(|tile| tile.count_off());
@@ -335,6 +346,11 @@ impl<C: Computation> Reading<'_, C> {
             }
         }
         Ok(())
+    }
+
+    /// Work is shared only with threads that have none of their own, unless it is too long for one.
+    fn sharing_if_idle<T>(&self, is_short: bool, work: impl FnOnce() -> T) -> T {
+        alone_if(is_short && self.n_queued.load(Relaxed) > 0, work)
     }
 
     fn finish(
@@ -346,7 +362,8 @@ impl<C: Computation> Reading<'_, C> {
         let steps = states.into_par_iter().zip(permits).enumerate();
         steps.try_for_each(|(at, (state, permit))| {
             self.control.check()?;
-            let (mut finished, outcome) = self.computation.finish(state)?;
+            let (mut finished, outcome) =
+                self.sharing_if_idle(self.plan.hides_finishing, || self.computation.finish(state))?;
             let depth = depth(self.sources, finished.step);
             finished.record =
                 finished.record.read_from(Input { hash: batch.inputs[at].load(Relaxed), depth });

@@ -5,6 +5,7 @@ mod cache;
 mod ledger;
 mod limits;
 mod process;
+mod sharing;
 mod workers;
 
 pub use buffers::Buffers;
@@ -13,4 +14,5 @@ pub(crate) use cache::Cache;
 pub(crate) use ledger::{Charge, Charged, Ledger};
 pub(crate) use limits::{is_allocation_limited, machine_memory, parse_size};
 pub(crate) use process::own_the_process;
+pub(crate) use sharing::{Shared, alone_if, is_alone};
 pub(crate) use workers::{Threads, Workers};

@@ -6,6 +6,7 @@ use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
 use crate::label::Run;
+use crate::resources::Shared;
 use crate::simd::{accelerated, ones, pack};
 
 /// Shared stretches that are listed before they are counted.
@@ -110,7 +111,7 @@ impl Runs {
             }
             all
         };
-        let levels = earlier.levels.par_iter().zip(&self.levels).with_min_len(4);
+        let levels = earlier.levels.par_iter().zip(&self.levels).shared(4);
         let counts = levels.fold(FxHashMap::default, add).reduce_with(merge).unwrap_or_default();
         let overlap = |(pair, shared): (u64, u64)| Overlap {
             shared,

@@ -12,7 +12,7 @@ use crate::input::field::{Field, Stored, WrittenTimes};
 use crate::label::{Driver, Marks, Step};
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Newest, Row, Tile};
-use crate::resources::Charge;
+use crate::resources::{Charge, Shared};
 use crate::store::Chunk;
 
 pub(super) struct Labelling<'a> {
@@ -159,12 +159,15 @@ impl<'a> Computation for Labelling<'a> {
         };
         let whole: Vec<_> = (0..steps.len() * tile.rows.len())
             .into_par_iter()
-            .with_min_len((1 << 18) / tile.cells.len() + 1)
+            .shared((1 << 18) / tile.cells.len() + 1)
             .filter_map(add_row)
             .collect::<Result<_>>()?;
         drop(tile);
         let layout = self.rule.grid.layout(self.control)?;
-        whole.into_par_iter().try_for_each(|(open, at, marks)| open.driver.label(layout, at, marks))
+        whole
+            .into_par_iter()
+            .shared(1)
+            .try_for_each(|(open, at, marks)| open.driver.label(layout, at, marks))
     }
 
     fn finish(&self, open: OpenStep) -> Result<(Finished, Self::Outcome)> {

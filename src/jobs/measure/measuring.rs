@@ -18,7 +18,7 @@ use crate::number::Number;
 use crate::output::labels::LabelStore;
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Demands, Newest, Row, Source, Tile};
-use crate::resources::Charge;
+use crate::resources::{Charge, Shared};
 use crate::store::{Chunk, Values, overlap, view, with_number};
 
 #[derive(Clone, Copy)]
@@ -174,8 +174,8 @@ impl Computation for Measuring<'_> {
 
     fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
         let strips = tile.strips(STRIP);
-        steps.par_iter().enumerate().try_for_each(|(number, open)| {
-            strips.par_iter().try_for_each(|(strip, cells)| {
+        steps.par_iter().enumerate().shared(1).try_for_each(|(number, open)| {
+            strips.par_iter().shared(1).try_for_each(|(strip, cells)| {
                 let (sums, charge) = &mut *open.strips[*strip].lock();
                 let sums = sums
                     .get_or_insert_with(|| StripSums::new(self.column_of(self.variables.len())));

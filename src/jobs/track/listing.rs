@@ -13,7 +13,7 @@ use crate::output::labels::LabelStore;
 use crate::output::tracks::Listed;
 use crate::output::{Finished, Record};
 use crate::pipeline::{Computation, Tile};
-use crate::resources::Charge;
+use crate::resources::{Charge, Shared};
 use crate::store::view;
 use crate::track::{Contacts, Overlap, Rules, Runs, runs_of};
 
@@ -77,7 +77,7 @@ impl<'a> Listing<'a> {
             };
             pairs.filter(|pair| pair[1] >= first).filter_map(both).collect()
         };
-        ready.into_par_iter().for_each(|(pair, earlier, later)| {
+        ready.into_par_iter().shared(1).for_each(|(pair, earlier, later)| {
             let overlaps = rules.overlaps(&earlier.0, &later.0);
             self.overlaps.lock().insert(pair, overlaps);
         });
@@ -109,7 +109,7 @@ impl Computation for Listing<'_> {
 
     fn add(&self, steps: &[OpenStep], tile: Tile) -> Result<()> {
         let rows = (0..steps.len() * tile.rows.len()).into_par_iter();
-        rows.with_min_len((1 << 20) / tile.cells.len() + 1).try_for_each(|row| {
+        rows.shared((1 << 20) / tile.cells.len() + 1).try_for_each(|row| {
             let (number, level) = (row / tile.rows.len(), tile.rows.start + row % tile.rows.len());
             let labels = tile.row(0, number, level, &tile.cells);
             self.labels.check_absent(steps[number].step, labels.absent.as_deref())?;

@@ -11,6 +11,7 @@ pub(super) use self::plane::Plane;
 use self::smoothing::smooth;
 use super::criteria::Criteria;
 use crate::cubulation::{BLOCK_KEYS, Layout, STRIP_CELLS, STRIP_WORDS, Strip};
+use crate::resources::{Shared, is_alone};
 use crate::simd::{COMPACT_PADDING, accelerated};
 
 pub(super) const BLOCK_WORDS: usize = BLOCK_KEYS / 64;
@@ -43,7 +44,8 @@ impl Marks {
 impl Mask {
     /// The threads that make one together.
     pub(super) fn n_shares(layout: &Layout) -> usize {
-        (layout.strips.len() / MIN_SHARE).clamp(1, rayon::current_num_threads().min(MOST_SHARES))
+        let threads = if is_alone() { 1 } else { rayon::current_num_threads() };
+        (layout.strips.len() / MIN_SHARE).clamp(1, threads.min(MOST_SHARES))
     }
 
     /// The keys of the cells whose bits are set.
@@ -51,7 +53,7 @@ impl Mask {
         let strips = &layout.strips;
         let share = strips.len().div_ceil(Self::n_shares(layout));
         let unite = |mut all: Vec<RoaringBitmap>, part: Vec<RoaringBitmap>| {
-            all.par_iter_mut().zip(part).with_min_len(256).for_each(|(all, part)| *all |= part);
+            all.par_iter_mut().zip(part).shared(256).for_each(|(all, part)| *all |= part);
             all
         };
         let shares = strips.par_chunks(share).zip(bits.par_chunks(share * STRIP_WORDS));
@@ -65,7 +67,7 @@ impl Mask {
 
     fn of_words(layout: &Layout, words: &mut [u64]) -> Self {
         let of_block = |words| container(layout, bytemuck::cast_slice_mut(words));
-        Self(words.par_chunks_mut(BLOCK_WORDS).with_min_len(MIN_SHARE).map(of_block).collect())
+        Self(words.par_chunks_mut(BLOCK_WORDS).shared(MIN_SHARE).map(of_block).collect())
     }
 }
 

@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use super::{BLOCK_WORDS, Mask, dense};
 use crate::cubulation::{Connectivity, Layout, ROW_KEYS, STRIP_WORDS};
 use crate::label::Criteria;
+use crate::resources::Shared;
 use crate::simd::accelerated;
 
 const ROW_WORDS: usize = ROW_KEYS as usize / 64;
@@ -87,7 +88,7 @@ fn grow(
         (_, Connectivity::Vertex) => grow_block::<true, true>,
     };
     let blocks = words.par_chunks(BLOCK_WORDS).zip(known.par_chunks(BLOCK_WORDS));
-    let blocks = blocks.zip(out.par_chunks_mut(BLOCK_WORDS)).with_min_len(BATCH);
+    let blocks = blocks.zip(out.par_chunks_mut(BLOCK_WORDS)).shared(BATCH);
     blocks.for_each(|((words, known), out)| in_block(words, known, out));
 
     let (entries, mut start) = (&layout.contacts(connectivity).seam_entries, 0);
@@ -136,7 +137,7 @@ pub(super) fn smooth(
         }
     }
     let strips = layout.strips.par_iter().zip(foreground.par_chunks_mut(STRIP_WORDS));
-    strips.with_min_len(BATCH).for_each(|(strip, bits)| strip.read_bits(&words, bits));
+    strips.shared(BATCH).for_each(|(strip, bits)| strip.read_bits(&words, bits));
     if let Some(last) = foreground.last_mut() {
         *last &= u64::MAX >> (layout.n_cells().wrapping_neg() % 64);
     }

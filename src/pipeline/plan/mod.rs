@@ -14,6 +14,8 @@ use crate::error::Result;
 const REQUESTS: usize = 64;
 /// Values that keep a thread busy long enough for the pause between steps not to matter.
 const VALUES_PER_THREAD: usize = 8 << 20;
+/// Finishing a step takes no more than one part in so many of its time.
+const FINISHING_SHARE: usize = 16;
 const WAITING_BYTES: usize = 16 << 20;
 
 /// How much of each kind may be in flight.
@@ -21,6 +23,8 @@ pub(super) struct Plan {
     /// Steps that are read together, because they share chunks of the first source.
     pub batch: usize,
     pub steps: usize,
+    /// Whether the other steps keep all threads busy while one thread finishes a step.
+    pub hides_finishing: bool,
     pub tasks: usize,
     pub tiles_per_task: usize,
     /// Chunks fetched ahead of the tasks. Local files are read by the tasks themselves.
@@ -96,11 +100,12 @@ impl Plan {
         let batch = early_batch.unwrap_or_else(|| batch(&mut spare));
         let busy = (threads * VALUES_PER_THREAD).div_ceil(sizes.step_values).min(16 * threads);
         // While one step is numbered and encoded, the next must keep all threads busy.
-        let busy = busy + threads.div_ceil(8).min(busy) - usize::from(threads <= 2);
+        let busy = busy + threads / 8;
         let steps = batch - 1 + spare.grant(busy, demands.step, 1);
         Self {
             batch,
             steps,
+            hides_finishing: steps > batch + threads / FINISHING_SHARE,
             tasks,
             tiles_per_task: sizes.tiles_per_task,
             read_ahead,
