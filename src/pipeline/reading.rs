@@ -90,9 +90,7 @@ impl<C: Computation> Reading<'_, C> {
         let (to_fetch, fetches) = bounded(0);
         self.failure.stages(|stages| {
             stages.spawn(move || self.order_reads(steps, &to_admit, &to_fetch));
-            for fetches in std::iter::repeat_n(fetches, self.plan.read_ahead) {
-                stages.spawn(move || self.fetch_ahead(&fetches));
-            }
+            stages.spawn_many(self.plan.read_ahead, move || self.fetch_ahead(&fetches));
             workers
                 .pool
                 .in_place_scope(|pool| self.failure.watch(|| self.admit(pool, reads, results)));

@@ -71,6 +71,7 @@ impl<'a> Failure<'a> {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Stages<'scope, 'env> {
     threads: &'scope std::thread::Scope<'scope, 'env>,
     failure: &'env Failure<'env>,
@@ -84,6 +85,22 @@ impl<'scope> Stages<'scope, '_> {
         failure.watch(|| {
             started.map(drop).map_err(|error| Error::storage("start", "a thread", error))
         });
+    }
+
+    /// Runs a stage on so many threads, which start each other so that the caller need not wait.
+    pub fn spawn_many(
+        self,
+        count: usize,
+        stage: impl FnOnce() -> Result<()> + Clone + Send + 'scope,
+    ) {
+        if count > 0 {
+            self.spawn(move || {
+                for half in [count / 2, (count - 1) / 2] {
+                    self.spawn_many(half, stage.clone());
+                }
+                stage()
+            });
+        }
     }
 }
 

@@ -21,6 +21,9 @@ use crate::resources::Workers;
 const MANY_STEPS: usize = 32;
 const SMALL_BYTES: usize = 256 << 10;
 
+/// More threads would only wait for each other at a local disk.
+const LOCAL_WRITERS: usize = 32;
+
 /// That may wait for the marking.
 const MESSAGES: usize = 4096;
 
@@ -117,11 +120,12 @@ impl<S: Sink> Writing<'_, S> {
             self.room.store(self.plan.waiting_bytes, Relaxed);
         }
         let writers = self.plan.objects.min(n_steps * self.sink.n_objects());
+        let writers =
+            if self.sink.store().has_latency() { writers } else { writers.min(LOCAL_WRITERS) };
         self.failure.stages(|stages| {
             stages.spawn(move || self.mark(&finished));
-            for (writes, to_mark) in std::iter::repeat_n((writes, to_mark.clone()), writers) {
-                stages.spawn(move || self.write(&writes, &to_mark));
-            }
+            let written = to_mark.clone();
+            stages.spawn_many(writers, move || self.write(&writes, &written));
             let (to_write, to_mark) = (&{ to_write }, &{ to_mark });
             let encode =
                 |pool: &_| self.failure.watch(|| self.encode(pool, results, to_write, to_mark));

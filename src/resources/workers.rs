@@ -1,5 +1,9 @@
 //! The threads that compute.
 
+use std::fmt::Display;
+
+use rayon::ThreadBuilder;
+
 use super::buffers::Keeping;
 use super::ledger::DATA_ONLY_BYTES;
 use super::limits::memory_budget;
@@ -56,6 +60,18 @@ impl Threads {
     }
 }
 
+/// Starts one thread, which starts the others, so that the job need not wait for them all. If the
+/// system refuses those, the rest do their share.
+fn start(mut threads: Vec<ThreadBuilder>) -> std::io::Result<()> {
+    let Some(own) = threads.pop() else { return Ok(()) };
+    let run = move || {
+        let half = threads.split_off(threads.len() / 2);
+        let _ = start(half).and(start(threads));
+        own.run();
+    };
+    std::thread::Builder::new().stack_size(STACK_BYTES).spawn(run).map(drop)
+}
+
 pub(crate) struct Workers {
     pub pool: rayon::ThreadPool,
     _keeping: Keeping,
@@ -69,10 +85,17 @@ impl Workers {
 
     pub fn new(Threads { granted, .. }: Threads) -> Result<Self> {
         let keeping = Keeping::new();
-        let pool =
-            rayon::ThreadPoolBuilder::new().num_threads(granted).stack_size(STACK_BYTES).build();
-        pool.map(|pool| Self { pool, _keeping: keeping })
-            .map_err(|error| Error::storage("start", format_args!("{granted} threads"), error))
+        let failed =
+            |error: &dyn Display| Error::storage("start", format_args!("{granted} threads"), error);
+        let mut threads = Vec::new();
+        let list = |thread| {
+            threads.push(thread);
+            Ok(())
+        };
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(granted).spawn_handler(list).build();
+        let pool = pool.map_err(|error| failed(&error))?;
+        start(threads).map_err(|error| failed(&error))?;
+        Ok(Self { pool, _keeping: keeping })
     }
 
     pub fn count(&self) -> usize {

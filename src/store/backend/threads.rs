@@ -1,6 +1,7 @@
 //! Threads that wait for storage.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread::{Builder, Scope};
 
 use parking_lot::Mutex;
 
@@ -60,22 +61,37 @@ fn on_threads<I: Sync, T: Send>(
         results.lock().push((at, result));
         true
     };
-    std::thread::scope(|scope| {
-        let (most, do_next, mut started) = (&most, &do_next, 1);
-        loop {
-            while started < items.len().min(most()) {
-                let number = started;
-                let help = move || while number < most() && do_next() {};
-                // If the system refuses a thread, the others do its share.
-                let _ = std::thread::Builder::new().spawn_scoped(scope, help);
-                started += 1;
-            }
-            if !do_next() {
-                break;
-            }
-        }
-    });
+    let is_wanted =
+        |number: usize| number < most().min(items.len()) && next.load(Relaxed) < items.len();
+    let crew = Crew { started: 1.into(), is_wanted: &is_wanted, do_next: &do_next };
+    std::thread::scope(|scope| crew.work(scope, 0));
     let mut results = results.into_inner();
     results.sort_by_key(|&(at, _)| at);
     results.into_iter().map(|(_, result)| result).collect()
+}
+
+/// Threads that start each other for as long as there is work for more.
+struct Crew<'a> {
+    started: AtomicUsize,
+    /// Of the thread with a number.
+    is_wanted: &'a (dyn Fn(usize) -> bool + Sync),
+    /// Says whether there was an item left.
+    do_next: &'a (dyn Fn() -> bool + Sync),
+}
+
+impl Crew<'_> {
+    fn work<'scope>(&'scope self, scope: &'scope Scope<'scope, '_>, number: usize) {
+        let one_more = |started: usize| (self.is_wanted)(started).then_some(started + 1);
+        while number == 0 || (self.is_wanted)(number) {
+            for helper in
+                (0..2).map_while(|_| self.started.fetch_update(Relaxed, Relaxed, one_more).ok())
+            {
+                // If the system refuses a thread, the others do its share.
+                let _ = Builder::new().spawn_scoped(scope, move || self.work(scope, helper));
+            }
+            if !(self.do_next)() {
+                return;
+            }
+        }
+    }
 }
