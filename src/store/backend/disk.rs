@@ -24,6 +24,8 @@ use crate::store::room;
 
 /// Fewer files or folders are synced one by one, which does not wait for other people's writes.
 const MANY: usize = 16;
+/// The calls to a local disk that are worth a thread.
+const SHARE: usize = 16;
 
 /// A lock is held for moments. After pauses that add up to two seconds, its holder has stalled.
 const LONGEST_PAUSE_MS: u64 = 64;
@@ -56,13 +58,13 @@ fn stamp(file: &fs::Metadata) -> Stamp {
 impl Disk {
     pub fn new(root: &Path, control: &Control) -> Self {
         // Drops a trailing slash, which would hide a file.
-        let root = root.components().collect();
+        let root: PathBuf = root.components().collect();
         Self {
+            temporaries: Temporaries::new(&root),
             root,
             control: control.clone(),
             unsynced: Mutex::default(),
             flushing: Mutex::default(),
-            temporaries: Temporaries::new(),
             is_on_network: OnceLock::new(),
         }
     }
@@ -106,8 +108,11 @@ impl Disk {
     /// folder take turns. But the store's top folder stands in for those right below it, which may
     /// be too large to sweep every night.
     fn staging_folder(&self, key: &str) -> PathBuf {
-        let is_near_top = !key.is_empty() && key.matches('/').count() < 2;
-        if is_near_top { self.root.clone() } else { parent(&self.path(key)) }
+        match key.rsplit_once('/') {
+            Some((folder, _)) if folder.contains('/') => self.root.join(folder),
+            _ if key.is_empty() => parent(&self.root),
+            _ => self.root.clone(),
+        }
     }
 
     /// Says whether `name` gave a temporary file its name. It may have been swept away.
@@ -134,7 +139,7 @@ impl Disk {
     }
 
     /// Renames under a lock on the old file, so that two jobs cannot both replace it.
-    fn swap(&self, temporary: Temporary, key: &str, old: &Object) -> io::Result<bool> {
+    fn swap(&self, temporary: &Temporary, key: &str, old: &Object) -> io::Result<bool> {
         let target = &self.path(key);
         let file = File::options().read(true).write(true).open(target)?;
         if !self.lock(&file) {
@@ -167,6 +172,16 @@ impl Disk {
         }
         false
     }
+}
+
+/// Maps short calls to a local disk over `items`, on as many threads as they are worth.
+fn in_shares<I: Sync, T: Send>(
+    items: &[I],
+    call: impl Fn(&I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    let shares: Vec<&[I]> = items.chunks(SHARE).collect();
+    let all = concurrently(&shares, |share| share.iter().map(&call).collect::<Result<Vec<_>>>())?;
+    Ok(all.into_iter().flatten().collect())
 }
 
 fn parent(path: &Path) -> PathBuf {
@@ -242,18 +257,23 @@ impl Backend for Disk {
         };
         let temporaries = match self.file_system_for(all.len()) {
             Some(file_system) => {
-                let staged = all.iter().map(|one| stage(one, false)).collect::<Result<Vec<_>>>()?;
+                let staged = in_shares(all, |one| stage(one, false))?;
                 file_system.sync().map_err(self.failed("sync", "")).map(|()| staged)?
             }
             None => concurrently(all, |one| stage(one, true))?,
         };
-        let publish = |(one, temporary): (&Replacement, Temporary)| {
+        let publish = |(one, temporary): &(&Replacement, Temporary)| {
             self.publish(&one.key, |target| match &one.old {
                 Some(old) => self.swap(temporary, &one.key, old),
                 None => temporary.create(target),
             })
         };
-        all.iter().zip(temporaries).map(publish).collect()
+        let staged: Vec<_> = all.iter().zip(temporaries).collect();
+        if self.has_latency() {
+            concurrently(&staged, publish)
+        } else {
+            in_shares(&staged, publish)
+        }
     }
 
     /// Between files the kernel copies, or shares the blocks where the file system can.
@@ -307,13 +327,12 @@ impl Backend for Disk {
             }
             _ => Ok(()),
         };
-        let shares: Vec<&[PathBuf]> =
-            folders.chunks(if self.has_latency() { 1 } else { 16 }).collect();
-        concurrently(&shares, |share| share.iter().try_for_each(sync)).map(drop)
+        if self.has_latency() { concurrently(&folders, sync) } else { in_shares(&folders, sync) }
+            .map(drop)
     }
 
     fn sweep(&self) {
-        self.temporaries.sweep_from(&self.root);
+        self.temporaries.sweep_all();
     }
 
     fn has_latency(&self) -> bool {
