@@ -25,13 +25,17 @@ const MORE_KEPT_BYTES: usize = 28;
 pub(crate) type Lend<'a> =
     dyn Fn(Range<usize>, &mut dyn FnMut(Patch)) -> Result<()> + Send + Sync + 'a;
 
+type LoadVertices<'a> = dyn Fn() -> Result<Vec<Point>> + Send + Sync + 'a;
+
 /// What a grid knows about its cells.
 pub(crate) struct GridCells<'a> {
     pub surface: Surface,
     pub spans: [Span; 2],
     pub n_cells: usize,
-    /// Empty if each patch brings its own.
+    /// Empty if each patch brings its own, or if they are to be loaded.
     pub vertices: Cow<'a, [Point]>,
+    pub load_vertices: Option<Box<LoadVertices<'a>>>,
+    pub loaded_vertices: OnceLock<Vec<Point>>,
     pub split_sides: Cow<'a, [SplitSide]>,
     pub known: Known,
     /// The cells to borrow at a time: a whole number of strips.
@@ -70,7 +74,8 @@ impl GridCells<'_> {
     }
 
     pub fn bytes_to_keep(&self) -> usize {
-        let is_plain = self.surface.is_sphere() && !self.vertices.is_empty();
+        let is_plain =
+            self.load_vertices.is_some() || (self.surface.is_sphere() && !self.vertices.is_empty());
         self.n_cells * (KEPT_BYTES + if is_plain { 0 } else { MORE_KEPT_BYTES })
     }
 
@@ -82,7 +87,8 @@ impl GridCells<'_> {
     /// What the corners of these cells point to.
     #[inline(always)]
     pub(super) fn points<'c>(&'c self, cells: &'c Cells) -> Option<&'c [Point]> {
-        let points = if cells.vertices.is_empty() { &self.vertices[..] } else { &cells.vertices };
+        let all = self.loaded_vertices.get().map_or(&self.vertices[..], Vec::as_slice);
+        let points = if cells.vertices.is_empty() { all } else { &cells.vertices };
         self.known.vertices.then_some(points)
     }
 
@@ -123,9 +129,14 @@ impl GridCells<'_> {
         &self.split_sides[from..to.max(from)]
     }
 
-    /// Works out all strips once, for many passes.
-    pub fn keep(&self) -> Result<()> {
-        if self.kept.get().is_none() {
+    /// Must come before any shapes are found. With `keeps`, it works out all strips for many passes.
+    pub fn load(&self, keeps: bool) -> Result<()> {
+        if let Some(load) =
+            self.load_vertices.as_ref().filter(|_| self.loaded_vertices.get().is_none())
+        {
+            let _ = self.loaded_vertices.set(load()?);
+        }
+        if keeps && self.kept.get().is_none() {
             let own = |cells: Cells| Cells {
                 neighbours: cells.neighbours.into_owned().into(),
                 corners: cells.corners.into_owned().into(),

@@ -1,5 +1,6 @@
 //! Opens what a grid knows about its cells, and says what it does not.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -37,13 +38,18 @@ pub(super) fn open<'a>(
     let (details, n_cells) = (&grid.details, grid.n_cells());
     let each = if details.stored().is_some() { 8 + 8 * usize::from(has_variables) } else { 0 };
     let charge = control.ledger.charge(grid_bytes + each * n_cells)?;
-    let vertices = details.vertices()?;
+    // Only a plane needs them before the first labels are read.
+    let loads_later = details.stored().is_some() && grid.surface.is_sphere();
+    let vertices = if loads_later { Cow::default() } else { details.vertices()? };
+    let load = || details.vertices().map(Cow::into_owned);
     let mut cells = GridCells {
         surface: grid.surface,
         spans: Span::of(&grid.surface, &vertices),
         n_cells,
         block: details.cells_to_lend(),
         vertices,
+        load_vertices: if loads_later { Some(Box::new(load)) } else { None },
+        loaded_vertices: OnceLock::new(),
         split_sides: details.split_sides()?,
         known: details.known()?,
         lend: lender(grid, control)?,

@@ -1,9 +1,11 @@
 //! The phases of measuring: bring the table in step with its labels, and measure what is left.
 
+use std::sync::OnceLock;
+
 use super::measuring::Measuring;
 use super::{MeasureJob, geometry};
 use crate::control::WarningKind;
-use crate::error::Result;
+use crate::error::{Error, Result, catching};
 use crate::input::field::{Aligned, Order, plausibility};
 use crate::jobs::run::{Run, Spread};
 use crate::jobs::tasks::{Phase, Ran, Task};
@@ -172,8 +174,17 @@ impl Phases<'_> {
             self.engine.least_bytes()?,
             control,
         );
-        let keepers = kept.as_ref().map(|_| workers);
-        let sink = |steps: &[usize]| TableSink::new(table, shapes, steps, keepers, control);
-        self.engine.run(steps, &self.measuring, sink)
+        if steps.is_empty() {
+            return Ok(Totals::default());
+        }
+        // The geometry is loaded while the first labels are read.
+        let loaded = OnceLock::new();
+        let load = || shapes.grid.iter().try_for_each(|grid| grid.load(kept.is_some()));
+        let await_geometry = || Result::clone(loaded.wait());
+        let sink = |steps: &[usize]| TableSink::new(table, shapes, steps, &await_geometry, control);
+        workers.pool.in_place_scope(|pool| {
+            pool.spawn(|_| drop(loaded.set(catching(Error::Internal, load))));
+            self.engine.run(steps, &self.measuring, sink)
+        })
     }
 }

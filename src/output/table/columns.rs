@@ -128,10 +128,11 @@ impl<'a> TableColumns<'a> {
 
     /// The rows of some steps, each with the shapes of its labels.
     pub fn rows(&self, steps: &[(usize, &Measured, &[Shape])]) -> Vec<Column> {
+        let n_rows = steps.iter().map(|one| one.2.len()).sum();
         let of_column = |(column, source): &(Column, Source)| {
             let mut column = column.clone();
             for &(step, measured, shapes) in steps.iter().filter(|one| !one.1.volumes.is_empty()) {
-                column.cells.extend(self.cells(source, step, measured, shapes));
+                column.cells.extend_to(self.cells(source, step, measured, shapes), n_rows);
             }
             column
         };

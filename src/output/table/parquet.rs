@@ -80,14 +80,23 @@ impl Cells {
     }
 
     pub fn extend(&mut self, more: Self) {
+        self.extend_to(more, 0);
+    }
+
+    /// The same, with room for so many rows in all.
+    pub fn extend_to(&mut self, more: Self, n_rows: usize) {
+        fn append<T>(all: &mut Vec<T>, more: Vec<T>, n_rows: usize) {
+            all.reserve(n_rows.saturating_sub(all.len()));
+            all.extend(more);
+        }
         match (self, more) {
             (Self::Integer(all), Self::Integer(more))
             | (Self::Count(all), Self::Count(more))
-            | (Self::Timestamp(all), Self::Timestamp(more)) => all.extend(more),
-            (Self::Float(all), Self::Float(more)) => all.extend(more),
-            (Self::Flag(all), Self::Flag(more)) => all.extend(more),
-            (Self::Text(all), Self::Text(more)) => all.extend(more),
-            (Self::Word(all, _), Self::Word(more, _)) => all.extend(more),
+            | (Self::Timestamp(all), Self::Timestamp(more)) => append(all, more, n_rows),
+            (Self::Float(all), Self::Float(more)) => append(all, more, n_rows),
+            (Self::Flag(all), Self::Flag(more)) => append(all, more, n_rows),
+            (Self::Text(all), Self::Text(more)) => append(all, more, n_rows),
+            (Self::Word(all, _), Self::Word(more, _)) => append(all, more, n_rows),
             _ => unreachable!("a column has one type"),
         }
     }

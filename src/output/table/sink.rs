@@ -9,7 +9,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::measure::{Measured, Shapes};
 use crate::output::{Encoded, Finished, Gathered, Journal, Sink};
-use crate::resources::{Charge, Workers};
+use crate::resources::Charge;
 use crate::store::Store;
 
 pub(crate) struct MeasuredStep {
@@ -30,18 +30,17 @@ pub(crate) struct TableSink<'a> {
     shapes: &'a Shapes<'a>,
     journal: Journal<'a>,
     parts: Mutex<BTreeMap<usize, Gathering>>,
-    /// Those that work out the geometry of all cells, if it is to be kept and is not yet.
-    keepers: Mutex<Option<&'a Workers>>,
+    await_geometry: &'a (dyn Fn() -> Result<()> + Sync),
     control: &'a Control,
 }
 
 impl<'a> TableSink<'a> {
-    /// A sink for these rising steps. With `keepers`, the geometry stays from part to part.
+    /// A sink for these rising steps. No shapes are found before `await_geometry` has returned.
     pub fn new(
         table: &'a Table<'a>,
         shapes: &'a Shapes<'a>,
         steps: &[usize],
-        keepers: Option<&'a Workers>,
+        await_geometry: &'a (dyn Fn() -> Result<()> + Sync),
         control: &'a Control,
     ) -> Self {
         let expect = |steps: &[usize]| {
@@ -51,23 +50,7 @@ impl<'a> TableSink<'a> {
             )
         };
         let parts = Mutex::new(table.by_part(steps).map(expect).collect());
-        Self {
-            table,
-            shapes,
-            journal: table.journal(control),
-            parts,
-            keepers: keepers.into(),
-            control,
-        }
-    }
-
-    /// Returns when the geometry is there, whichever thread has begun it.
-    fn keep_cells(&self) -> Result<()> {
-        let mut keepers = self.keepers.lock();
-        keepers
-            .take()
-            .zip(self.shapes.grid.as_ref())
-            .map_or(Ok(()), |(workers, grid)| workers.run(|| grid.keep()))
+        Self { table, shapes, journal: table.journal(control), parts, await_geometry, control }
     }
 }
 
@@ -78,10 +61,6 @@ impl Sink for TableSink<'_> {
 
     fn store(&self) -> &Store {
         &self.table.parts.store
-    }
-
-    fn prepare(&self, _: &Workers, _: &Control) -> Result<()> {
-        self.keep_cells()
     }
 
     fn gather(
@@ -98,7 +77,7 @@ impl Sink for TableSink<'_> {
         if steps.len() < *n_expected {
             return Ok(Gathered::Nothing);
         }
-        self.keep_cells()?;
+        (self.await_geometry)()?;
         steps.sort_unstable_by_key(|one| one.finished.step);
         Ok(Gathered::Unit(std::mem::take(steps).into()))
     }
