@@ -96,7 +96,8 @@ impl<'a> Tracker<'a> {
         places: &mut [usize],
         parents: &mut [usize],
     ) -> Vec<(Link, usize)> {
-        let (step, tracks, mut links) = (self.next_step, &mut self.book.tracks, Vec::new());
+        let mut links = Vec::with_capacity(contacts.overlaps.iter().map(Vec::len).sum());
+        let (step, tracks) = (self.next_step, &mut self.book.tracks);
         for (earlier_step, overlaps) in self.rules.partners(step).zip(&contacts.overlaps) {
             let (ends, first) =
                 (&mut self.loose_ends[earlier_step - self.rules.window(step).start], links.len());

@@ -155,7 +155,7 @@ impl<'a> Phases<'a> {
                 own.bytes_read += found.totals.bytes_read;
                 for ComparedStep { step, signature, contacts } in found.steps {
                     if step == writer.next_step() && signature == self.signature(rules, step) {
-                        writer.add(&contacts)?;
+                        writer.add(contacts)?;
                     }
                 }
                 Ok(())
@@ -164,7 +164,7 @@ impl<'a> Phases<'a> {
         // All the steps, or those whose labels a worker found changed.
         let matched = matched.and_then(|()| {
             self.compare(attempt, rules, ids, writer.next_step()..end, |_, contacts| {
-                writer.add(&contacts).map(Some)
+                writer.add(contacts).map(Some)
             })
         });
         let stored = writer.finish(matched.is_err());

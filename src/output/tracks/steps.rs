@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use rayon::prelude::*;
+
 use super::state::State;
 use super::tables::{File, OF_OBJECTS, Tables, counts};
 use crate::error::{Error, Result, invalid};
@@ -18,54 +20,74 @@ pub(super) fn keys(first_step: usize) -> [String; 2] {
     [OBJECTS, LINKS].map(|table| format!("{table}/part-{first_step:08}.parquet"))
 }
 
-/// The rows of the steps that are to be the next part.
+/// The steps that are to be the next part. They become rows on the threads that encode them.
 #[derive(Default)]
 pub(super) struct StepRows {
-    objects: [Vec<i64>; 4],
-    links: [Vec<i64>; 5],
+    steps: Vec<(usize, StoredStep)>,
+    /// At least those of the longer table.
+    n_rows: usize,
 }
 
 impl StepRows {
-    /// `tracks` and `sizes` are by label.
-    pub fn add(&mut self, step: usize, tracks: &[u64], sizes: &[u64], links: &[Link]) {
-        fn push<const N: usize>(columns: &mut [Vec<i64>; N], row: [u64; N]) {
-            columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value as i64));
-        }
-        for label in (1..tracks.len()).filter(|&label| tracks[label] > 0) {
-            push(&mut self.objects, [step as u64, label as u64, tracks[label], sizes[label]]);
-        }
-        for &Link { earlier_step, overlap: Overlap { shared, earlier, later } } in links {
-            push(
-                &mut self.links,
-                [step as u64, later.into(), earlier_step as u64, earlier.into(), shared],
-            );
-        }
+    pub fn add(&mut self, step: usize, stored: StoredStep) {
+        self.n_rows += stored.tracks.len().saturating_sub(1).max(stored.links.len());
+        self.steps.push((step, stored));
     }
 
     pub fn len(&self) -> usize {
-        self.objects[0].len().max(self.links[0].len())
+        self.n_rows
     }
 
     /// Takes out the rows from a step on.
     pub fn split_off(&mut self, step: usize) -> Self {
-        fn later<const N: usize>(columns: &mut [Vec<i64>; N], step: usize) -> [Vec<i64>; N] {
-            let n_earlier = columns[0].partition_point(|&own| own < step as i64);
-            columns.each_mut().map(|column| column.split_off(n_earlier))
+        let mut later = Self::default();
+        for (step, stored) in self.steps.drain(self.steps.partition_point(|own| own.0 < step)..) {
+            later.add(step, stored);
         }
-        Self { objects: later(&mut self.objects, step), links: later(&mut self.links, step) }
+        self.n_rows -= later.n_rows;
+        later
+    }
+
+    /// `fill` appends the values that a step has in one of the columns.
+    fn columns<const N: usize>(
+        &self,
+        names: [&str; N],
+        fill: impl Fn(usize, usize, &StoredStep, &mut Vec<i64>) + Sync,
+    ) -> Vec<Column> {
+        let column = |(at, name)| {
+            let mut values = Vec::with_capacity(self.n_rows);
+            self.steps.iter().for_each(|(step, stored)| fill(at, *step, stored, &mut values));
+            Column::plain(name, Cells::Count(values))
+        };
+        names.into_par_iter().enumerate().map(column).collect()
     }
 
     pub fn encode(self, tables: &Tables, first_step: usize) -> Result<[File; 2]> {
         let [objects, links] = keys(first_step);
         let of_objects = || {
-            let steps = || self.objects[0].iter().map(|&step| step as usize);
+            let mut columns =
+                self.columns(OF_OBJECTS, |at, step, StoredStep { tracks, sizes, .. }, out| {
+                    let labels = (1..tracks.len()).filter(|&label| tracks[label] > 0);
+                    let row =
+                        |label: usize| [step as u64, label as u64, tracks[label], sizes[label]];
+                    out.extend(labels.map(|label| row(label)[at] as i64));
+                });
+            let steps = || columns[0].cells.integers().iter().map(|&step| step as usize);
             let coordinates: Vec<_> =
                 tables.coordinates.iter().map(|one| one.at(steps())).collect();
-            let mut columns = counts(OF_OBJECTS, self.objects);
             columns.splice(1..1, coordinates);
             tables.encode(objects, &columns)
         };
-        let both = rayon::join(of_objects, || tables.encode(links, &counts(OF_LINKS, self.links)));
+        let of_links = || {
+            let columns = self.columns(OF_LINKS, |at, step, stored, out| {
+                let row = |&Link { earlier_step, overlap: Overlap { shared, earlier, later } }| {
+                    [step as u64, later.into(), earlier_step as u64, earlier.into(), shared]
+                };
+                out.extend(stored.links.iter().map(|link| row(link)[at] as i64));
+            });
+            tables.encode(links, &columns)
+        };
+        let both = rayon::join(of_objects, of_links);
         Ok([both.0?, both.1?])
     }
 }

@@ -99,7 +99,7 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
         writer.catch_up()?;
         let (Folder { tables, state, .. }, rows) = (&*writer.folder, &mut writer.rows);
         steps::read(tables, state, writer.first_row..state.done, true, |step, stored| {
-            rows.add(step, &stored.tracks, &stored.sizes, &stored.links);
+            rows.add(step, stored);
             Ok(())
         })?;
         Ok(writer)
@@ -137,10 +137,10 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
     }
 
     /// Matches the next step, and returns the track of each of its labels.
-    pub fn add(&mut self, contacts: &Contacts) -> Result<Vec<u64>> {
+    pub fn add(&mut self, contacts: Contacts) -> Result<Vec<u64>> {
         let step = self.next_step();
-        let Matched { tracks, links } = self.tracker.add(contacts);
-        self.rows.add(step, &tracks, &contacts.sizes, &links);
+        let Matched { tracks, links } = self.tracker.add(&contacts);
+        self.rows.add(step, StoredStep { tracks: tracks.clone(), sizes: contacts.sizes, links });
         self.n_objects += tracks.iter().filter(|&&track| track > 0).count() as u64;
         let is_book_full = self.is_book_full()?;
         let is_due = is_book_full
