@@ -118,12 +118,7 @@ impl<'a> Computation for Labelling<'a> {
     type Outcome = (Step, Charge);
 
     fn prepare(&self) -> Result<()> {
-        let (layout, criteria) = (self.rule.grid.layout(self.control)?, self.rule.criteria);
-        rayon::join(
-            || layout.contacts(criteria.connectivity),
-            || criteria.smooths().then(|| layout.all_keys()),
-        );
-        self.rule.positions().map(drop)
+        self.rule.load(self.control)
     }
 
     fn take_read(&self, source: usize, file: usize, index: &[usize]) -> Option<Chunk> {

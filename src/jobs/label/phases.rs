@@ -50,7 +50,11 @@ impl Phases<'_> {
         }
         writer.relist(&progress)?;
         progress.reopened.extend(redone.iter().chain(&mending.damaged));
-        let mut selection = workers.run(|| selector.select(&progress, &mending.gaps))?;
+        let select = || selector.select(&progress, &mending.gaps);
+        // Finding the end of a new input takes a chunk and one thread. Errors will come again.
+        let is_new = self.writer.n_stored() == 0 && !run.has_cluster();
+        let load = || is_new.then(|| self.rule.load(control));
+        let mut selection = workers.run(|| rayon::join(select, load).0)?;
         let (mut steps, mut totals) = (selection.work.to_read(), Totals::default());
         let mut seen: BTreeSet<usize> = selection.unchanged.iter().copied().collect();
         let mut doubts = Vec::new();

@@ -65,6 +65,16 @@ impl<'a> Rule<'a> {
         std::iter::once(Source::stepping(lead, levels.clone())).chain(others).collect()
     }
 
+    /// Loads all that labelling needs of the grid, unless it is there.
+    pub fn load(&self, control: &Control) -> Result<()> {
+        let (layout, criteria) = (self.grid.layout(control)?, self.criteria);
+        rayon::join(
+            || layout.contacts(criteria.connectivity),
+            || criteria.smooths().then(|| layout.all_keys()),
+        );
+        self.positions().map(drop)
+    }
+
     pub fn positions(&self) -> Result<&Positions> {
         if let Some(positions) = self.positions.get() {
             return Ok(positions);
