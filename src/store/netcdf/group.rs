@@ -76,14 +76,14 @@ impl Container for NetCdf {
         self.with_variable(path, |variable, path, string_len| {
             let (header, dtype) = (header(variable, string_len), dtype(variable, string_len)?);
             let shape = header.shape.clone();
-            let chunks = if !dtype.is_numeric() || shape.is_empty() {
-                shape.iter().map(|&len| len.max(1)).collect()
+            let stored = if !dtype.is_numeric() || shape.is_empty() {
+                Some(shape.iter().map(|&len| len.max(1)).collect())
             } else if file.is_classic {
-                pieces(&shape)
+                None
             } else {
-                let stored = file.read(|snapshot| snapshot.stored_chunks(&path, dtype))?;
-                stored.unwrap_or_else(|| pieces(&shape))
+                file.read(|snapshot| snapshot.stored_chunks(&path, dtype))?
             };
+            let (is_chunked, chunks) = (stored.is_some(), stored.unwrap_or_else(|| pieces(&shape)));
             check_limits(&shape, &chunks, dtype.size())?;
             room::check(dtype.size()).map_err(Error::Invalid)?;
             let fill = header.attrs.map.get("_FillValue").cloned().unwrap_or(default_fill(dtype));
@@ -95,6 +95,7 @@ impl Container for NetCdf {
                 dtype,
                 shape,
                 chunks: chunks.clone(),
+                is_chunked,
                 is_unlimited,
             });
             Ok(Array { header, dtype, chunks, fill, place, is_far, shows_absence, source })

@@ -4,6 +4,7 @@
 //! can be part of one job.
 
 mod classic;
+mod contiguous;
 mod file;
 mod filters;
 mod group;

@@ -11,7 +11,10 @@ use netcdf_reader::classic::data::compute_record_stride;
 use netcdf_reader::{
     NcFile, NcGroup, NcMetadataMode, NcOpenOptions, NcReadable, NcSliceInfo, NcSliceInfoElem,
 };
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
+use super::contiguous::Contiguous;
 use super::layout::Layout;
 use super::ranges::Ranges;
 use super::{classic, filters};
@@ -26,6 +29,7 @@ pub(super) struct Selection {
     pub dtype: DType,
     pub region: Vec<Range<usize>>,
     pub chunk_bytes: usize,
+    pub is_chunked: bool,
 }
 
 pub(super) struct Snapshot {
@@ -35,6 +39,8 @@ pub(super) struct Snapshot {
     /// From before its first read.
     pub begun: Instant,
     file: NcFile,
+    /// By path, for the variables that have been looked up.
+    contiguous: Mutex<FxHashMap<String, Option<Contiguous>>>,
     /// What a compressed chunk may unpack to. The reader does not tell our filters.
     chunk_limit: Arc<AtomicUsize>,
 }
@@ -82,7 +88,7 @@ impl Snapshot {
         let copies = if file.as_classic().is_some() { 4 } else { 5 };
         ranges.end_parsing(copies * layout.parsed_bytes)?;
         let (ranges, chunk_limit) = (ranges.clone(), chunk_limit.clone());
-        Ok(Self { ranges, root, layout, begun, file, chunk_limit })
+        Ok(Self { ranges, root, layout, begun, file, contiguous: Mutex::default(), chunk_limit })
     }
 
     pub fn is_classic(&self) -> bool {
@@ -92,7 +98,11 @@ impl Snapshot {
     /// The shape of a variable's chunks in NetCDF-4, if it has any.
     pub fn stored_chunks(&self, path: &str, dtype: DType) -> Result<Option<Vec<usize>>> {
         let chunks = guarded(&self.ranges, || {
-            Hdf5File::from_storage(self.ranges.clone())?.dataset(path).map(|found| found.chunks())
+            let file = Hdf5File::from_storage(self.ranges.clone())?;
+            let dataset = file.dataset(path)?;
+            let found = Contiguous::of(&file, &dataset, dtype)?;
+            self.contiguous.lock().insert(path.to_owned(), found);
+            Ok::<_, hdf5_reader::error::Error>(dataset.chunks())
         })?;
         let chunks = chunks.map(|lens| lens.iter().map(|&len| len as usize).collect::<Vec<_>>());
         let bytes = chunks.iter().flatten().fold(dtype.size(), |all, &len| all.saturating_mul(len));
@@ -120,12 +130,20 @@ impl Snapshot {
 
     /// In NetCDF-4 text is read whole, whatever the region.
     pub fn read(&self, wanted: &Selection) -> Result<Values> {
-        let Selection { path, dtype, region, chunk_bytes } = wanted;
+        let Selection { path, dtype, region, chunk_bytes, is_chunked } = wanted;
         filters::LIKELY_BYTES.set(*chunk_bytes);
         if let Some(variable) = self.root.variable(path).filter(|_| self.is_classic()) {
             let record_bytes =
                 guarded(&self.ranges, || compute_record_stride(&self.root.variables))?;
             return classic::read(&self.ranges, variable, record_bytes, *dtype, region);
+        }
+        if !is_chunked && !self.contiguous.lock().contains_key(path) {
+            self.stored_chunks(path, *dtype)?;
+        }
+        let stretch =
+            self.contiguous.lock().get(path).and_then(|found| found.as_ref()?.stretch(region));
+        if let Some(Range { start, end }) = stretch {
+            return self.ranges.read(start, end - start).map(Values::Raw);
         }
         guarded(&self.ranges, || match *dtype {
             DType::I8 => self.numbers::<i8>(wanted),

@@ -37,6 +37,8 @@ pub(super) struct Variable {
     pub dtype: DType,
     pub shape: Vec<usize>,
     pub chunks: Vec<usize>,
+    /// If not, those are only [`pieces`].
+    pub is_chunked: bool,
     pub is_unlimited: Vec<bool>,
 }
 
@@ -76,8 +78,13 @@ impl ChunkSource for Variable {
         let region: Vec<_> = index.iter().zip(&self.chunks).zip(&self.shape).map(extent).collect();
         let lens: Vec<usize> = region.iter().map(ExactSizeIterator::len).collect();
         let chunk_bytes = self.chunks.iter().product::<usize>() * self.dtype.size();
-        let selection =
-            Selection { path: self.path.clone(), dtype: self.dtype, region, chunk_bytes };
+        let selection = Selection {
+            path: self.path.clone(),
+            dtype: self.dtype,
+            region,
+            chunk_bytes,
+            is_chunked: self.is_chunked,
+        };
         let damaged =
             |cause| Error::damaged(format_args!("the chunk {}", self.describe(index)), cause);
         // The reader holds the stored bytes, the unpacked ones and the result.
