@@ -156,6 +156,14 @@ def rechunked(field: Path, chunks: tuple[int, ...]) -> Path:
     return path
 
 
+def in_blosc(field: Path) -> Path:
+    """As xarray writes Zarr v2 by default: shuffled, and in LZ4."""
+    path = field.with_name("blosc.zarr")
+    if not path.exists():
+        save(xr.open_zarr(field).drop_encoding(), path, zarr_format=2)
+    return path
+
+
 def as_references(field: Path) -> dict[str, Path]:
     """The same chunks as plain Zarr, zipped, and in one file behind references."""
     forms = {form: field.with_name(f"plain.{form}") for form in ["zarr", "zip", "json", "parq"]}

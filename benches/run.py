@@ -25,12 +25,14 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path[1:1] = [str(ROOT / "fixtures"), str(ROOT / "tests/python")]
 
 import cases  # noqa: E402
+from node import CORES, cores_worth  # noqa: E402
 from servers import Server  # noqa: E402
 from timing import (  # noqa: E402
     Timer,
     Words,
     binaries,
     case,
+    cpu_seconds,
     decoding,
     engine,
     fresh,
@@ -59,6 +61,8 @@ def floor() -> None:
         name: ratio(label(name), lambda name=name: decoding(case(name) / "field.zarr", "clc"), 11)
         for name in names
     }
+    blosc = cases.in_blosc(case("series") / "field.zarr")
+    times["series in Blosc-LZ4"] = ratio(label("series", field=blosc), lambda: decoding(blosc, "clc"), 11)
     table_row("time of `label` against only decoding its input", times)
     reports = {
         name: [json.loads(run(labelling(name, "--json"))) for _ in range(3)] for name in ["R2B8", "series"]
@@ -188,6 +192,31 @@ def threads() -> None:
         table_row(f"speed with {what}", gains)
 
 
+def node() -> None:
+    jobs = node_jobs()
+    of_steps = jobs["`label`, 16 steps of R2B8"]
+    figures = {"local disk": cores_worth(of_steps), "simulated Lustre": cores_worth(of_steps, True)}
+    table_row(f"cores' worth that `label` gets of {CORES} simulated ones, 16 steps of R2B8", figures)
+    figures = {name: cores_worth(words, rounds=5) for name, words in list(jobs.items())[1:]}
+    table_row("the same on the series", figures)
+    costs = {
+        name: ratio(*(lambda n=n: cpu_seconds([*words(), "--threads", n]) for n in (128, 2)), 5)
+        for name, words in jobs.items()
+    }
+    table_row("CPU time with `--threads 128` against 2", costs)
+
+
+def node_jobs() -> dict[str, Callable[[], Words]]:
+    field = cases.repeated(case("R2B8") / "field.zarr", 16)
+    run(labelling("series", output=fresh("kept.zarr")))
+    return {
+        "`label`, 16 steps of R2B8": lambda: labelling("R2B8", field=field),
+        "`label`": lambda: labelling("series"),
+        "`measure`": lambda: ["measure", "kept.zarr", "-o", fresh("table")],
+        "`track`": lambda: ["track", "kept.zarr", "-o", fresh("tracks")],
+    }
+
+
 def kernel() -> None:
     for command, name in [("kernel", "500k"), ("kernel", "R2B8"), ("hard", "500k")]:
         lines = [line.split(": ") for line in engine(command, case(name)).splitlines()]
@@ -313,13 +342,13 @@ def cluster() -> None:
         table_row(what, {"500k, 40 steps": ratio(spread, label("500k", field=field), 3)})
 
 
-def against(other: Path) -> None:
+def against(other: Path, names: list[str]) -> None:
     """Every kind of job, against another build of the command."""
 
     def both(words: Callable[[], Words]) -> float:
         return ratio(lambda: seconds(words()), lambda: seconds(words(), other), 5)
 
-    for name in ["46k", "500k", "series", "R2B8"]:
+    for name in names or ["46k", "500k", "series", "R2B8"]:
         run(labelling(name, output=fresh("kept.zarr")), other)
         variable = ["--field", case(name) / "field.zarr", "--var", "clc"]
         jobs = {
@@ -348,6 +377,7 @@ SECTIONS = [
     nests,
     steps,
     threads,
+    node,
     kernel,
     peers,
     measure,
@@ -363,6 +393,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS))
     parser.add_argument("--against", type=Path, metavar="BINARY", help="compare with another build instead")
+    parser.add_argument("--case", action="append", default=[], help="the cases for --against")
     arguments = parser.parse_args()
     other, by_name = (
         arguments.against and arguments.against.resolve(),
@@ -373,6 +404,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| what | case | measured |\n|---|---|---|")
     if other:
-        against(other)
+        against(other, arguments.case)
     for name in arguments.sections or ([] if other else by_name):
         by_name[name]()

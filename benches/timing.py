@@ -1,6 +1,7 @@
 """Runs the release build, and prints what it measures as rows of a Markdown table."""
 
 import json
+import resource
 import shutil
 import statistics
 import subprocess
@@ -43,17 +44,25 @@ def decoding(store: Path, *names: str) -> float:
     return sum(float(engine("decode", store, name)) for name in names)
 
 
-def run(words: Words, binary: Path | None = None) -> bytes:
+def run(words: Words, binary: Path | None = None, env: dict[str, str] | None = None) -> bytes:
     command = [binary or binaries()["cubulus"], *map(str, words)]
-    return subprocess.run(command, check=True, capture_output=True).stdout
+    return subprocess.run(command, check=True, capture_output=True, env=env).stdout
 
 
-def seconds(words: Words, binary: Path | None = None) -> float:
+def seconds(words: Words, binary: Path | None = None, env: dict[str, str] | None = None) -> float:
     """The wall time of one whole process."""
     subprocess.run(["sync"], check=True)
     started = time.perf_counter()
-    run(words, binary)
+    run(words, binary, env)
     return time.perf_counter() - started
+
+
+def cpu_seconds(words: Words) -> float:
+    """The user and system time of one whole process."""
+    binaries()
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    run(words)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
 
 
 def seconds_and_mib(words: Words) -> tuple[float, float]:
