@@ -15,11 +15,11 @@ from support import BINARY, FIXTURE, contents, label, label_words, run
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are read from /proc")
 
 
-def within(mebibytes, *words):
+def within(mebibytes, *words, threads=2):
     """Runs with a budget, and checks the peak. A child's peak starts from its parent's size."""
     probe = "import os,sys; _,s,u = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)"
     probe += "; print(os.waitstatus_to_exitcode(s), u.ru_maxrss)"
-    words = [BINARY, *map(str, words), "--threads", "2", "--memory", f"{mebibytes}MiB"]
+    words = [BINARY, *map(str, words), "--threads", str(threads), "--memory", f"{mebibytes}MiB"]
     done = subprocess.run([sys.executable, "-S", "-c", probe, *words], capture_output=True, text=True)
     status, kibibytes = map(int, done.stdout.split())
     assert kibibytes / 1024 <= 1.25 * mebibytes, done.stderr

@@ -251,7 +251,7 @@ def test_a_failure_while_small_steps_are_stored_together(grid, field, out, tmp_p
         failed = label(field, out, status=None, env=faults | {"FAULT_AT": str(nth)})
         if "injected" not in failed.stderr:
             break
-        assert failed.returncode == 1 and not list(out.glob(".cubulus-partial*"))
+        assert failed.returncode == 1 and not list(out.rglob(".cubulus-partial*"))
         assert_marks_are_true(out, want)
         label(field, out)
         assert contents(out) == contents(tmp_path / "once.zarr"), nth
