@@ -1,12 +1,13 @@
 //! Keeps what can be loaded again, for as long as the budget has room for it.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::ledger::Ledger;
+use super::shelf::Shelved;
 use crate::error::Result;
 
 /// The latest things that were loaded. Threads that want the same one wait for one load.
@@ -65,12 +66,6 @@ impl<K: PartialEq, T: Send + Sync + 'static> Cache<K, T> {
     }
 }
 
-trait Shelved: Send + Sync {
-    /// `None` if there is nothing, or if it is in use.
-    fn idle_since(&self) -> Option<Instant>;
-    fn release(&self);
-}
-
 impl<T: Send + Sync> Shelved for Slot<T> {
     fn idle_since(&self) -> Option<Instant> {
         let kept = self.try_lock()?;
@@ -79,28 +74,5 @@ impl<T: Send + Sync> Shelved for Slot<T> {
 
     fn release(&self) {
         drop(self.try_lock().and_then(|mut kept| kept.take()));
-    }
-}
-
-/// What all caches of a run hold.
-#[derive(Debug, Default)]
-pub(super) struct Shelf(Mutex<Vec<Weak<dyn Shelved>>>);
-
-impl Shelf {
-    fn add(&self, slot: Weak<dyn Shelved>) {
-        let mut slots = self.0.lock();
-        if slots.len() == slots.capacity() {
-            slots.retain(|slot| slot.strong_count() > 0);
-        }
-        slots.push(slot);
-    }
-
-    /// Lets go of what has been idle for longest, and says whether there was anything.
-    pub fn release_oldest(&self) -> bool {
-        let mut slots = self.0.lock();
-        let idle = |at: usize| Some((slots[at].upgrade()?.idle_since()?, at));
-        let Some((_, at)) = (0..slots.len()).filter_map(idle).min() else { return false };
-        slots.swap_remove(at).upgrade().inspect(|slot| slot.release());
-        true
     }
 }

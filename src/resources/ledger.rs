@@ -7,14 +7,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::cache::Shelf;
-use super::limits::memory_budget;
-use super::workers::Threads;
+use super::limits::{DATA_ONLY_BYTES, memory_budget};
+use super::shelf::Shelf;
+use super::threads::Threads;
 use super::{buffers, process};
 use crate::error::{Error, Result};
-
-/// No process fits in so little, so a budget up to this can only be meant for the job's data.
-pub(super) const DATA_ONLY_BYTES: usize = 4 << 20;
 
 /// What one input's metadata is taken to need, until one has been opened.
 const LIKELY_ENTRY_BYTES: usize = 4 << 20;

@@ -7,6 +7,9 @@ fn read(path: &Path) -> Option<String> {
     std::fs::read_to_string(path).ok()
 }
 
+/// No process fits in so little, so a budget up to this can only be meant for the job's data.
+pub(super) const DATA_ONLY_BYTES: usize = 4 << 20;
+
 /// The memory of this machine in bytes, or the least limit on this process if that is less.
 pub(crate) fn machine_memory() -> usize {
     static MEMORY: OnceLock<usize> = OnceLock::new();

@@ -6,6 +6,8 @@ mod ledger;
 mod limits;
 mod process;
 mod sharing;
+mod shelf;
+mod threads;
 mod workers;
 
 pub use buffers::Buffers;
@@ -15,4 +17,5 @@ pub(crate) use ledger::{Charge, Charged, Ledger};
 pub(crate) use limits::{is_allocation_limited, machine_memory, parse_size};
 pub(crate) use process::own_the_process;
 pub(crate) use sharing::{Shared, alone_if, is_alone};
-pub(crate) use workers::{Threads, Workers};
+pub(crate) use threads::Threads;
+pub(crate) use workers::Workers;
