@@ -112,6 +112,8 @@ fn damaged_stores_of_our_own() {
     for path in ["grid", "out"].map(|store| scratch.join(store).join("zarr.json")) {
         let root = document(&path);
         for _ in 0..60 {
+            // Or `label` would just restore it.
+            _ = std::fs::remove_file(path.with_file_name("n_components/records/copy-of-zarr.json"));
             std::fs::write(&path, spoil(&root, random).0.to_string()).unwrap();
             refused += [&job, "measure @/out -o @/table --overwrite", "info @/out"]
                 .iter()
