@@ -15,7 +15,7 @@ use super::room::{self, Promise};
 use super::values::{DType, Values, with_number};
 use crate::error::{Error, Result, catching, require};
 
-const MAX_DIMENSIONS: usize = 16;
+pub(crate) const MAX_DIMENSIONS: usize = 16;
 const MAX_ELEMENTS: usize = 1 << 60;
 pub(super) const MAX_CHUNK_BYTES: usize = 1 << 33;
 

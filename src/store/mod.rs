@@ -14,7 +14,9 @@ mod shuffle;
 mod values;
 pub(crate) mod zarr;
 
-pub(crate) use array::{Array, Chunk, Fetched, Header, c_strides, indices, overlap};
+pub(crate) use array::{
+    Array, Chunk, Fetched, Header, MAX_DIMENSIONS, c_strides, indices, overlap,
+};
 pub(crate) use attributes::Attributes;
 pub use backend::StorageOptions;
 pub(crate) use backend::{Access, ByteRange, Replacement, Store, concurrently, for_each_input};

@@ -62,6 +62,13 @@ impl<'a> Address<'a> {
     }
 }
 
+/// The path in a `file:` URL, with one slash or three.
+pub(super) fn local_path(location: &str) -> Option<&str> {
+    let rest = location.strip_prefix("file:").filter(|rest| rest.starts_with('/'))?;
+    let on_this_host = rest.strip_prefix("//localhost").filter(|path| path.starts_with('/'));
+    Some(on_this_host.or(rest.strip_prefix("//")).unwrap_or(rest))
+}
+
 /// `origin` is where the user said that the references are, and `trusted` what else they allowed.
 pub(super) fn judge(origin: &Path, target: &str, trusted: &[&str]) -> Result<Reach> {
     let named = origin.to_str().and_then(Address::of);
@@ -71,7 +78,7 @@ pub(super) fn judge(origin: &Path, target: &str, trusted: &[&str]) -> Result<Rea
             "a remote reference points to the local file {target}, which is never read; if you \
              trust the references, download them"
         );
-        let path = Path::new(target.strip_prefix("file://").unwrap_or(target));
+        let path = Path::new(local_path(target).unwrap_or(target));
         // A relative path counts from the working directory, as in fsspec, or else from the origin.
         let beside = origin.parent().map(|folder| folder.join(path)).filter(|_| !path.exists());
         return Ok(Reach::Local(beside.filter(|path| path.exists()).unwrap_or(path.to_owned())));
@@ -122,8 +129,10 @@ mod tests {
             let reach = judge("https://me:pw@h/r.json", target);
             assert_eq!(reach, Some(Reach::Anonymous(target.to_owned())));
         }
-        assert_eq!(judge("r.json", "file:///x.nc"), Some(Reach::Local("/x.nc".into())));
-        let refused = "/etc/x x.nc file:///x s3://a#b/x \
+        for target in ["file:///x.nc", "file:/x.nc", "file://localhost/x.nc"] {
+            assert_eq!(judge("r.json", target), Some(Reach::Local("/x.nc".into())));
+        }
+        let refused = "/etc/x x.nc file:///x file:/x s3://a#b/x \
             http://169.254.169.254/x http://0xA9FEA9FE/ \
             http://[::ffff:169.254.169.254]/ http://[fd00:ec2::254]/ \
             http://Metadata.google.internal./";
