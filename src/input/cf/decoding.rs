@@ -9,6 +9,8 @@ use crate::store::{Attributes, DType, Values, view, with_number};
 /// What the NetCDF library leaves in floats that were masked or not written, in either precision.
 /// It survives conversion to Zarr, and no quantity has that value.
 const DEFAULT_FILL: f64 = 9.969_209_968_386_869e36;
+/// What healpy leaves in pixels without a value, in double and in single precision.
+const UNSEEN: [f64; 2] = [-1.6375e30, -1.6375e30_f32 as f64];
 
 #[derive(Clone, Debug)]
 pub(crate) struct Decoding {
@@ -23,6 +25,8 @@ pub(crate) struct Decoding {
     offset: f64,
     /// Stored values that mean "missing", besides NaN.
     pub(crate) missing: Vec<f64>,
+    /// The first so many of them go into the fingerprint, which stores have recorded.
+    n_marked: usize,
 }
 
 fn round_to(precision: DType, value: f64) -> f64 {
@@ -57,6 +61,12 @@ impl Decoding {
         if matches!(dtype, DType::F32 | DType::F64) && !missing.contains(&DEFAULT_FILL) {
             missing.push(DEFAULT_FILL);
         }
+        let n_marked = missing.len();
+        missing.extend(match dtype {
+            DType::F32 => &UNSEEN[1..],
+            DType::F64 => &UNSEEN[..],
+            _ => &[],
+        });
 
         let (scale, offset) = (attrs.number("scale_factor")?, attrs.number("add_offset")?);
         require!(
@@ -85,8 +95,10 @@ impl Decoding {
             is_whole: !dtype.is_float() && missing.is_empty() && scale.or(offset).is_none(),
             is_bool: dtype == DType::Bool || attrs.text("dtype") == Some("bool"),
             scale: scale.unwrap_or(1.0),
-            offset: offset.unwrap_or(0.0),
+            // Unlike 0.0, this keeps the sign of a zero that it is added to.
+            offset: offset.unwrap_or(-0.0),
             missing,
+            n_marked,
         })
     }
 
@@ -107,7 +119,8 @@ impl Decoding {
     /// Differs between decodings that give other values.
     pub fn fingerprint(&self) -> u64 {
         let types = [self.dtype, self.precision].into_iter().flat_map(|dtype| dtype.code().bytes());
-        let numbers = [self.scale, self.offset].into_iter().chain(self.missing.iter().copied());
+        let missing = self.missing.iter().copied().take(self.n_marked);
+        let numbers = [self.scale, self.offset + 0.0].into_iter().chain(missing);
         let words = types.map(u64::from).chain(numbers.map(f64::to_bits));
         words.fold(1, |hash, word| mix(hash ^ word))
     }
@@ -123,7 +136,7 @@ impl Decoding {
     /// The same missing values, without the packing.
     pub fn as_stored(&self) -> Self {
         let precision = if self.dtype.is_float() { self.dtype } else { DType::F64 };
-        Self { precision, scale: 1.0, offset: 0.0, ..self.clone() }
+        Self { precision, scale: 1.0, offset: -0.0, ..self.clone() }
     }
 
     /// The stored value that comes nearest to a decoded one.
@@ -134,12 +147,13 @@ impl Decoding {
 
     /// Whether [`Self::plain_value`], which is faster, gives the decoded values.
     pub fn is_plain(&self) -> bool {
-        !self.is_packed() && self.missing.iter().all(|&value| value == DEFAULT_FILL)
+        !self.is_packed() && self.missing.iter().all(|&value| Self::plain_value(value).is_nan())
     }
 
     #[inline(always)]
     pub fn plain_value(stored: f64) -> f64 {
-        if stored == DEFAULT_FILL { f64::NAN } else { stored }
+        let is_missing = (stored == DEFAULT_FILL) | (stored == UNSEEN[0]) | (stored == UNSEEN[1]);
+        if is_missing { f64::NAN } else { stored }
     }
 
     /// The decoded value, which is NaN if it is missing.
