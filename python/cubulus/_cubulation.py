@@ -6,7 +6,7 @@ import json
 import os
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _engine
-from ._lending import lend
+from ._lending import lend, variables_of
 from ._options import Location, StorageOptions, absolute, as_list, is_instance, pairs
 
 if TYPE_CHECKING:
@@ -87,17 +87,13 @@ _latest: dict[str, Cubulation] = {}
 _loading = threading.Lock()
 
 
-def once_per_process(token: str, load: Callable[[], _engine.Grid]) -> Cubulation:
+def _unpickle(token: str, objects: list[tuple[str, bytes]]) -> Cubulation:
     """Shares the latest cubulation among all the tasks of a worker."""
     with _loading:
         if token not in _latest:
             _latest.clear()
-            _latest[token] = Cubulation(load(), token)
+            _latest[token] = Cubulation(_engine.Grid.from_objects(objects), token)
         return _latest[token]
-
-
-def _unpickle(token: str, objects: list[tuple[str, bytes]]) -> Cubulation:
-    return once_per_process(token, lambda: _engine.Grid.from_objects(objects))
 
 
 def cubulate(
@@ -148,7 +144,7 @@ def _located(grid: Location | xr.Dataset, name: str, stack: ExitStack) -> str:
     attrs = {
         key: one for key, one in grid.attrs.items() if key != "cubulus_store" or "grid_domains" in grid.attrs
     }
-    numeric = {key: one for key, one in grid.variables.items() if one.dtype.kind != "O"}
+    numeric = {key: one for key, one in variables_of(grid).items() if one.dtype.kind != "O"}
     return stack.enter_context(lend(name, numeric, attrs))
 
 

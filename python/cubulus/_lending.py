@@ -58,7 +58,8 @@ def decoded(variable: xr.Variable) -> xr.Variable:
 def stated_attrs(variable: xr.Variable) -> dict[Any, Any]:
     """The attributes, with those that decoding has moved away or has left in packed units."""
     encoding = variable.encoding
-    moved = {name: encoding[name] for name in ("bounds", "coordinates", "grid_mapping") if encoding.get(name)}
+    names = "bounds", "climatology", "coordinates", "grid_mapping"
+    moved = {name: encoding[name] for name in names if encoding.get(name)}
     attrs = {**moved, **variable.attrs}
     if "scale_factor" not in encoding and "add_offset" not in encoding:
         return attrs
@@ -181,9 +182,19 @@ def lend(
         memory.close()
 
 
+def variables_of(holder: xr.Dataset | xr.Coordinates) -> dict[Hashable, xr.Variable]:
+    """With the attributes that xdggs has moved into an index."""
+    variables = dict(holder.variables)
+    for name, index in holder.xindexes.items():
+        if hasattr(index, "grid_info"):
+            variables[name] = variables[name].to_base_variable().copy(deep=False)
+            variables[name].attrs = {**variables[name].attrs, **index.grid_info.to_dict()}
+    return variables
+
+
 def with_coordinates(array: xr.DataArray, name: str) -> dict[Hashable, xr.Variable]:
     """The variables of a store that holds a DataArray under this name."""
-    variables = {key: coordinate.variable for key, coordinate in array.coords.items() if key != name}
+    variables = {key: one for key, one in variables_of(array.coords).items() if key != name}
     own = array.variable.copy(deep=False)
     own.attrs["coordinates"] = " ".join(str(key) for key in variables if key not in array.dims)
     return variables | {name: own}

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::control::Control;
 use crate::error::{Result, require};
-use crate::input::format::{CHUNK_ROWS, KIND, LATEST_VERSION, VERSION};
+use crate::input::format::{CHUNK_ROWS, KIND, USUAL_VERSION, VERSION};
 use crate::input::grid::{CUBULATION, Saved, Shelf};
 use crate::output::{self, Head, OutputOptions};
 use crate::store::zarr::{Catalog, Codec, Documents, NewArray, ZarrFormat};
@@ -33,7 +33,7 @@ pub(crate) fn save(
     store.flush()?;
     Head::blank(Catalog::key(format)).update(store, |Head { catalog, .. }| {
         if !saved.identity.is_plain() {
-            catalog.set_attr(VERSION, Some(LATEST_VERSION.into()));
+            catalog.set_attr(VERSION, Some(USUAL_VERSION.into()));
         }
         catalog.set_attr("n_charts", Some(saved.n_charts.into()));
         catalog.set_attr("start_cell", Some(saved.start_cell.into()));

@@ -198,7 +198,11 @@ impl Order<'_> {
     pub fn check(self, field: &Field, number: usize, control: &Control) -> Result<()> {
         let (file, dim) = (&field.files[number], &field.axes.dims[field.axes.cell]);
         if let Self::Grid(grid) = self {
-            grid.details.check_field(grid, &file.declared(), dim)?;
+            let declared = file.declared();
+            grid.details.check_field(grid, &declared, dim)?;
+            if let Some(doubt) = grid.details.doubt_of(&declared) {
+                control.warn(WarningKind::Grid, doubt);
+            }
         }
         if let Some(doubt) = self.doubt(file, dim, field.first_cell, number > 0)? {
             let warning = format!(

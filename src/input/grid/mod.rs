@@ -187,6 +187,11 @@ pub(crate) trait Details: Send + Sync {
         field.check_is_on_mesh()
     }
 
+    /// What to warn of, if a field leaves it open whether its cells are those of the grid.
+    fn doubt_of(&self, _field: &Declared) -> Option<String> {
+        None
+    }
+
     /// Stores the arrays that `grid`, whose details these are, can be opened from.
     fn save(&self, grid: &Grid, shelf: &mut dyn Shelf, control: &Control) -> Result<()> {
         shelf::save_mesh(grid, shelf, control)

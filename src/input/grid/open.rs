@@ -19,7 +19,12 @@ fn scheme_at(location: &Path) -> Result<Option<Scheme>> {
 pub(crate) fn open_grid(location: &Path, options: &CubulateOptions) -> Result<Grid> {
     if let Some(scheme) = scheme_at(location)? {
         require!(options.nests.is_empty(), "HEALPix has no nests; drop --nest");
-        return Grid::of_healpix(Healpix::new(scheme, None)?, Surface::EARTH_RADIUS, options);
+        return Grid::of_healpix(
+            Healpix::new(scheme, None)?,
+            Surface::EARTH_RADIUS,
+            false,
+            options,
+        );
     }
     let store = Access::new(&options.storage, &options.control).open(location)?;
     catching(Error::Internal, || read_grid(&Group::open(&store)?, options))

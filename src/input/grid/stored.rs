@@ -35,7 +35,7 @@ pub(super) fn load(group: &Group, options: &CubulateOptions) -> Result<Grid> {
     if let (Some(scheme), Surface::Sphere { radius }) = (scheme, surface) {
         let indices =
             group.find(PIXELS.name)?.map(|array| array.read_own(PIXELS.dtype)).transpose()?;
-        let grid = Grid::of_healpix(Healpix::new(scheme, indices)?, radius, options)?;
+        let grid = Grid::of_healpix(Healpix::new(scheme, indices)?, radius, false, options)?;
         let is_whole = group.attrs.text("grid_fingerprint") == Some(&grid.fingerprint);
         return is_whole
             .then(|| Grid { source: Some(group.store.clone()), ..grid })

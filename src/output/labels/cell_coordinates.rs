@@ -34,8 +34,13 @@ impl LabelWriter<'_> {
                 };
             written.push((array.name.clone(), documents));
         }
-        if let Some(mapping) = &self.schema.mapping {
-            let documents = self.encode(&Coordinate::read(mapping, &mapping.whole())?, control)?;
+        if let Some((mapping, is_scalar)) = self.schema.mapping() {
+            let first: Vec<_> = mapping.shape.iter().map(|&len| 0..len.min(1)).collect();
+            let mut own = Coordinate::read(mapping, &first)?;
+            if is_scalar {
+                (own.header.dims, own.header.shape) = Default::default();
+            }
+            let documents = self.encode(&own, control)?;
             written.push((mapping.name.clone(), documents));
         }
         let dim = &self.axes().dims[self.axes().cell];

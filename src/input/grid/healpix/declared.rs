@@ -1,55 +1,49 @@
-//! What data says about its HEALPix grid, in the conventions of easygems, CF and xdggs.
+//! Gathers what a dataset says about a field's HEALPix grid.
+//!
+//! What the field points to counts first: its grid mapping, its index and its own `dggs`. What is
+//! still open is taken from a lone mapping variable and the group's `dggs`. The field's own
+//! attributes fill in the rest, and must agree, as they may be left from before a regridding.
 
 use rayon::prelude::*;
 
+use super::stated::{REMEDY, Stated, dggs_among, is_on_ellipsoid, names_healpix};
+use crate::control::WarningKind;
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{is_cell_dim, is_independent, is_vertical, mentions_healpix};
+use crate::input::cf::{Period, is_cell_dim, is_independent, is_vertical, mentions_healpix};
 use crate::input::grid::file::positive;
 use crate::input::grid::{CubulateOptions, Grid};
-use crate::mesh::{Healpix, MAX_CELLS, MAX_ZOOM, Scheme, Surface};
+use crate::mesh::{Healpix, MAX_CELLS, Scheme, Surface};
 use crate::store::{Array, Attributes, Group, Header, concurrently};
 
-const REMEDY: &str = "pass --grid healpix:ZOOM for nested order, or healpix:ZOOM:ring";
-const ZOOMS: [&str; 5] =
-    ["refinement_level", "level", "healpix_level", "healpix_zoom", "resolution"];
-const SIDES: [&str; 3] = ["healpix_nside", "nside", "GRIB_Nside"];
-const ORDERS: [&str; 3] = ["healpix_order", "indexing_scheme", "GRIB_orderingConvention"];
 /// The indices that are read at a time.
 const BATCH: usize = 1 << 20;
 
-fn is_ring(order: &str) -> Option<bool> {
-    match order.trim().to_lowercase().as_str() {
-        "nest" | "nested" => Some(false),
-        "ring" => Some(true),
-        _ => None,
+/// The variables that `grid_mapping` names, in its short form or as in `geo: lat lon crs: cell`.
+fn mappings_named_by(field: &Header) -> Vec<&str> {
+    let text = field.attrs.text("grid_mapping").unwrap_or_default();
+    match text.rsplit_once(':') {
+        Some((long, _)) => {
+            long.split(':').filter_map(|part| part.split_whitespace().last()).collect()
+        }
+        None => text.split_whitespace().collect(),
     }
 }
 
-/// Reads `healpix:ZOOM` or `healpix:ZOOM:ORDER`. `None` if the text is meant as a location.
-pub(crate) fn parse_scheme(text: &str) -> Result<Option<Scheme>> {
-    let mut parts = text.splitn(3, ':').map(str::trim);
-    let is_named = parts.next().is_some_and(|name| name.eq_ignore_ascii_case("healpix"));
-    let Some(zoom) = parts.next().filter(|_| is_named) else { return Ok(None) };
-    let zoom = zoom.parse().ok().filter(|&zoom| zoom <= MAX_ZOOM);
-    let (zoom, is_ring) = zoom.zip(is_ring(parts.next().unwrap_or("nested"))).ok_or_else(|| {
-        invalid!(
-            "`{text}` names no grid; {REMEDY}, with a ZOOM from 0 to {MAX_ZOOM}, which is log2 of \
-             nside"
-        )
-    })?;
-    Ok(Some(Scheme { zoom, is_ring }))
+fn has_role(dim: &str) -> bool {
+    let blank = Attributes::default();
+    is_independent(dim, &blank) || is_vertical(dim, &blank) || Period::of_dim(dim).is_some()
 }
 
-fn names_healpix(attrs: &Attributes) -> bool {
-    let says =
-        |name: &&str| attrs.text(name).is_some_and(|kind| kind.eq_ignore_ascii_case("healpix"));
-    ["grid_mapping_name", "grid_name"].iter().any(says) || attrs.map.contains_key("healpix_nside")
-}
-
-/// A scheme, as far as attributes state it.
-struct Stated {
-    zoom: Option<u32>,
-    is_ring: Option<bool>,
+/// Of the mappings that may be a field's, the one that is, unless they differ.
+fn lone<'h>(mut mappings: Vec<&'h Header>, field: &Header) -> Option<&'h Header> {
+    let stated = |one: &Header| Stated::by(&one.attrs).ok();
+    let is_whole = |zoom| field.shape.iter().any(|&len| Scheme::zoom_of(len as u64) == Some(zoom));
+    let fits = |one: &&Header| stated(one).and_then(|own| own.zoom).is_some_and(is_whole);
+    if mappings.iter().any(fits) {
+        mappings.retain(fits);
+    }
+    let first = *mappings.first()?;
+    mappings.iter().all(|other| stated(other) == stated(first)).then_some(first)
 }
 
 /// One field, and what may describe its grid.
@@ -58,24 +52,25 @@ pub(crate) struct Declared<'a> {
     field: &'a Header,
     /// The variable `crs`, or whatever it is called.
     pub mapping: Option<Header>,
+    /// Whether the field names that as its mapping.
+    owns_mapping: bool,
     /// The coordinate with the cells' indices.
     pub index: Option<Header>,
+    /// The field's attribute of that name, and the group's.
+    dggs: [Option<Attributes>; 2],
     /// Whether the field itself says so, rather than only lying beside a mapping.
     is_explicit: bool,
+    has_mappings: bool,
 }
 
 impl<'a> Declared<'a> {
     pub fn of(group: &'a Group, field: &'a Header) -> Self {
-        // CF allows `crs: lat lon`.
-        let pointed =
-            field.attrs.text("grid_mapping").and_then(|names| names.split([' ', ':']).next());
-        let listed = field.attrs.text("coordinates").unwrap_or_default().split_whitespace();
         let header = |name: &str| group.header(name).ok().flatten();
-        let mut near: Vec<Header> = listed
-            .chain(pointed)
-            .chain(field.dims.iter().map(String::as_str))
-            .filter_map(header)
-            .collect();
+        let pointed: Vec<Header> =
+            mappings_named_by(field).into_iter().filter_map(header).collect();
+        let listed = field.attrs.text("coordinates").unwrap_or_default().split_whitespace();
+        let mut near: Vec<Header> =
+            listed.chain(field.dims.iter().map(String::as_str)).filter_map(header).collect();
         let n_own = near.len();
         near.extend(
             ["crs", "cell_ids"].into_iter().filter_map(header).chain(group.catalogued_headers()),
@@ -85,26 +80,68 @@ impl<'a> Declared<'a> {
             one.dims.len() == 1
                 && field.axis(&one.dims[0]).is_some_and(|axis| field.shape[axis] == one.shape[0])
         };
-        let is_index = |one: &Header| {
-            is_along(one)
-                && (names_healpix(&one.attrs)
-                    || one.attrs.text("standard_name") == Some("healpix_index"))
-        };
+        // xarray repeats a mapping along whatever it concatenates, groups or masks by.
         let is_mapping = |one: &Header| {
-            let is_small = one.shape.iter().product::<usize>() <= 1;
-            is_small && names_healpix(&one.attrs) && pointed.is_none_or(|name| name == one.name)
+            let is_named = one.name == "crs" || pointed.iter().any(|own| own.name == one.name);
+            let is_small = one.shape.iter().product::<usize>() <= 1 && !is_along(one);
+            names_healpix(&one.attrs)
+                && one.attrs.text("standard_name") != Some("healpix_index")
+                && (is_small
+                    || one.dims.iter().all(|dim| has_role(dim))
+                    || (is_named && !(is_along(one) && one.dims[0] == one.name)))
         };
+        let is_index = |one: &Header| {
+            let says_so = one.attrs.text("standard_name") == Some("healpix_index");
+            is_along(one) && (says_so || names_healpix(&one.attrs)) && !is_mapping(one)
+        };
+        let mappings = |among: &'_ [Header]| -> Vec<Header> {
+            among.iter().filter(|one| pointed.is_empty() && is_mapping(one)).cloned().collect()
+        };
+        let (own, all) = (mappings(&near[..n_own]), mappings(&near));
+        let named = pointed.iter().find(|one| is_mapping(one));
+        let mapping = named
+            .or_else(|| lone(if own.is_empty() { &all } else { &own }.iter().collect(), field));
+
+        let lies_on = |dggs: &Attributes| {
+            dggs.text("spatial_dimension").is_none_or(|dim| field.axis(dim).is_some())
+        };
+        let dggs = [&field.attrs, &*group.attrs].map(|attrs| dggs_among(attrs).filter(lies_on));
+        let of_dggs = dggs.iter().flatten().find_map(|dggs| header(dggs.text("coordinate")?));
         let is_explicit = mentions_healpix(field)
-            || near[..n_own].iter().any(|one| is_index(one) || is_mapping(one));
-        let (mapping, index) =
-            (near.iter().find(|one| is_mapping(one)), near.iter().find(|one| is_index(one)));
-        Self { group, field, mapping: mapping.cloned(), index: index.cloned(), is_explicit }
+            || named.is_some()
+            || !own.is_empty()
+            || dggs.iter().any(Option::is_some)
+            || near[..n_own].iter().any(is_index);
+        Self {
+            group,
+            field,
+            mapping: mapping.cloned(),
+            owns_mapping: named.is_some(),
+            index: near.iter().find(|one| is_index(one)).cloned().or(of_dggs.filter(is_along)),
+            dggs,
+            is_explicit,
+            has_mappings: !all.is_empty(),
+        }
+    }
+
+    /// Lets a copy of the index say what it is, where only the dataset did.
+    pub fn mark_if_index(&self, copy: &mut Header) {
+        if self.index.as_ref().is_some_and(|index| index.name == copy.name)
+            && !names_healpix(&copy.attrs)
+        {
+            copy.attrs.map.insert("standard_name".to_owned(), "healpix_index".into());
+        }
     }
 
     /// The largest variable of a dataset that is on such a grid.
     pub fn any_field(group: &Group) -> Option<Header> {
         let mut headers = group.catalogued_headers();
-        headers.iter().find(|one| names_healpix(&one.attrs) || mentions_healpix(one))?;
+        let says_so = |one: &Header| {
+            names_healpix(&one.attrs) || mentions_healpix(one) || dggs_among(&one.attrs).is_some()
+        };
+        if dggs_among(&group.attrs).is_none() && !headers.iter().any(says_so) {
+            return None;
+        }
         headers.sort_by_key(|one| {
             std::cmp::Reverse((
                 one.dims.iter().any(|dim| is_cell_dim(dim)),
@@ -115,52 +152,36 @@ impl<'a> Declared<'a> {
     }
 
     pub(in crate::input::grid) fn is_healpix(&self) -> bool {
-        self.is_explicit || self.mapping.is_some() || self.index.is_some()
+        self.is_explicit || self.has_mappings || self.index.is_some()
+    }
+
+    /// The attributes of all that describes the grid: the field's own, and the dataset's.
+    fn descriptions(&self) -> [Vec<&Attributes>; 2] {
+        let mut both = self.dggs.each_ref().map(Vec::from_iter);
+        both[0].extend(self.index.iter().map(|index| &index.attrs));
+        both[usize::from(!self.owns_mapping)].extend(self.mapping.iter().map(|one| &one.attrs));
+        both
     }
 
     fn stated(&self) -> Result<Stated> {
-        let (mut zooms, mut orders) = (Vec::new(), Vec::new());
-        let own = self.mapping.iter().chain(&self.index).map(|one| (&one.attrs, true));
-        for (attrs, is_own) in own.chain([(&self.field.attrs, false)]) {
-            // On a field, `level` and its like mean other things.
-            let counts =
-                |name: &&str| is_own || name.starts_with("healpix") || name.starts_with("GRIB");
-            for name in ZOOMS.into_iter().chain(SIDES).filter(counts) {
-                let Some(number) = attrs.number(name)? else { continue };
-                let is_it = |&zoom: &u32| {
-                    number == f64::from(if SIDES.contains(&name) { 1 << zoom } else { zoom })
-                };
-                zooms.push((0..=MAX_ZOOM).find(is_it).ok_or_else(|| {
-                    invalid!(
-                        "its {name} is {number}, but nside must be 2 to the power of a zoom from 0 \
-                         to {MAX_ZOOM}; correct it"
-                    )
-                })?);
-            }
-            for order in ORDERS.into_iter().filter(counts).filter_map(|name| attrs.text(name)) {
-                orders.push(is_ring(order).ok_or_else(|| {
-                    invalid!(
-                        "its HEALPix order is `{order}`; Cubulus reads nested and ring order at \
-                         one zoom"
-                    )
-                })?);
-            }
-            orders.extend(
-                attrs
-                    .map
-                    .get("nest")
-                    .and_then(serde_json::Value::as_bool)
-                    .filter(|_| is_own)
-                    .map(|nest| !nest),
-            );
-        }
-        zooms.dedup();
-        orders.dedup();
+        let packing = self.dggs.iter().flatten().find_map(|dggs| dggs.text("compression"));
         require!(
-            zooms.len() <= 1 && orders.len() <= 1,
-            "its attributes contradict each other on the HEALPix zoom or order; correct them"
+            packing.is_none_or(|packing| packing == "none"),
+            "its HEALPix indices are stored as `{}`; write them out, with the compression `none`",
+            packing.unwrap_or_default()
         );
-        Ok(Stated { zoom: zooms.pop(), is_ring: orders.pop() })
+        let [own, shared] = self.descriptions().map(|all| {
+            all.into_iter().try_fold(Stated::default(), |all, one| all.and(Stated::by(one)?))
+        });
+        let own = own?;
+        let declared = if own.zoom.zip(own.is_ring).is_some() { own } else { own.or(shared?) };
+        let mut on_field = Stated::by_field(&self.field.attrs)?;
+        // Coarser copies of a run keep the field's attributes.
+        let n_cells = self.cell_axis(None).map(|axis| self.field.shape[axis] as u64);
+        on_field.zoom.take_if(|_| {
+            declared.zoom.is_some() && declared.zoom == n_cells.and_then(Scheme::zoom_of)
+        });
+        declared.and(on_field)
     }
 
     /// `None` for the mapping itself, which has no cells.
@@ -171,9 +192,8 @@ impl<'a> Declared<'a> {
         }
         let stated = named.or(self.index.as_ref().map(|index| index.dims[0].as_str()));
         let likeness = |&axis: &usize| {
-            let (dim, blank) = (&dims[axis], Attributes::default());
-            let has_role = is_independent(dim, &blank) || is_vertical(dim, &blank);
-            (Some(dim.as_str()) == stated, is_cell_dim(dim), !has_role, shape[axis])
+            let dim = &dims[axis];
+            (Some(dim.as_str()) == stated, is_cell_dim(dim), !has_role(dim), shape[axis])
         };
         (0..dims.len()).max_by_key(likeness)
     }
@@ -182,6 +202,8 @@ impl<'a> Declared<'a> {
     fn coordinate(&self, axis: usize) -> Result<Option<Array>> {
         let dim = &self.field.dims[axis];
         let found = self.group.find(self.index.as_ref().map_or(dim, |index| &index.name))?;
+        let found =
+            if found.is_none() && self.is_healpix() { self.group.find("cell_ids")? } else { found };
         Ok(found.filter(|array| {
             array.dims == [dim.clone()] && array.shape[0] == self.field.shape[axis]
         }))
@@ -242,7 +264,16 @@ impl<'a> Declared<'a> {
         let healpix = self.pixels(given, cell_dim).map_err(|error| error.within(self.place()))?;
         let radius =
             self.mapping.as_ref().and_then(|mapping| positive(&mapping.attrs, "earth_radius"));
-        let grid = Grid::of_healpix(healpix, radius.unwrap_or(Surface::EARTH_RADIUS), options)?;
+        if self.descriptions().concat().into_iter().any(is_on_ellipsoid) {
+            options.control.warn(
+                WarningKind::Grid,
+                "the HEALPix pixels lie on an ellipsoid, and are taken to lie on a sphere; labels \
+                 are right, but latitudes are authalic ones, up to 0.13 degrees nearer the equator",
+            );
+        }
+        let (radius, is_declared) =
+            (radius.unwrap_or(Surface::EARTH_RADIUS), self.stated()?.is_ring.is_some());
+        let grid = Grid::of_healpix(healpix, radius, is_declared, options)?;
         Ok(Grid { source: Some(self.group.store.clone()), ..grid })
     }
 
@@ -253,6 +284,18 @@ impl<'a> Declared<'a> {
             self.place()
         );
         Ok(())
+    }
+
+    /// What to say of a field that says it is on HEALPix, but not in which order.
+    pub(super) fn doubt_of_order(&self, taken: Scheme) -> Option<String> {
+        let is_open = self.is_healpix() && self.stated().is_ok_and(|own| own.is_ring.is_none());
+        is_open.then(|| {
+            format!(
+                "{} does not state its HEALPix order, and is taken to be on {taken} like the grid; \
+                 give it a grid mapping that says so",
+                self.place()
+            )
+        })
     }
 
     /// Fails if the field says that its cells are other pixels than `theirs`, which are the grid's.

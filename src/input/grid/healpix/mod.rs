@@ -1,6 +1,7 @@
 //! Grids of HEALPix pixels, which need no grid file.
 
 mod declared;
+mod stated;
 
 use std::borrow::Cow;
 use std::f64::consts::PI;
@@ -9,7 +10,8 @@ use std::ops::Range;
 use rayon::prelude::*;
 use serde_json::json;
 
-pub(crate) use self::declared::{Declared, parse_scheme};
+pub(crate) use self::declared::Declared;
+pub(crate) use self::stated::parse_scheme;
 use super::shelf::PIXELS;
 use super::{CubulateOptions, Details, Grid, Shelf};
 use crate::control::Control;
@@ -21,12 +23,15 @@ struct Pixels {
     healpix: Healpix,
     /// Those of a strip.
     areas: Vec<f64>,
+    /// Whether data has stated the order, rather than the user.
+    is_declared: bool,
 }
 
 impl Grid {
     pub(super) fn of_healpix(
         healpix: Healpix,
         radius: f64,
+        is_declared: bool,
         options: &CubulateOptions,
     ) -> Result<Self> {
         require!(
@@ -36,7 +41,7 @@ impl Grid {
         );
         let area = 4.0 * PI * radius * radius / healpix.scheme.n_pixels() as f64;
         let (n_cells, fingerprint) = (healpix.n_cells(), format!("{:016x}", healpix.fingerprint()));
-        let pixels = Pixels { healpix, areas: vec![area; STRIP_CELLS] };
+        let pixels = Pixels { healpix, areas: vec![area; STRIP_CELLS], is_declared };
         Ok(Self::new(n_cells, fingerprint, Surface::Sphere { radius }, pixels))
     }
 }
@@ -121,6 +126,10 @@ impl Details for Pixels {
 
     fn check_field(&self, grid: &Grid, field: &Declared, cell_dim: &str) -> Result<()> {
         field.check_is_on(&self.healpix, grid, cell_dim)
+    }
+
+    fn doubt_of(&self, field: &Declared) -> Option<String> {
+        field.doubt_of_order(self.healpix.scheme).filter(|_| self.is_declared)
     }
 
     /// All but the indices is arithmetic.
