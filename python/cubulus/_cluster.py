@@ -12,9 +12,8 @@ from typing import Any
 from distributed import Client, get_worker, wait
 
 from . import _engine
-from ._cubulation import Cubulation, once_per_process
-from ._jobs import FieldJob, Job, LabelJob, Report, for_engine, run
-from ._options import names_healpix
+from ._cubulation import Cubulation
+from ._jobs import Job, Report, for_engine, run
 
 # How soon the engine notices a Ctrl-C while it waits for a reply.
 WAIT_SECONDS = 0.2
@@ -31,8 +30,8 @@ class Cluster:
         self, client: Client, job: Job, grid: Cubulation | str | None = None, returns_rows: bool = False
     ) -> None:
         self.client, self.job, self.grid, self.token = client, job, grid, uuid.uuid4().hex
-        self.work = partial(_work, job, self.token, returns_rows)
-        self.shared: Any = job.inputs[0] if grid is None and isinstance(job, LabelJob) else grid
+        self.work = partial(_work, job, returns_rows)
+        self.shared: Any = grid
         self.waiting: deque[Any] = deque()
         self.parts: list[bytes] = []
 
@@ -67,23 +66,7 @@ def _same(grid: Cubulation) -> Cubulation:
     return grid
 
 
-def _grid_of_worker(job: FieldJob, token: str, location: str) -> Cubulation | str | None:
-    """The grid, loaded once, unless only the job can tell which mesh or which pixels are meant."""
-    if names_healpix(location):
-        return location
-    storage = job.grid_storage or job.input_storage
-    loaded = once_per_process(token, partial(_engine.Grid.open, location, 0, None, storage, (), ()))
-    is_input = isinstance(job, LabelJob) and location == job.inputs[0]
-    if is_input and loaded._grid.scheme():
-        return None
-    return loaded if loaded._grid.facts()[4] is None else location
-
-
-def _work(
-    job: Job, token: str, returns_rows: bool, grid: Cubulation | str | None, task: str
-) -> tuple[str, list[bytes]]:
-    if isinstance(grid, str) and isinstance(job, FieldJob):
-        grid = _grid_of_worker(job, token, grid)
+def _work(job: Job, returns_rows: bool, grid: Cubulation | str | None, task: str) -> tuple[str, list[bytes]]:
     worker, memory = get_worker(), job.memory
     if memory is None and worker.memory_manager.memory_limit:
         # Dask pauses a worker at 80% of its limit.

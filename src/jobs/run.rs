@@ -1,14 +1,19 @@
 //! What the jobs that stream steps into a store have in common.
 
+use std::any::Any;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::time::Instant;
 
+use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 
+use super::cubulate::GridSource;
 use super::report::{Report, ranges};
 use super::tasks::{Phase, Ran, Role, Task, hand_out};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, require};
+use crate::input::grid::Grid;
 use crate::output::{Head, Hold, Progress};
 use crate::pipeline::{Totals, Work};
 use crate::resources::{Threads, Workers};
@@ -32,6 +37,8 @@ pub(super) struct Run<'a> {
     /// Never for a worker, since that is not safe to repeat.
     pub overwrite: bool,
     started: Instant,
+    /// Tells its tasks from those of other runs.
+    token: u64,
 }
 
 /// One phase of a job, as far as it concerns a store.
@@ -64,11 +71,32 @@ impl<'a> Run<'a> {
             asked: steps.cloned().unwrap_or(0..usize::MAX),
             overwrite: overwrite && !matches!(role, Role::Worker(_)),
             started,
+            token: RandomState::new().hash_one(started),
         })
     }
 
     pub fn task(&self) -> Option<&'a Task> {
         if let Role::Worker(task) = self.role { Some(task) } else { None }
+    }
+
+    /// On a worker, opens the grid as the leader has, but once for all tasks of the run.
+    pub fn once_on_worker<T: Clone + Send + 'static>(
+        &self,
+        open: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        static LATEST: Mutex<Option<(u64, Box<dyn Any + Send>)>> = Mutex::new(None);
+        let Some(task) = self.task() else { return open() };
+        let mut latest = LATEST.lock();
+        latest.take_if(|latest| latest.0 != task.run);
+        if let Some(opened) = latest.as_ref().and_then(|latest| latest.1.downcast_ref::<T>()) {
+            return Ok(opened.clone());
+        }
+        open().inspect(|opened| *latest = Some((task.run, Box::new(opened.clone()))))
+    }
+
+    /// What a grid adds to the memory of the run. The tasks of a worker share theirs.
+    pub fn grid_bytes(&self, source: &GridSource, grid: &Grid) -> usize {
+        if self.task().is_some() { 0 } else { source.added_bytes(grid, &self.control) }
     }
 
     pub fn has_cluster(&self) -> bool {
@@ -108,7 +136,7 @@ impl<'a> Run<'a> {
         let task_of = |steps: Vec<usize>| {
             let is_open = |step: &usize| progress.is_some_and(|progress| !progress.is_done(*step));
             let open = steps.iter().copied().filter(is_open).collect();
-            Task { phase, steps, open, ticket: hold.ticket() }
+            Task { phase, steps, open, ticket: hold.ticket(), run: self.token }
         };
         match self.role {
             _ if groups.is_empty() => Ok(()),

@@ -18,6 +18,8 @@ use crate::output::Ticket;
 
 /// More tasks balance the load better, and each costs one opening of the stores.
 const TASKS_PER_THREAD: usize = 4;
+/// A cluster without workers grows by the tasks that wait, so it gets those of so many threads.
+const THREADS_TO_COME: usize = 64;
 /// The answer of a task comes back at once.
 const GROUPS_PER_TASK: usize = 256;
 
@@ -41,6 +43,8 @@ pub(crate) struct Task {
     /// Those of them that are not done, as far as the run is concerned.
     pub open: Vec<usize>,
     pub ticket: Ticket,
+    /// The same in all tasks of one run.
+    pub run: u64,
 }
 
 /// Runs tasks elsewhere. They and their replies travel as JSON.
@@ -96,20 +100,24 @@ pub(super) fn hand_out<T: DeserializeOwned>(
     mut take: impl FnMut(T) -> Result<()>,
     control: &Control,
 ) -> Result<()> {
-    let at_once = TASKS_PER_THREAD * cluster.n_threads()?.max(1);
+    let n_threads = Some(cluster.n_threads()?).filter(|&n| n > 0).unwrap_or(THREADS_TO_COME);
+    let mut at_once = TASKS_PER_THREAD * n_threads;
     let n_tasks = at_once.max(groups.len() / GROUPS_PER_TASK).min(groups.len());
     let cut = |task: usize| groups.len() * task / n_tasks;
     let mut left: VecDeque<usize> = (0..n_tasks).collect();
     for n_taken in 0..n_tasks {
-        while n_tasks - left.len() < n_taken + at_once
-            && let Some(task) = left.pop_front()
-        {
-            cluster.submit(to_json(&task_of(groups[cut(task)..cut(task + 1)].concat()))?)?;
-        }
         let Reply { answer, warnings } = loop {
+            while n_tasks - left.len() < n_taken + at_once
+                && let Some(task) = left.pop_front()
+            {
+                cluster.submit(to_json(&task_of(groups[cut(task)..cut(task + 1)].concat()))?)?;
+            }
             control.check()?;
             if let Some(reply) = cluster.reply()? {
                 break from_json(&reply)?;
+            }
+            if !left.is_empty() {
+                at_once = at_once.max(TASKS_PER_THREAD * cluster.n_threads()?);
             }
         };
         // The leader has counted the pending steps of all tasks.

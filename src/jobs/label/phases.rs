@@ -120,7 +120,7 @@ impl Phases<'_> {
                 format!("{cause}; they are gaps until then"),
             ));
         }
-        let mut ran = run.end(&selection.work, &totals, writer.schema.axes.to_string());
+        let mut ran = run.end(&selection.work, &totals, writer.schema.sizes());
         ran.report.steps_redone += mending.damaged.len() as u64;
         Ok(ran)
     }

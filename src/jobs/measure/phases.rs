@@ -61,7 +61,7 @@ impl Phases<'_> {
             },
         )?;
         table.finish()?;
-        Ok(run.end(&work, &totals, axes.to_string()))
+        Ok(run.end(&work, &totals, labels.series()?.sizes()))
     }
 
     pub fn work(&self, mut table: Table, task: &Task) -> Result<Ran> {
