@@ -36,6 +36,7 @@ pub(crate) struct Axes {
     pub cell: usize,
     /// The vertical axis, also if its levels are labelled one by one.
     pub vertical: Option<usize>,
+    /// The axis that grows. Its coordinate need not be the valid time: see [`super::Dating`].
     pub time: Option<usize>,
     /// Time comes first, so that steps keep their numbers as a dataset grows.
     pub steps: Vec<usize>,
@@ -251,6 +252,27 @@ impl Axes {
         position
     }
 
+    /// Whether these dimensions all count steps, and none levels.
+    pub fn are_steps(&self, dims: &[String]) -> bool {
+        let is_step =
+            |dim: &String| self.series_axes().chain(self.time).any(|axis| self.dims[axis] == *dim);
+        dims.iter().all(is_step)
+    }
+
+    /// The dimensions with their sizes and roles, of which `special` may name some.
+    pub(super) fn shown_with(&self, special: impl Fn(usize) -> Option<&'static str>) -> String {
+        let role = |axis| match Some(axis) {
+            _ if axis == self.cell => "cells",
+            own if own == self.level() => "levels",
+            own if own == self.time => special(axis).unwrap_or("times"),
+            _ => special(axis).unwrap_or("independent"),
+        };
+        let parts: Vec<_> = (0..self.dims.len())
+            .map(|axis| format!("{}: {} {}", self.dims[axis], self.shape[axis], role(axis)))
+            .collect();
+        parts.join(", ")
+    }
+
     /// The step axes in the field's own order, as `n_components` has them.
     pub fn sorted_steps(&self) -> Vec<usize> {
         (0..self.dims.len()).filter(|axis| self.steps.contains(axis)).collect()
@@ -259,15 +281,6 @@ impl Axes {
 
 impl std::fmt::Display for Axes {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        let role = |axis| match Some(axis) {
-            _ if axis == self.cell => "cells",
-            axis if axis == self.level() => "levels",
-            axis if axis == self.time => "times",
-            _ => "independent",
-        };
-        let parts: Vec<_> = (0..self.dims.len())
-            .map(|axis| format!("{}: {} {}", self.dims[axis], self.shape[axis], role(axis)))
-            .collect();
-        out.write_str(&parts.join(", "))
+        out.write_str(&self.shown_with(|_| None))
     }
 }

@@ -15,7 +15,7 @@ const LEAP_SECONDS: [i128; 27] = [
 ];
 
 /// A part of a date that recurs, as xarray names it after a `groupby`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Period {
     DayOfYear,
     Month,
@@ -23,9 +23,19 @@ pub(crate) enum Period {
 }
 
 impl Period {
+    pub const HOUR: i128 = 3600 * SECOND;
+
     pub fn of_dim(name: &str) -> Option<Self> {
         let all = [("dayofyear", Self::DayOfYear), ("month", Self::Month), ("hour", Self::Hour)];
         all.into_iter().find(|known| known.0.eq_ignore_ascii_case(name)).map(|known| known.1)
+    }
+
+    pub fn range(self) -> std::ops::RangeInclusive<f64> {
+        match self {
+            Self::DayOfYear => 1.0..=366.0,
+            Self::Month => 1.0..=12.0,
+            Self::Hour => 0.0..=23.99,
+        }
     }
 
     /// All its values in order, if there are just so many.
@@ -67,6 +77,23 @@ impl Calendar {
             "tai" => Self::Tai,
             _ => return None,
         })
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Standard => "standard",
+            Self::Gregorian => "proleptic_gregorian",
+            Self::Julian => "julian",
+            Self::NoLeap => "noleap",
+            Self::AllLeap => "all_leap",
+            Self::Days360 => "360_day",
+            Self::Utc => "utc",
+            Self::Tai => "tai",
+        }
+    }
+
+    pub fn days_in(self, year: i128) -> i128 {
+        self.day_number(year + 1, 1, 1) - self.day_number(year, 1, 1)
     }
 
     pub fn day_number(self, year: i128, month: i128, day: i128) -> i128 {
@@ -132,7 +159,7 @@ impl Calendar {
         match (period, self.date(number)) {
             (Period::DayOfYear, (year, ..)) => 1 + number - self.day_number(year, 1, 1),
             (Period::Month, (_, month, _)) => month,
-            (Period::Hour, _) => time / (3600 * SECOND),
+            (Period::Hour, _) => time / Period::HOUR,
         }
     }
 

@@ -8,7 +8,7 @@ use super::time::{Clock, Counting, UNITS, split_at_since};
 use super::units::{in_metres, is_pressure};
 use crate::error::{Result, invalid};
 use crate::number::Number;
-use crate::store::{Array, DType, Header, Values, c_strides, indices, with_number};
+use crate::store::{Array, Attributes, DType, Header, Values, c_strides, indices, with_number};
 
 /// The attributes that say how numbers are stored.
 const ENCODING: [&str; 5] =
@@ -38,6 +38,14 @@ impl Meaning {
             Self::Integer(value) => Some(value as f64),
             Self::Float(value) => Some(value),
             _ => None,
+        }
+    }
+
+    /// In nanoseconds if both are times; NaN unless both are times or numbers.
+    pub fn since(&self, earlier: &Self) -> f64 {
+        match (self, earlier) {
+            (Self::Time(ours), Self::Time(theirs)) => (ours - theirs) as f64,
+            _ => self.number().zip(earlier.number()).map_or(f64::NAN, |(a, b)| a - b),
         }
     }
 
@@ -86,6 +94,32 @@ impl Coordinate {
             }
             _ => stored,
         })
+    }
+
+    /// Dates in the calendar of a clock, along dimensions with these names and lengths.
+    pub(super) fn of_dates(
+        name: &str,
+        (dims, shape): (Vec<String>, Vec<usize>),
+        clock: Clock,
+        dates: &[Option<Instant>],
+    ) -> Option<Self> {
+        let units = "microseconds since 2000-01-01";
+        let attrs =
+            Attributes::of(&serde_json::json!({"units": units, "calendar": clock.calendar_name()}));
+        let Counting { unit, epoch } = Clock::of(&attrs)?.counting()?;
+        let count = |date: &Option<Instant>| i64::try_from(((*date)? - epoch) / unit).ok();
+        let values = Values::of(dates.iter().map(|date| count(date).unwrap_or(i64::MIN)).collect());
+        let header = Header { name: name.to_owned(), dims, shape, attrs };
+        Some(Self { header, dtype: DType::I64, values })
+    }
+
+    /// A scalar time as one that lies `len` times along a dimension, in units that later ones fit.
+    pub fn along(&self, dim: &str, len: usize) -> Self {
+        let counts = self.clock().is_some_and(|clock| clock.counting().is_some());
+        let fine = counts.then(|| self.expressed_like(&self.recounted("seconds"))).flatten();
+        let mut one = fine.unwrap_or_else(|| self.clone());
+        (one.header.dims, one.header.shape) = (vec![dim.to_owned()], vec![1]);
+        one.at(0, std::iter::repeat_n(0, len))
     }
 
     /// An empty model without packing or missing values.

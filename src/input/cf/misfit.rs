@@ -7,7 +7,7 @@ use crate::store::Header;
 pub(crate) fn mentions_healpix(field: &Header) -> bool {
     let mentions = |text: &str| text.to_lowercase().contains("healpix");
     field.attrs.map.keys().any(|name| mentions(name))
-        || ["grid_mapping", "grid_mapping_name", "grid_type", "GRIB_gridType"]
+        || ["grid_mapping", "grid_mapping_name", "grid_type", "gridType", "GRIB_gridType"]
             .iter()
             .any(|name| field.attrs.text(name).is_some_and(mentions))
 }

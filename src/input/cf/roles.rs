@@ -39,13 +39,16 @@ const LEVELS: &[&str] = &[
     "hybrid",
     "level_full",
     "level_half",
+    "fulllevel",
+    "halflevel",
     "nvertlevels",
     "nvertlevelsp1",
     "nz",
     "nz1",
 ];
-const LEAD_TIMES: &[&str] = &["step", "lead", "lead_time", "leadtime", "forecast_period"];
-const INDEPENDENT: &[&str] = &[
+const LEAD_TIMES: &[&str] =
+    &["step", "lead", "lead_time", "leadtime", "forecast_period", "prediction_timedelta"];
+const MEMBERS: &[&str] = &[
     "member",
     "members",
     "ensemble",
@@ -55,9 +58,17 @@ const INDEPENDENT: &[&str] = &[
     "realization",
     "member_id",
     "eps",
+];
+const STARTS: &[&str] = &[
     "init",
     "init_time",
+    "initial_time",
     "reftime",
+    "ref_time",
+    "reference_time",
+    "forecast_reference_time",
+    "base_time",
+    "base_datetime",
 ];
 const VERTICAL_STANDARD_NAMES: &[&str] =
     &["height", "depth", "altitude", "air_pressure", "model_level_number"];
@@ -94,18 +105,27 @@ pub(crate) fn is_vertical(name: &str, attrs: &Attributes) -> bool {
         || (standard_name.ends_with("_coordinate") && standard_name.starts_with(['a', 'o']))
 }
 
+pub(crate) fn names_start(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, STARTS) || attrs.text("standard_name") == Some("forecast_reference_time")
+}
+
+pub(crate) fn names_lead_time(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, LEAD_TIMES) || attrs.text("standard_name") == Some("forecast_period")
+}
+
+/// Any duration may be one.
 pub(super) fn is_lead_time(name: &str, attrs: &Attributes) -> bool {
-    is_among(name, LEAD_TIMES)
-        || attrs.text("standard_name") == Some("forecast_period")
-        || Clock::of(attrs).is_some()
+    names_lead_time(name, attrs) || Clock::of(attrs).is_some_and(|clock| clock.is_duration())
+}
+
+pub(crate) fn is_member(name: &str, attrs: &Attributes) -> bool {
+    is_among(name, MEMBERS)
+        || attrs.text("axis") == Some("E")
+        || attrs.text("standard_name") == Some("realization")
 }
 
 pub(crate) fn is_independent(name: &str, attrs: &Attributes) -> bool {
-    is_among(name, INDEPENDENT)
-        || is_time(name, attrs)
-        || attrs.text("axis") == Some("E")
-        || attrs.text("standard_name") == Some("realization")
-        || is_lead_time(name, attrs)
+    [is_member, names_start, is_time, is_lead_time].iter().any(|is| is(name, attrs))
 }
 
 pub(super) fn is_geographic(name: &str) -> bool {

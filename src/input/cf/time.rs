@@ -177,6 +177,34 @@ impl Clock {
         self.calendar.place_in(period, instant)
     }
 
+    /// The year, the month and the day.
+    pub fn date(&self, instant: Instant) -> [i128; 3] {
+        self.calendar.civil(instant).0
+    }
+
+    pub(super) fn time_of_day(&self, instant: Instant) -> i128 {
+        self.calendar.without_leaps(instant).rem_euclid(DAY)
+    }
+
+    pub fn calendar_name(&self) -> &'static str {
+        self.calendar.name()
+    }
+
+    /// Those of a common and of a leap year.
+    pub fn days_in_years(&self) -> [i128; 2] {
+        [2001, 2004].map(|year| self.calendar.days_in(year))
+    }
+
+    pub fn days_in_year_of(&self, instant: Instant) -> i128 {
+        self.calendar.days_in(self.date(instant)[0])
+    }
+
+    /// Whether a timestamp, which is always Gregorian, would show another date.
+    pub fn is_julian_at(&self, instant: Instant) -> bool {
+        self.calendar == Calendar::Standard
+            && instant < self.calendar.day_number(1582, 10, 15) * DAY
+    }
+
     pub fn has_timestamps(&self) -> bool {
         self.is_real() && !self.is_duration()
     }
