@@ -223,6 +223,21 @@ impl Conditions {
         Ok([along(0)?, along(1)?])
     }
 
+    /// Whether the foreground is known in any of the `len` cells that are `stored`.
+    pub fn knows_any(&self, stored: &[Stored], len: usize) -> bool {
+        (0..len).step_by(BLOCK).any(|first| {
+            let block = first..len.min(first + BLOCK);
+            let known = if let Some(foreground) = &self.foreground {
+                foreground.known(stored, &block)
+            } else {
+                let mut known = vec![0; block.len().div_ceil(64)];
+                stored[0].tests.known.apply(stored[0].part(0, &block), &mut known);
+                known
+            };
+            known.iter().any(|&word| word != 0)
+        })
+    }
+
     /// `stored` has these cells of each variable.
     pub fn marks(
         &self,

@@ -1,8 +1,8 @@
 //! Half levels: the n + 1 surfaces that enclose n levels.
 
-use super::joined::Field;
+use super::joined::{Field, FieldFile};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::Axes;
+use crate::input::cf::{Axes, Dimensions};
 
 /// What is made of a variable's values.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,6 +20,19 @@ impl Taken {
         let inside =
             || name.strip_prefix("full")?.trim_start().strip_prefix('(')?.strip_suffix(')');
         inside().map_or((Self::AsIs, name), |inside| (Self::Full, inside.trim().trim_matches('`')))
+    }
+
+    /// Those of the named dimensions that a variable has.
+    pub(super) fn roles_in(
+        self,
+        file: &FieldFile,
+        named: &Dimensions,
+        n_cells: usize,
+    ) -> Result<Dimensions> {
+        match self {
+            Self::AsIs => Ok(file.own_among(named)),
+            _ => file.own_with_half_levels(named, n_cells),
+        }
     }
 }
 

@@ -1,12 +1,12 @@
 //! Checks of a field for signs that its labels would look right and be wrong.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::cell_order::Order;
 use super::joined::{Field, FieldFile};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Coordinate, Meaning, check_reference_date};
+use crate::input::cf::{Coordinate, Dating, Meaning, TimeKey, check_reference_date};
 use crate::input::grid::Grid;
 use crate::store::for_each_input;
 
@@ -111,14 +111,22 @@ pub(crate) fn check_times(field: &Field, coordinates: &[Coordinate]) -> Result<(
     let place = &field.files[0].group;
     check_reference_date(&times.header.attrs)
         .map_err(|error| error.within(format_args!("`{}` in {place}", times.header.name)))?;
-    let mut seen = std::collections::HashSet::new();
-    let is_repeated =
-        |time: &Meaning| matches!(time, Meaning::Time(instant) if !seen.insert(*instant));
-    match times.meanings().into_iter().take(times.written_len()).find(is_repeated) {
-        Some(time) => Err(invalid!(
-            "the time {} is repeated in {place}; drop one, as with drop_duplicates in xarray",
-            times.show(&time)
-        )),
-        None => Ok(()),
-    }
+    let (dating, mut seen) = (Dating::new(&field.axes, coordinates), HashSet::new());
+    let repeated = if let Some((keys, valid)) = dating.keys(&field.axes).zip(dating.valid.as_ref())
+    {
+        let repeated = keys.into_iter().take(dating.n_written()).find(|&key| !seen.insert(key));
+        repeated.and_then(|key| key.valid).map(|instant| valid.clock.show(instant))
+    } else {
+        let is_repeated = |time: &Meaning| match time {
+            Meaning::Time(instant) => !seen.insert(TimeKey { start: None, valid: Some(*instant) }),
+            _ => false,
+        };
+        let repeated = times.meanings().into_iter().take(times.written_len()).find(is_repeated);
+        repeated.map(|time| times.show(&time))
+    };
+    repeated.map_or(Ok(()), |time| {
+        Err(invalid!(
+            "the time {time} is repeated in {place}; drop one, as with drop_duplicates in xarray"
+        ))
+    })
 }

@@ -1,20 +1,20 @@
 //! Finds the values of a variable's coordinates that another field has.
 
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Coordinate, Meaning, Period, check_reference_date};
+use crate::input::cf::{Dating, Meaning, Period, check_reference_date, positions};
 use crate::input::field::{Field, Reference};
 
-/// Fails if the variable was selected at one time or member, and the labels have another.
-pub(super) fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
-    let ours = &labels.field.axes;
-    let steps = ours
-        .steps
-        .iter()
-        .filter(|&&axis| Some(axis) != ours.vertical)
-        .map(|&axis| ours.dims[axis].as_str());
-    for name in steps.chain(["time", "valid_time"]) {
-        if let Some(theirs) = field.scalar(name)?
-            && let Some(wanted) = labels.field.coordinate(name)?
+/// Fails if the variable was selected at one member or time, and the labels have another. Its
+/// times are left alone if it `is_dated`.
+pub(super) fn check_scalars(field: &Field, labels: &Field, is_dated: bool) -> Result<()> {
+    let (ours, dating) = (&labels.axes, field.dating()?);
+    let steps = ours.series_axes().chain(ours.time).map(|axis| ours.dims[axis].as_str());
+    let names = steps.chain(["time", Dating::VALID_TIME]).chain(dating.start_name.as_deref());
+    let members = [field, labels].map(|one| one.files[0].member_name(&one.axes));
+    let members = members[0].as_deref().zip(members[1].as_deref());
+    for (name, namesake) in names.map(|name| (name, name)).chain(members) {
+        if let Some(theirs) = field.scalar(name)?.filter(|own| !is_dated || own.clock().is_none())
+            && let Some(wanted) = labels.coordinate(namesake)?
         {
             let value = &theirs.meanings()[0];
             require!(
@@ -28,26 +28,21 @@ pub(super) fn check_scalars(field: &Field, labels: &Reference) -> Result<()> {
     }
     ["dayofyear", "month", "hour"]
         .into_iter()
-        .try_for_each(|name| check_period(field, name, labels.field))
+        .try_for_each(|name| check_period(field, name, labels))
 }
 
 /// The same for a climatology that was selected at one day, month or hour.
 fn check_period(field: &Field, name: &str, labels: &Field) -> Result<()> {
     let Some((own, period)) = field.scalar(name)?.zip(Period::of_dim(name)) else { return Ok(()) };
-    let (own, time) = (own.numbers()[0], labels.axes.time);
+    let (own, dating) = (own.numbers()[0], labels.dating()?);
     // One that the labels have too belongs to the whole dataset, as the hour of a forecast does.
     if own.is_nan() || labels.scalar(name)?.is_some() {
         return Ok(());
     }
-    let dates = labels.coordinate(time.map_or("time", |time| &labels.axes.dims[time]))?;
-    let clock = dates.as_ref().and_then(Coordinate::clock).filter(|clock| !clock.is_duration());
-    let Some((dates, clock)) = dates.zip(clock) else { return Ok(()) };
-    let fits = |date: &Meaning| match date {
-        Meaning::Time(instant) => clock.place_in(period, *instant) as f64 == own,
-        _ => true,
-    };
+    let (Some(valid), nudge) = (&dating.valid, dating.nudge()) else { return Ok(()) };
+    let mut dates = positions(&dating.along(&labels.axes)).filter_map(|at| dating.middle_at(&at));
     require!(
-        dates.meanings().iter().take(dates.written_len()).all(fits),
+        dates.all(|date| valid.clock.place_in(period, date + nudge) as f64 == own),
         "`{}` is for {name} {own} alone, but the labels have other dates; pass all of it, or drop \
          that coordinate if it holds for all",
         field.files[0].array.name

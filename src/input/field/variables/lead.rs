@@ -7,8 +7,8 @@ use crate::input::field::{FieldFile, Taken};
 use crate::mesh::Domains;
 
 /// With the roles that were named, as far as it has those dimensions.
-fn axes_of(file: &FieldFile, named: &Dimensions, n_cells: usize) -> Result<Axes> {
-    file.axes(&file.own_among(named), true, n_cells)
+fn axes_of(file: &FieldFile, taken: Taken, named: &Dimensions, n_cells: usize) -> Result<Axes> {
+    file.axes(&taken.roles_in(file, named, n_cells)?, true, n_cells)
 }
 
 fn has_levels(axes: &Axes) -> bool {
@@ -21,8 +21,10 @@ fn rank(one: &Found, axes: &Axes) -> Result<impl Ord + use<>> {
     let is_extended = |&axis: &usize| {
         is_own(&axis) && ![axes.time, axes.vertical].contains(&Some(axis)) && axes.shape[axis] > 1
     };
-    let has_time =
-        axes.time.as_ref().is_some_and(is_own) || one.files[0].coordinate("time")?.is_some();
+    let first = &one.files[0];
+    let is_steady = first.is_climatology(axes) || first.is_known_constant();
+    let has_time = !is_steady
+        && (axes.time.as_ref().is_some_and(is_own) || first.coordinate("time")?.is_some());
     let n_extended = axes.steps.iter().filter(|axis| is_extended(axis)).count();
     let recurs = !axes.steps.iter().all(is_own);
     Ok((!has_time, usize::MAX - n_extended, !has_levels(axes), recurs, one.taken == Taken::Full))
@@ -32,7 +34,7 @@ fn rank(one: &Found, axes: &Axes) -> Result<impl Ord + use<>> {
 /// levels and another variable has, it is repeated along those.
 pub(super) fn choose(found: &mut [Found], named: &Dimensions, domains: &Domains) -> Result<usize> {
     let outermost = found.iter().take_while(|one| one.domain == 0);
-    let axes = outermost.map(|one| axes_of(&one.files[0], named, domains.0[0].cells));
+    let axes = outermost.map(|one| axes_of(&one.files[0], one.taken, named, domains.0[0].cells));
     let axes = axes.collect::<Result<Vec<_>>>()?;
     // A core only removes objects, so it must not give levels to a foreground that has none.
     let foreground = || (0..axes.len()).filter(|&at| !found[at].is_for_core);
@@ -64,12 +66,12 @@ fn lend_levels(
     n_cells: usize,
 ) -> Result<()> {
     let (lender, is_half) = (&found[from].files[0], found[from].taken == Taken::Full);
-    let axes = axes_of(lender, named, n_cells)?;
+    let axes = axes_of(lender, found[from].taken, named, n_cells)?;
     let Some(axis) = axes.vertical else { return Ok(()) };
     let (dim, len) = (&axes.dims[axis], axes.shape[axis]);
     let levels = lender.coordinate(dim)?;
     for file in &mut found[to].files {
-        let own = axes_of(file, named, n_cells)?;
+        let own = axes_of(file, Taken::AsIs, named, n_cells)?;
         if !has_levels(&own) {
             file.borrow_levels(&own, dim, len, levels.clone());
         }

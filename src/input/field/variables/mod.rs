@@ -80,8 +80,13 @@ impl Variables {
             0
         };
         let leader = found.remove(leads);
+        // --level-dim may name the full levels of another variable.
+        let mut own = named.clone();
+        if leader.taken == Taken::Full {
+            own.level = leader.taken.roles_in(&leader.files[0], named, n_cells)?.level;
+        }
         let mut lead =
-            Field::new(leader.files, named, criteria.per_level, n_cells, repeated, control)?;
+            Field::new(leader.files, &own, criteria.per_level, n_cells, repeated, control)?;
         if leader.taken == Taken::Full {
             halve(&mut lead)?;
         }
@@ -93,7 +98,7 @@ impl Variables {
         let (mut places, mut waiting) = (vec![vec![0; n_variables]; domains.0.len()], Vec::new());
         for Found { files, number, domain, taken, is_for_core } in found {
             let place = Place { domains: &domains, number: domain, ignores_uuid };
-            let field = Aligned::open(files, &lead, place, repeated, control)?;
+            let field = Aligned::open(files, taken, &lead, place, repeated, control)?;
             place.check_positions(&field, Order::Grid(grid))?;
             plausibility::check_cells(&field, Order::Grid(grid), control)?;
             waiting.push(Found { files: field, number, domain, taken, is_for_core });
@@ -112,12 +117,13 @@ impl Variables {
     }
 
     /// Lines the others up, once the lead's times have their places.
-    pub fn align(&mut self, control: &Control) -> Result<()> {
+    pub fn align(&mut self, input_complete: bool, control: &Control) -> Result<()> {
         let (lead, leader) = (&self.lead, &self.lead.files[0].array);
         let reference = Reference {
             field: lead,
             input_levels: lead.input_levels().unwrap_or(0),
             first_level: Some(lead.first_level),
+            input_complete,
             nest: None,
         };
         for Found { files: field, taken, domain, number, .. } in std::mem::take(&mut self.waiting) {
@@ -165,6 +171,11 @@ impl Variables {
     /// The lead, and then the others.
     pub fn fields(&self) -> impl Iterator<Item = &Field> {
         std::iter::once(&self.lead).chain(self.others.iter().map(|other| &other.field))
+    }
+
+    /// Whether releases before format version 3 would have lined them up otherwise.
+    pub fn are_redated(&self) -> bool {
+        self.others.iter().any(|other| other.is_redated)
     }
 
     /// Whether a step's input was taken away, rather than not written yet.
