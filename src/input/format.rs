@@ -7,7 +7,10 @@ use crate::error::{Result, require};
 pub(crate) const KIND: &str = "cubulus_store";
 pub(crate) const VERSION: &str = "cubulus_format_version";
 
-pub(crate) const LATEST_VERSION: u64 = 2;
+/// That of most stores, which have records and checksums.
+pub(crate) const USUAL_VERSION: u64 = 2;
+/// That of stores whose steps an earlier release would date or link otherwise.
+pub(crate) const LATEST_VERSION: u64 = 3;
 
 /// Rows in one chunk of any array that has a row for each cell.
 pub(crate) const CHUNK_ROWS: usize = 1 << 19;

@@ -21,6 +21,8 @@ pub(crate) struct Reference<'a> {
     pub input_levels: usize,
     /// The first chosen level's index among those, if it is known.
     pub first_level: Option<usize>,
+    /// Whether the user has said that the variable will not grow.
+    pub input_complete: bool,
     /// If the variable is a nest's.
     pub nest: Option<OnNest<'a>>,
 }

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate, Decoding, Dimensions, is_cell_dim, other_kind};
+use crate::input::cf::{
+    Axes, Coordinate, Decoding, Dimensions, is_cell_dim, is_independent, other_kind,
+};
 use crate::input::field::valid::ValidRange;
 use crate::input::grid::{Declared, uuid_of};
 use crate::resources::Charge;
@@ -90,6 +92,23 @@ impl FieldFile {
     pub fn own_among(&self, named: &Dimensions) -> Dimensions {
         let own = |dim: &Option<String>| dim.clone().filter(|dim| self.array.axis(dim).is_some());
         Dimensions { cell: own(&named.cell), level: own(&named.level), time: own(&named.time) }
+    }
+
+    /// The same, where an unknown dimension is taken for the half levels that it must have.
+    pub fn own_with_half_levels(&self, named: &Dimensions, n_cells: usize) -> Result<Dimensions> {
+        let own = self.own_among(named);
+        let axes = self.axes(&own, true, n_cells)?;
+        let is_unknown = |&axis: &usize| {
+            let header = self.group.header(&axes.dims[axis]).ok().flatten();
+            let attrs = header.map(|header| header.attrs).unwrap_or_default();
+            axes.shape[axis] > 1 && !is_independent(&axes.dims[axis], &attrs)
+        };
+        Ok(match axes.series_axes().filter(is_unknown).collect::<Vec<_>>()[..] {
+            [only] if axes.vertical.is_none() => {
+                Dimensions { level: Some(axes.dims[only].clone()), ..own }
+            }
+            _ => own,
+        })
     }
 
     /// Repeats it along `len` levels, in place of its one level or just before its cells.

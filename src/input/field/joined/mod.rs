@@ -2,16 +2,22 @@
 
 mod file;
 mod joining;
+mod times;
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 pub(crate) use self::file::FieldFile;
 pub use self::joining::RepeatedTimes;
 pub(crate) use self::joining::promote_lone_time;
-use self::joining::{Timeline, check_agreement, no_time, order_in_time, promote_scalar_time};
+use self::joining::{
+    Timeline, check_agreement, dim_to_join, no_time, order_in_time, promote_scalar_time,
+};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate, Dimensions, between_halves, units};
+use crate::input::cf::{
+    Axes, Coordinate, Dating, Dimensions, between_halves, is_time, names_lead_time, units,
+};
 use crate::input::grid::Declared;
 use crate::store::{Array, Header};
 
@@ -32,6 +38,7 @@ pub(crate) struct Field {
     pub copies: Vec<FieldFile>,
     /// Empty if the times are just those of one file.
     timeline: Timeline,
+    dating: OnceLock<Dating>,
 }
 
 pub(crate) struct Coordinates {
@@ -53,6 +60,7 @@ impl Field {
             is_halved: false,
             copies: Vec::new(),
             timeline: Timeline::default(),
+            dating: OnceLock::new(),
         }
     }
 
@@ -64,22 +72,25 @@ impl Field {
         repeated: Option<RepeatedTimes>,
         control: &Control,
     ) -> Result<Self> {
-        let resolve = |file: &FieldFile| file.axes(named, per_level, n_cells);
-        let mut axes = resolve(&files[0])?;
+        let mut axes = files[0].axes(named, per_level, n_cells)?;
         axes.check_fits(control)?;
         if files.len() == 1 {
             return Ok(Self::of_file(files.remove(0), axes));
         }
         if axes.time.is_none() {
             promote_scalar_time(&mut files)?;
-            axes = resolve(&files[0])?;
+            let promoted = Dimensions { time: files[0].promoted.clone(), ..named.clone() };
+            axes = files[0].axes(&promoted, per_level, n_cells)?;
+        } else if let Some(dim) = dim_to_join(&files, &axes)? {
+            let named = Dimensions { time: Some(dim), ..named.clone() };
+            axes = files[0].axes(&named, per_level, n_cells)?;
         }
         let time = axes.time.ok_or_else(|| no_time(&files[0]))?;
         check_agreement(&files, &axes, time)?;
         let claimed = files.iter().map(|file| file.array.shape[time]);
         axes.shape[time] = claimed.fold(0, usize::saturating_add);
         axes.check_limits().and_then(|()| axes.check_fits(control))?;
-        let mut timeline = order_in_time(&files, &axes.dims[time], repeated)?;
+        let mut timeline = order_in_time(&files, &axes, time, repeated)?;
         if let Some(&(first, _)) = timeline.places.first() {
             // Whatever is taken from "the" input comes from the earliest, in any order of naming.
             files.swap(0, first);
@@ -102,6 +113,7 @@ impl Field {
             is_halved: false,
             copies: Vec::new(),
             timeline,
+            dating: OnceLock::new(),
         })
     }
 
@@ -179,7 +191,7 @@ impl Field {
             repeated: (0..order.len()).filter(is_repeated).collect(),
             is_gone: order.iter().map(Option::is_none).collect(),
         };
-        self.axes.shape[axis] = order.len();
+        (self.axes.shape[axis], self.dating) = (order.len(), OnceLock::new());
         self.axes.check_limits()
     }
 
@@ -225,18 +237,28 @@ impl Field {
     pub fn scalar(&self, name: &str) -> Result<Option<Coordinate>> {
         let is_scalar = self.files[0].auxiliary_names().contains(name)
             && self.files[0].group.header(name)?.is_some_and(|header| header.dims.is_empty());
-        if is_scalar { self.coordinate(name) } else { Ok(None) }
+        let found = if is_scalar { self.coordinate(name)? } else { None };
+        Ok(found.filter(|found| found.header.dims.is_empty()))
     }
 
     /// A coordinate of the joined field.
     pub fn coordinate(&self, name: &str) -> Result<Option<Coordinate>> {
-        let Some(first) = self.files[0].coordinate(name)? else { return Ok(None) };
+        self.joined(name, |file| file.coordinate(name))
+    }
+
+    /// Joins the arrays that `open` finds in each file, which belong to the coordinate `name`.
+    fn joined(
+        &self,
+        name: &str,
+        open: impl Fn(&FieldFile) -> Result<Option<Array>> + Sync,
+    ) -> Result<Option<Coordinate>> {
+        let Some(first) = open(&self.files[0])? else { return Ok(None) };
         if self.is_on_half_levels(&first) {
             return between_halves(&first, &self.region_of(&first));
         }
         let time = self.axes.time.and_then(|axis| first.axis(&self.axes.dims[axis]));
         let read = |file: &FieldFile| {
-            let array = file.coordinate(name)?.filter(|array| array.dims == first.dims);
+            let array = open(file)?.filter(|array| array.dims == first.dims);
             let array = array.ok_or_else(|| {
                 invalid!("{} lacks the coordinate `{name}` of the other inputs", file.group)
             })?;
@@ -247,11 +269,17 @@ impl Field {
                 if first.dims.is_empty() { &self.files } else { &self.files[..1] },
                 read,
             )?;
-            require!(
-                files.iter().all(|file| file.means_the_same_as(&files[0])),
-                "it differs between the inputs"
-            );
-            return Ok(files.into_iter().next());
+            if files.iter().all(|file| file.means_the_same_as(&files[0])) {
+                return Ok(files.into_iter().next());
+            }
+            let dates_steps = is_time(name, &first.attrs) || names_lead_time(name, &first.attrs);
+            let Some(axis) = self.axes.time.filter(|_| dates_steps) else {
+                return Err(invalid!("it differs between the inputs"));
+            };
+            let parts: Vec<_> =
+                files.iter().map(|file| file.along(&self.axes.dims[axis], 1)).collect();
+            let order: Vec<_> = self.timeline.places.iter().map(|place| (place.0, 0)).collect();
+            return Coordinate::join(&parts, 0, &order).map(Some);
         };
         let own_order: Vec<_> = (0..first.shape[axis]).map(|at| (0, at)).collect();
         let order =
@@ -294,17 +322,21 @@ impl Field {
             }
             loaded => loaded.map_err(|error| error.within(format_args!("the coordinate `{name}`"))),
         };
-        let Declared { mapping, index, .. } = first.declared();
+        let declared = first.declared();
+        let Declared { mapping, index, .. } = &declared;
         let mut others = first.auxiliary_names();
-        others.extend(index.map(|index| index.name).filter(|name| name != cell_dim));
+        others.extend(index.iter().map(|index| index.name.clone()).filter(|name| name != cell_dim));
         others.retain(|name| mapping.as_ref().is_none_or(|mapping| mapping.name != *name));
         let names: Vec<String> = self.axes.dims.iter().cloned().chain(others).collect();
         let loaded = first.group.store.map(&names, load_or_leave_out)?;
         let (small, large): (Vec<_>, Vec<_>) = loaded.into_iter().unzip();
-        Ok(Coordinates {
-            small: small.into_iter().flatten().collect(),
-            on_cells: large.into_iter().flatten().collect(),
-            mapping: mapping.map(|mapping| first.group.array(&mapping.name)).transpose()?,
-        })
+        let mut small = small.into_iter().flatten().collect();
+        self.add_bounds(&mut small)?;
+        let mut on_cells: Vec<Array> = large.into_iter().flatten().collect();
+        for array in &mut on_cells {
+            declared.mark_if_index(&mut array.header);
+        }
+        let mapping = mapping.as_ref().map(|mapping| first.group.array(&mapping.name));
+        Ok(Coordinates { small, on_cells, mapping: mapping.transpose()? })
     }
 }
