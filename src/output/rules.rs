@@ -6,14 +6,14 @@ use serde_json::{Map, Value};
 
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
-use crate::input::format::{KIND, LATEST_VERSION, VERSION};
+use crate::input::format::{KIND, LATEST_VERSION, USUAL_VERSION, VERSION};
 use crate::store::zarr::{Documents, NewArray, ZarrArray, ZarrFormat};
 use crate::store::{Store, concurrently};
 
 /// The format version in which a kind of store is written. Each kind has the lowest that it can, so
 /// that older releases read what they are able to.
 pub(crate) fn current_version(kind: &str) -> u64 {
-    if kind == "cubulation" || kind == REMOVED { 1 } else { LATEST_VERSION }
+    if kind == "cubulation" || kind == REMOVED { 1 } else { USUAL_VERSION }
 }
 
 /// The kind of a store that is being removed, so that a removal that was killed can be finished.
@@ -23,6 +23,29 @@ pub(crate) const REMOVED: &str = "removed";
 pub(crate) fn mark(kind: &str) -> Map<String, Value> {
     let version = current_version(kind);
     Map::from_iter([(KIND.to_owned(), kind.into()), (VERSION.to_owned(), version.into())])
+}
+
+/// The attribute that says where the valid time comes from. Earlier releases never wrote it.
+pub(crate) const DATED_BY: &str = "dated_by";
+
+/// Notes the `origin` of the valid time, and whether earlier releases would come to other results.
+pub(crate) fn mark_dating(attrs: &mut Map<String, Value>, origin: Option<String>, differs: bool) {
+    let origin = origin.or(differs.then(|| "time".to_owned()));
+    attrs.extend(origin.map(|origin| (DATED_BY.to_owned(), origin.into())));
+    attrs.extend(differs.then(|| (VERSION.to_owned(), LATEST_VERSION.into())));
+}
+
+/// Fails if a store from an earlier release would get results that mean something else than its own.
+pub(crate) fn check_dating(store: &Store, stored: &Value, current: &Value) -> Result<()> {
+    if current[VERSION] != LATEST_VERSION || !stored[DATED_BY].is_null() {
+        return Ok(());
+    }
+    let difference = format!(
+        "an earlier release made it, which did not go by the valid time ({}) or keep forecasts \
+         apart, and going on would mix the two meanings",
+        current[DATED_BY].as_str().unwrap_or_default()
+    );
+    Err(mismatch(store, &[difference], true))
 }
 
 pub(crate) fn check_writable(store: &Store) -> Result<()> {

@@ -33,8 +33,8 @@ pub(crate) struct Linking {
 pub(crate) struct Rules {
     overlap: f64,
     of: OverlapOf,
-    /// The steps of one time, each of which belongs to a series of its own.
-    pub per_time: usize,
+    /// From one step of a series to the next.
+    pub stride: usize,
     pub bridge: usize,
     /// For each step, over how many times before it links may reach.
     reach: Vec<u16>,
@@ -42,25 +42,25 @@ pub(crate) struct Rules {
 
 impl Rules {
     /// `follows` says of each step whether it comes after another of its series without a gap.
-    pub fn new(linking: Linking, per_time: usize, follows: impl Iterator<Item = bool>) -> Self {
+    pub fn new(linking: Linking, stride: usize, follows: impl Iterator<Item = bool>) -> Self {
         let (Linking { overlap, overlap_of: of, bridge, .. }, mut reach) =
             (linking, Vec::<u16>::new());
         for (step, follows) in follows.enumerate() {
-            reach.push(if follows { reach[step - per_time].min(bridge as u16) + 1 } else { 0 });
+            reach.push(if follows { reach[step - stride].min(bridge as u16) + 1 } else { 0 });
         }
-        Self { overlap, of, per_time, bridge, reach }
+        Self { overlap, of, stride, bridge, reach }
     }
 
     /// The earlier steps that a step may be linked to, nearest first.
     pub fn partners(&self, step: usize) -> impl ExactSizeIterator<Item = usize> + use<> {
-        let (reach, per_time) =
-            (self.reach.get(step).map_or(0, |&reach| usize::from(reach)), self.per_time);
-        (0..reach).map(move |lag| step - (lag + 1) * per_time)
+        let (reach, stride) =
+            (self.reach.get(step).map_or(0, |&reach| usize::from(reach)), self.stride);
+        (0..reach).map(move |lag| step - (lag + 1) * stride)
     }
 
     /// The steps before this one that it, or any after it, could be linked to.
     pub fn window(&self, step: usize) -> Range<usize> {
-        step.saturating_sub(self.per_time * (self.bridge + 1))..step
+        step.saturating_sub(self.stride * (self.bridge + 1))..step
     }
 
     /// Those that are enough for a link, strongest first.

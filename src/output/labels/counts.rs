@@ -1,4 +1,5 @@
-//! How a Zarr store shows readers which steps are done: `n_components` and `provisional_steps`.
+//! How a Zarr store shows readers which steps are done: `n_components`, and lists in its
+//! attributes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,6 +15,7 @@ use crate::store::zarr::ZarrArray;
 use crate::store::{Array, DType, Store, Values, c_strides, indices};
 
 const PROVISIONAL: &str = "provisional_steps";
+const MISSING: &str = "missing_steps";
 /// Earlier releases listed here the provisional steps that were being written.
 const UNSETTLED: &str = "unsettled_steps";
 
@@ -26,25 +28,40 @@ pub(super) fn progress(
 ) -> Result<Progress> {
     let counts =
         counts.map_or_else(|| Ok(vec![-1; axes.n_steps()]), |counts| read(counts, axes))?;
-    Ok(Progress::new(records, counts, provisional(attrs)))
+    let mut listed_missing = listed(attrs, MISSING);
+    listed_missing.split_off(&counts.len());
+    Ok(Progress { listed_missing, ..Progress::new(records, counts, listed(attrs, PROVISIONAL)) })
 }
 
-fn provisional(attrs: &Value) -> BTreeSet<usize> {
-    let listed = attrs[PROVISIONAL].as_array().into_iter().flatten();
+fn listed(attrs: &Value, list: &str) -> BTreeSet<usize> {
+    let listed = attrs[list].as_array().into_iter().flatten();
     listed.filter_map(|step| Some(step.as_u64()? as usize)).collect()
 }
 
+/// Puts steps on a list of the head, or takes them off.
+fn relist(head: &mut Head, list: &str, changes: impl Iterator<Item = (usize, bool)>) {
+    let mut steps = listed(head.attrs(), list);
+    for (step, is_on) in changes {
+        _ = if is_on { steps.insert(step) } else { steps.remove(&step) };
+    }
+    head.catalog.set_attr(list, (!steps.is_empty()).then(|| json!(steps)));
+}
+
 pub(super) fn relist_lost(hold: &Hold, progress: &Progress) -> Result<()> {
-    let listed = provisional(hold.head.attrs());
-    let unlisted = progress.provisional.difference(&listed).copied();
-    let lost: Vec<usize> = unlisted.filter(|&step| progress.is_shown(step)).collect();
-    let relist = |head: &mut Head| {
-        let mut all = provisional(head.attrs());
-        all.extend(&lost);
-        head.catalog.set_attr(PROVISIONAL, Some(json!(all)));
-        Ok(())
-    };
-    if lost.is_empty() { Ok(()) } else { hold.update(relist).map(drop) }
+    let provisional = progress.provisional.iter().copied().filter(|&step| progress.is_shown(step));
+    let missing = progress.records.steps().filter(|&step| progress.is_missing(step));
+    for (list, steps) in
+        [(PROVISIONAL, provisional.collect()), (MISSING, missing.collect::<BTreeSet<_>>())]
+    {
+        let lost = &steps - &listed(hold.head.attrs(), list);
+        if !lost.is_empty() {
+            hold.update(|head| {
+                relist(head, list, lost.iter().map(|&step| (step, true)));
+                Ok(())
+            })?;
+        }
+    }
+    Ok(())
 }
 
 /// In the order of the steps. Those beyond its end, or with an impossible count, are not finished.
@@ -118,30 +135,24 @@ impl Counts<'_> {
 
     /// A step is listed as provisional before it gets its count, and for as long as it has that.
     pub fn show(&self, hold: &Hold, news: &[Shown], latest: &Latest, saw: &Progress) -> Result<()> {
-        let relist = |is_provisional: bool| {
-            let is_news = |one: &Shown| {
-                one.is_provisional == is_provisional
-                    && (is_provisional || saw.provisional.contains(&one.step))
-            };
-            if !news.iter().any(is_news) {
-                return Ok(());
-            }
-            hold.update(|head| {
-                let mut listed = provisional(head.attrs());
-                for one in latest()?.into_iter().filter(is_news) {
-                    _ = if is_provisional {
-                        listed.insert(one.step)
-                    } else {
-                        listed.remove(&one.step)
-                    };
+        let relist_if =
+            |list, is_news: &(dyn Fn(&Shown) -> bool + Sync), is_on: fn(&Shown) -> bool| {
+                if !news.iter().any(is_news) {
+                    return Ok(());
                 }
-                head.catalog.set_attr(PROVISIONAL, (!listed.is_empty()).then(|| json!(listed)));
-                head.catalog.set_attr(UNSETTLED, None);
-                Ok(())
-            })
-            .map(drop)
+                hold.update(|head| {
+                    let changes = latest()?.into_iter().filter(is_news);
+                    relist(head, list, changes.map(|one| (one.step, is_on(&one))));
+                    head.catalog.set_attr(UNSETTLED, None);
+                    Ok(())
+                })
+                .map(drop)
+            };
+        relist_if(PROVISIONAL, &|one| one.is_provisional, |_| true)?;
+        let is_news = |one: &Shown| {
+            one.count >= 0 && one.is_missing != saw.listed_missing.contains(&one.step)
         };
-        relist(true)?;
+        relist_if(MISSING, &is_news, |one| one.is_missing)?;
         let mut by_chunk = BTreeMap::<_, BTreeMap<_, _>>::new();
         for one in news {
             let (index, offset) = self.place(one.step);
@@ -164,7 +175,8 @@ impl Counts<'_> {
             })
         })?;
         hold.store.flush()?;
-        relist(false)
+        let is_news = |one: &Shown| !one.is_provisional && saw.provisional.contains(&one.step);
+        relist_if(PROVISIONAL, &is_news, |_| false)
     }
 }
 

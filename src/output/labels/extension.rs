@@ -71,6 +71,16 @@ impl Comparison<'_> {
         if is_comparable && ![self.schema.contents.array, COUNTS].contains(&name.as_str()) {
             let array = ZarrArray::open(self.store, name, documents)?.into_array();
             let stored = Coordinate::read(&array, &array.whole())?;
+            if self
+                .own(name)
+                .is_some_and(|own| own.clock().is_some() && own.header.dims != header.dims)
+                && header.dims.is_empty()
+            {
+                return Err(self.mismatch(format!(
+                    "it has one `{name}` for all steps, and the input has several, as of several \
+                     forecasts. A store that begins with several can grow"
+                )));
+            }
             let input = self.own(name).filter(|input| input.header.dims == header.dims);
             let input = input
                 .ok_or_else(|| self.mismatch(format!("it has `{name}`, which the input lacks")))?;

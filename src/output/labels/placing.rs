@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::cf::{Coordinate, Meaning};
+use crate::input::cf::{Axes, Coordinate, Dating, Meaning, Series, TimeKey};
 use crate::input::field::{Coordinates, Field};
 use crate::store::Store;
 use crate::store::zarr::{Catalog, ZarrArray};
@@ -63,6 +63,60 @@ fn places(
     order
 }
 
+/// The store's coordinates of `dim` and of other times, as far as the input has them too.
+fn stored_times(
+    store: &Store,
+    found: &Catalog,
+    dim: &str,
+    own: &[Coordinate],
+) -> Result<Vec<Coordinate>> {
+    let read = |own: &Coordinate| {
+        let name = &own.header.name;
+        let is_wanted = name == dim || (own.clock().is_some() && own.header.dims.len() < 2);
+        let Some(documents) = found.nodes.get(name).filter(|_| is_wanted) else { return Ok(None) };
+        let array = ZarrArray::open(store, name, documents)?.into_array();
+        Coordinate::read(&array, &array.whole()).map(Some)
+    };
+    Ok(store.map(own, read)?.into_iter().flatten().collect())
+}
+
+/// The stored times and the input's, where the time axis holds lead times or several forecasts.
+fn by_valid_time(
+    stored: &[Coordinate],
+    n_stored: usize,
+    dating: &Dating,
+    axes: &Axes,
+) -> Option<(Vec<Meaning>, Vec<Meaning>)> {
+    let mut old_axes = axes.clone();
+    old_axes.shape[axes.time?] = n_stored;
+    let old_dating = Dating::new(&old_axes, stored);
+    let (mut old, new) = (old_dating.keys(&old_axes)?, dating.keys(axes)?);
+    old.truncate(old_dating.n_written());
+    let by_start = old_dating.start.is_some() && dating.start.is_some();
+    let ranks = |keys: Vec<TimeKey>| {
+        keys.into_iter().map(|key| if by_start { key.rank() } else { key.meaning() }).collect()
+    };
+    Some((ranks(old), ranks(new)))
+}
+
+/// Earlier releases left out a start that differed between the files.
+fn warn_of_lost_starts(
+    store: &Store,
+    found: &Catalog,
+    dating: &Dating,
+    axes: &Axes,
+    control: &Control,
+) {
+    let lost = dating.start_name.as_ref().filter(|name| !found.nodes.contains_key(*name));
+    if let Some(name) = lost.filter(|_| Series::of(dating, axes).are_forecasts()) {
+        let warning = format!(
+            "{store} lacks `{name}`, which tells its forecasts apart, so tracks would run from one \
+             into the next; label into another output"
+        );
+        control.warn(WarningKind::Coordinates, warning);
+    }
+}
+
 /// Renumbers the times of a field and its coordinates to fit the store that was `found`. Returns
 /// whether the input is known to hold every stored time, so that replacing the store loses nothing.
 pub(crate) fn place_input(
@@ -76,20 +130,35 @@ pub(crate) fn place_input(
     let is_same_source = found.attrs()["source"] == field.files[0].group.store.absolute();
     let Some(axis) = field.axes.time else { return Ok(is_same_source) };
     let (dim, per_time) = (field.axes.dims[axis].clone(), field.axes.steps_per_time());
-    let own = coordinates.small.iter().find(|coordinate| coordinate.header.name == dim);
-    let Some((own, documents)) = own.zip(found.nodes.get(&dim)) else { return Ok(is_same_source) };
-    let array = ZarrArray::open(store, &dim, documents)?.into_array();
-    let stored = Coordinate::read(&array, &array.whole())?;
-    if stored.header.dims != own.header.dims || !stored.compares_with(own) {
+    let stored = stored_times(store, found, &dim, &coordinates.small)?;
+    for own in &mut coordinates.small {
+        // What all files that are left have in common may have differed among those before them.
+        let is_spread = |stored: &Coordinate| {
+            stored.header.name == own.header.name && stored.header.dims == [dim.clone()]
+        };
+        if own.header.dims.is_empty() && stored.iter().any(is_spread) {
+            *own = own.along(&dim, field.axes.shape[axis]);
+        }
+    }
+    let [own, old_own] =
+        [&coordinates.small, &stored].map(|all| all.iter().find(|one| one.header.name == dim));
+    let Some((own, old_own)) = own.zip(old_own) else { return Ok(is_same_source) };
+    if old_own.header.dims != own.header.dims || !old_own.compares_with(own) {
         return Ok(false);
     }
-    let (mut old, new) = (stored.meanings(), own.meanings());
-    old.truncate(stored.surely_written_len());
+    let n_stored = old_own.header.shape[0];
+    let dating = Dating::new(&field.axes, &coordinates.small);
+    warn_of_lost_starts(store, found, &dating, &field.axes, control);
+    let (old, new) = by_valid_time(&stored, n_stored, &dating, &field.axes).unwrap_or_else(|| {
+        let mut old = old_own.meanings();
+        old.truncate(old_own.surely_written_len());
+        (old, own.meanings())
+    });
     let file_of = |time: usize| field.locate(field.axes.position(time * per_time)).0;
     let replace_from = leeway.replace_from.map_or(usize::MAX, |step| step.div_ceil(per_time));
     let mut order = places(&old, &new, replace_from, |at| file_of(at - 1) != file_of(at));
     if leeway.may_end_early && !order.is_empty() {
-        order.resize(order.len().max(array.shape[0]), None);
+        order.resize(order.len().max(n_stored), None);
     }
     let is_held = |(at, time): (usize, &Meaning)| {
         order.get(at).copied().flatten().is_some_and(|own| new[own].matches(time))

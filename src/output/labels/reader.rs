@@ -6,7 +6,7 @@ use super::schema::{COUNTS, Contents, LABELS, LEVEL_SHIFTS};
 use super::{copies, counts};
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate};
+use crate::input::cf::{Axes, Coordinate, Series};
 use crate::input::field::{Field, FieldFile, Reference};
 use crate::input::format;
 use crate::input::grid::Grid;
@@ -58,6 +58,7 @@ impl LabelStore {
             counts::progress(records, &attrs, counts, &axes).map_err(counts::with_remedy)?;
         if !is_counted {
             progress.counts.fill((axes.n_levels() * axes.n_cells() / 1000 + 1) as i64);
+            progress.listed_missing.iter().for_each(|&step| progress.counts[step] = 0);
         }
         let field = Field::of_file(FieldFile::new(group.clone(), labels)?, axes);
         Ok(Self { field, progress, is_counted })
@@ -65,6 +66,10 @@ impl LabelStore {
 
     pub fn group(&self) -> &Group {
         &self.field.files[0].group
+    }
+
+    pub fn series(&self) -> Result<Series<'_>> {
+        Ok(Series::of(self.field.dating()?, &self.field.axes))
     }
 
     /// Fails if a chunk of a finished step was `absent`, and should not have been.
@@ -164,6 +169,9 @@ impl LabelStore {
     /// Where a step's value stands in one of the [`Self::step_coordinates`].
     pub fn offset_in(&self, coordinate: &Coordinate, step: usize) -> usize {
         let (axes, header) = (&self.field.axes, &coordinate.header);
+        if axes.time.is_some_and(|axis| header.dims == axes.dims[axis..=axis]) {
+            return step / axes.steps_per_time();
+        }
         let position = axes.position(step);
         let along = |dim: &String| {
             axes.dims.iter().position(|other| other == dim).map_or(0, |axis| position[axis])
@@ -177,7 +185,7 @@ impl LabelStore {
     }
 
     /// What variables are lined up with.
-    pub fn reference(&self) -> Reference<'_> {
+    pub fn reference(&self, input_complete: bool) -> Reference<'_> {
         let count = |name| {
             self.group().attrs.map.get(name).and_then(Value::as_u64).map(|count| count as usize)
         };
@@ -185,6 +193,7 @@ impl LabelStore {
             field: &self.field,
             input_levels: count("input_levels").unwrap_or(0),
             first_level: count("first_level"),
+            input_complete,
             nest: None,
         }
     }

@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use serde_json::{Map, Value, json};
 
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Axes, Coordinate};
+use crate::input::cf::{Axes, Coordinate, Dating, Series};
 use crate::input::field::{Coordinates, Field, Variables};
 use crate::input::grid::{DOMAIN_COORDINATES, Grid};
 use crate::label::Criteria;
@@ -154,6 +154,12 @@ impl<'a> Schema<'a> {
         attrs.extend(described.filter_map(|(name, value)| Some((name.to_owned(), value?))));
         let Coordinates { small: mut coordinates, on_cells: mut cell_coordinates, mapping } =
             coordinates;
+        let mut origins = vec![Dating::new(&axes, &coordinates).origin(&axes)];
+        for other in &variables.others {
+            origins.push(other.field.dating()?.origin(&other.field.axes));
+        }
+        let origin = origins.into_iter().flatten().next();
+        output::mark_dating(&mut attrs, origin, variables.are_redated());
         if grid.nests.is_some() {
             // A parent's own coordinates do not reach over its nests.
             let is_free = |name: &String| !DOMAIN_COORDINATES.contains(&name.as_str());
@@ -221,6 +227,31 @@ impl<'a> Schema<'a> {
         output::differences(names, stored, &Value::from(self.attrs.clone()))
     }
 
+    /// What to say if a forecast has got more lead times, in a store that grows by forecasts.
+    pub(super) fn hint_of_growth(&self, stored: &Value) -> Option<String> {
+        let dating = Dating::new(&self.axes, &self.coordinates);
+        let axis = Series::of(&dating, &self.axes).axis.filter(|&own| Some(own) != self.axes.time);
+        let dim = &self.axes.dims[axis?];
+        (stored["dimensions"] != self.attrs["dimensions"])
+            .then(|| format!("a store that is to grow along `{dim}` needs --time-dim {dim}"))
+    }
+
+    /// The dimensions with their sizes and roles.
+    pub fn sizes(&self) -> String {
+        Series::of(&Dating::new(&self.axes, &self.coordinates), &self.axes).sizes()
+    }
+
+    /// The grid mapping, and whether it is stored as a scalar, as one is that xarray has repeated
+    /// along the field's dimensions.
+    pub(super) fn mapping(&self) -> Option<(&Array, bool)> {
+        let is_scalar = |mapping: &Array| {
+            mapping.dims.is_empty()
+                || mapping.shape.iter().product::<usize>() > 1
+                || mapping.dims.iter().any(|dim| self.axes.dims.contains(dim))
+        };
+        self.mapping.as_ref().map(|mapping| (mapping, is_scalar(mapping)))
+    }
+
     /// Those that the input brings.
     fn own_coordinates(&self) -> impl Iterator<Item = &Header> {
         let small = self.coordinates.iter().map(|coordinate| &coordinate.header);
@@ -240,7 +271,11 @@ impl<'a> Schema<'a> {
     /// The `labels` array, laid out as the store's attributes say.
     pub(crate) fn labels(&self, stored: &Value) -> Result<NewArray> {
         let axes = &self.axes;
-        let auxiliary = self.own_coordinates().filter(|header| !axes.dims.contains(&header.name));
+        let is_auxiliary = |header: &&Header| {
+            !axes.dims.contains(&header.name)
+                && header.dims.iter().all(|dim| axes.dims.contains(dim))
+        };
+        let auxiliary = self.own_coordinates().filter(is_auxiliary);
         let mut names: Vec<&str> = auxiliary.map(|header| header.name.as_str()).collect();
         if let Some(grid) = self.map_from()? {
             names.extend(grid.surface.map_names());
@@ -258,9 +293,9 @@ impl<'a> Schema<'a> {
                 attrs[name] = stored[name].clone();
             }
         }
-        if let Some(mapping) = &self.mapping {
+        if let Some((mapping, is_scalar)) = self.mapping() {
             attrs["grid_mapping"] = mapping.name.clone().into();
-            names.extend(mapping.dims.is_empty().then_some(mapping.name.as_str()));
+            names.extend(is_scalar.then_some(mapping.name.as_str()));
         }
         if !names.is_empty() {
             attrs["coordinates"] = names.join(" ").into();

@@ -103,8 +103,10 @@ impl<'a> LabelWriter<'a> {
             differences.push("the Zarr format differs".to_owned());
         }
         if !differences.is_empty() {
+            differences.extend(schema.hint_of_growth(found.attrs()));
             return Err(output::mismatch(store, &differences, comparison.leeway.may_go));
         }
+        output::check_dating(store, found.attrs(), &schema.attrs.clone().into())?;
         let axes = &schema.axes;
         let extension = if found.nodes.contains_key(array) {
             comparison.extension(&found)?
@@ -172,7 +174,7 @@ impl<'a> LabelWriter<'a> {
         }
     }
 
-    /// Lists the provisional steps that the head has lost.
+    /// Lists the provisional and missing steps that the head has lost.
     pub fn relist(&self, progress: &Progress) -> Result<()> {
         counts::relist_lost(&self.hold, progress)
     }
@@ -196,7 +198,7 @@ impl<'a> LabelWriter<'a> {
     /// Says that the store has records, which older releases would let go stale.
     pub fn raise_version(&self) -> Result<()> {
         let raise = |head: &mut Head| {
-            head.catalog.set_attr(format::VERSION, Some(format::LATEST_VERSION.into()));
+            head.catalog.set_attr(format::VERSION, Some(format::USUAL_VERSION.into()));
             Ok(())
         };
         if self.has_records() { Ok(()) } else { self.hold.update(raise).map(drop) }

@@ -12,7 +12,7 @@ pub(crate) enum Fate {
     New,
     /// It was done, and has come out otherwise.
     Changed,
-    /// It was provisional, and has come out the same for good.
+    /// It has come out the same, but is no longer provisional, or has got or lost its values.
     Settled,
     /// It was done, and has come out the same.
     Same,
@@ -38,6 +38,10 @@ impl Finished {
     /// Whether some of its input may be still to come, so that a later run must look at it again.
     pub fn is_provisional(&self) -> bool {
         self.record.is(Flag::Provisional)
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.record.is(Flag::Gap) && !self.is_provisional()
     }
 }
 

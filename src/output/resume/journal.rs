@@ -19,6 +19,8 @@ pub(crate) struct Shown {
     /// -1 if it is not done.
     pub count: i64,
     pub is_provisional: bool,
+    /// Whether all its values were missing.
+    pub is_missing: bool,
 }
 
 /// Gives those of some news that still hold.
@@ -60,7 +62,8 @@ impl<'a> Journal<'a> {
             let was_provisional = saw.provisional.contains(&step);
             let stays = was_provisional && done.is_provisional();
             done.record = done.record.with(Flag::Provisional, stays);
-            done.fate = if was_provisional && !stays { Fate::Settled } else { Fate::Same };
+            let is_news = (was_provisional && !stays) || saw.is_missing(step) != done.is_missing();
+            done.fate = if is_news { Fate::Settled } else { Fate::Same };
         }
     }
 
@@ -102,8 +105,12 @@ impl<'a> Journal<'a> {
         records: &[Record],
         must_go: impl Fn(usize) -> bool,
     ) -> Result<()> {
-        let undone =
-            |at: usize| (Shown { step: steps[at], count: -1, is_provisional: false }, records[at]);
+        let undone = |at: usize| {
+            (
+                Shown { step: steps[at], count: -1, is_provisional: false, is_missing: false },
+                records[at],
+            )
+        };
         let (news, written): (Vec<_>, Vec<_>) =
             (0..steps.len()).filter(|&at| must_go(at)).map(undone).unzip();
         self.show(&news, &written)
@@ -257,11 +264,11 @@ impl<'a> Journal<'a> {
                      its results stay; the next run compares them with the input",
                 );
             } else if done.fate != Fate::Same {
-                let is_provisional = done.is_provisional();
                 news.push(Shown {
                     step: done.step,
                     count: done.n_components.into(),
-                    is_provisional,
+                    is_provisional: done.is_provisional(),
+                    is_missing: done.is_missing(),
                 });
                 written.push(record);
             }

@@ -13,6 +13,8 @@ pub(crate) struct Progress {
     pub counts: Vec<i64>,
     /// The steps that were done from input that looked partly unwritten.
     pub provisional: BTreeSet<usize>,
+    /// The steps that the head lists as holding no values.
+    pub listed_missing: BTreeSet<usize>,
     pub records: Records,
     /// Done steps that this run is to write again in any case.
     pub reopened: BTreeSet<usize>,
@@ -31,7 +33,8 @@ impl Progress {
                 provisional.insert(step);
             }
         }
-        Self { counts, provisional, records, reopened: BTreeSet::new() }
+        let (listed_missing, reopened) = Default::default();
+        Self { counts, provisional, listed_missing, records, reopened }
     }
 
     pub fn is_shown(&self, step: usize) -> bool {
@@ -53,6 +56,22 @@ impl Progress {
     /// Whether a step will never be final, because its input is gone.
     pub fn is_gap(&self, step: usize) -> bool {
         self.records.get(step).is(Flag::Gap) && !self.is_final(step)
+    }
+
+    /// Whether a step is final, and all values of its input were missing.
+    pub fn is_missing(&self, step: usize) -> bool {
+        let record = self.records.get(step);
+        let is_said = if record.is(Flag::Known) {
+            record.is(Flag::Gap)
+        } else {
+            self.listed_missing.contains(&step)
+        };
+        is_said && self.is_final(step) && self.counts[step] == 0
+    }
+
+    /// Whether nothing can be known of a step's objects, for now or for good.
+    pub fn is_unseen(&self, step: usize) -> bool {
+        !self.is_final(step) || self.is_missing(step)
     }
 
     /// Whether whatever was stored of a step is known to be void. A step that is merely not done

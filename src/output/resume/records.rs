@@ -52,7 +52,7 @@ pub(crate) enum Flag {
     Changed = 16,
     /// A run has begun to replace its objects, so it may be a mixture.
     Claimed = 32,
-    /// It can never be finished, because its input is gone.
+    /// It can never be finished, because its input is gone; or it is final, and held no values.
     Gap = 64,
     /// Its input has a depth.
     Depth = 128,

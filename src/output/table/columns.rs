@@ -57,13 +57,19 @@ pub(crate) struct TableColumns<'a> {
     coordinates: Vec<StepCoordinate<'a>>,
     /// What the grid cannot give.
     pub unknown: Vec<&'static str>,
+    /// Of the valid time, unless the labels and all variables have it on their time axis.
+    pub(super) origin: Option<String>,
+    /// Whether releases before format version 3 would fill them otherwise.
+    pub(super) are_redated: bool,
 }
 
 impl<'a> TableColumns<'a> {
+    /// With `adds_time`, a valid time that the labels only imply gets a column.
     pub fn new(
         labels: &'a LabelStore,
         shapes: &Shapes,
         variables: &[Aligned],
+        adds_time: bool,
         control: &Control,
     ) -> Result<Self> {
         let column = |name: &str, units: Option<&str>, cells| Column {
@@ -112,10 +118,16 @@ impl<'a> TableColumns<'a> {
             }
         }
         let taken: Vec<_> = columns.iter().map(|(column, _)| column.name.as_str()).collect();
-        let coordinates = StepCoordinate::all(labels, &taken, control)?;
+        let coordinates = StepCoordinate::all(labels, &taken, adds_time, control)?;
         let of_coordinate = |at: usize| (coordinates[at].at(0..0), Source::Coordinate(at));
         columns.splice(1..1, (0..coordinates.len()).map(of_coordinate));
-        Ok(Self { labels, columns, coordinates, unknown: shapes.unknown() })
+        let mut origin = None;
+        for field in std::iter::once(&labels.field).chain(variables.iter().map(|one| &one.field)) {
+            origin = origin.or(field.dating()?.origin(&field.axes));
+        }
+        let are_redated = variables.iter().any(|one| one.is_redated)
+            || coordinates.iter().any(StepCoordinate::was_timestamp);
+        Ok(Self { labels, columns, coordinates, unknown: shapes.unknown(), origin, are_redated })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -180,7 +192,7 @@ impl<'a> TableColumns<'a> {
     }
 
     fn labels_half(&self, step: usize, digest: Option<u64>) -> u64 {
-        let words = self.coordinates.iter().map(|one| one.hash_at(step)).chain(digest);
+        let words = self.coordinates.iter().filter_map(|one| one.signed_at(step)).chain(digest);
         (words.fold(self.signature(step), |hash, word| mix(hash ^ word)) >> 32).max(1)
     }
 
@@ -203,7 +215,7 @@ impl<'a> TableColumns<'a> {
     pub(super) fn signature(&self, step: usize) -> u64 {
         let count = self.labels.progress.counts.get(step).copied().unwrap_or(-1);
         let times = self.coordinates.iter().filter(|one| count >= 0 && one.is_timestamp());
-        let words = times.map(|times| times.hash_at(step)).chain([count as u64]);
+        let words = times.filter_map(|times| times.signed_at(step)).chain([count as u64]);
         words.fold(mix(step as u64 + 1), |hash, word| mix(hash ^ word))
     }
 }

@@ -3,7 +3,7 @@
 use super::parquet::{Cells, Column, NULL};
 use crate::control::Control;
 use crate::error::Result;
-use crate::input::cf::{Coordinate, Meaning};
+use crate::input::cf::{Clock, Coordinate, Meaning};
 use crate::output::labels::LabelStore;
 
 pub(crate) struct StepCoordinate<'a> {
@@ -11,20 +11,34 @@ pub(crate) struct StepCoordinate<'a> {
     pub coordinate: Coordinate,
     /// With all its values.
     column: Column,
+    /// What signatures are made of, if not the column: they must stay those of earlier releases.
+    timestamps: Option<Cells>,
+    /// Whether it is a sum of other coordinates.
+    pub is_derived: bool,
 }
 
 impl<'a> StepCoordinate<'a> {
     /// Their names keep clear of each other, and of those that are `taken`.
-    pub fn all(labels: &'a LabelStore, taken: &[&str], control: &Control) -> Result<Vec<Self>> {
-        let mut all = Vec::<Self>::new();
-        for coordinate in labels.step_coordinates(control)? {
+    /// With `adds_time`, a valid time that the labels only imply is the last.
+    pub fn all(
+        labels: &'a LabelStore,
+        taken: &[&str],
+        adds_time: bool,
+        control: &Control,
+    ) -> Result<Vec<Self>> {
+        let (mut all, own) = (Vec::<Self>::new(), labels.step_coordinates(control)?);
+        let derived = labels.field.dating()?.derived(&labels.field.axes).filter(|_| adds_time);
+        let own = own.into_iter().map(|one| (one, false));
+        for (coordinate, is_derived) in own.chain(derived.map(|one| (one, true))) {
             let mut name = coordinate.header.name.clone();
             while taken.contains(&name.as_str()) || all.iter().any(|one| one.column.name == name) {
                 name += "_coordinate";
             }
-            let (cells, units) = cells_of(&coordinate);
+            let (mut cells, units) = cells_of(&coordinate);
+            let timestamps =
+                is_julian(&coordinate).then(|| std::mem::replace(&mut cells, as_text(&coordinate)));
             let column = Column { name, units: units.map(str::to_owned), cells };
-            all.push(Self { labels, coordinate, column });
+            all.push(Self { labels, coordinate, column, timestamps, is_derived });
         }
         Ok(all)
     }
@@ -42,13 +56,24 @@ impl<'a> StepCoordinate<'a> {
     }
 
     /// A column with the values at these places among all.
-    pub fn picked(&self, offsets: impl Iterator<Item = usize>) -> Column {
+    fn picked(&self, offsets: impl Iterator<Item = usize>) -> Column {
         let Column { name, units, cells } = &self.column;
         Column { name: name.clone(), units: units.clone(), cells: cells.pick(offsets) }
     }
 
     pub fn hash_at(&self, step: usize) -> u64 {
         self.column.cells.hash_at(self.labels.offset_in(&self.coordinate, step))
+    }
+
+    /// What it adds to the signature of a step.
+    pub fn signed_at(&self, step: usize) -> Option<u64> {
+        let cells = self.timestamps.as_ref().unwrap_or(&self.column.cells);
+        (!self.is_derived).then(|| cells.hash_at(self.labels.offset_in(&self.coordinate, step)))
+    }
+
+    /// Whether releases before format version 3 made timestamps of what is text now.
+    pub fn was_timestamp(&self) -> bool {
+        self.timestamps.is_some()
     }
 
     /// Whether it only counts from 0, as for a dimension without a coordinate.
@@ -58,8 +83,19 @@ impl<'a> StepCoordinate<'a> {
     }
 
     pub fn is_timestamp(&self) -> bool {
-        matches!(self.column.cells, Cells::Timestamp(_))
+        matches!(self.column.cells, Cells::Timestamp(_)) || self.was_timestamp()
     }
+}
+
+/// Whether it begins before the Gregorian calendar, so that timestamps would show other dates.
+fn is_julian(coordinate: &Coordinate) -> bool {
+    let first = || coordinate.meanings().into_iter().find(|time| *time != Meaning::Missing);
+    let clock = coordinate.clock().filter(Clock::has_timestamps);
+    clock.is_some_and(|clock| matches!(first(), Some(Meaning::Time(at)) if clock.is_julian_at(at)))
+}
+
+fn as_text(coordinate: &Coordinate) -> Cells {
+    Cells::Text(coordinate.meanings().iter().map(|meaning| coordinate.show(meaning)).collect())
 }
 
 /// A coordinate as a column, with its units.
@@ -96,6 +132,6 @@ fn cells_of(coordinate: &Coordinate) -> (Cells, Option<&str>) {
             Some(integers) => (Cells::Integer(integers), units),
             None => (Cells::Float(meanings.iter().map(float).collect()), units),
         },
-        _ => (Cells::Text(meanings.iter().map(|meaning| coordinate.show(meaning)).collect()), None),
+        _ => (as_text(coordinate), None),
     }
 }

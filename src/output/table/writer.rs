@@ -97,6 +97,7 @@ impl<'a> Table<'a> {
         let mut settings = output::mark(KIND);
         let own = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
         settings.extend(SETTINGS.into_iter().filter_map(own));
+        output::mark_dating(&mut settings, columns.origin.clone(), columns.are_redated);
         let names = columns.empty().into_iter().map(|column| column.name);
         settings.insert("columns".to_owned(), names.collect());
         settings.insert("null_columns".to_owned(), json!(columns.unknown));
@@ -207,6 +208,8 @@ impl<'a> Table<'a> {
                 head.catalog.set_attr(name, Some(old.attrs()[name].clone()));
             }
             head.catalog.set_attr("extent", Some(self.stated_extent(&old)?.into()));
+            // Its columns stay those of an earlier release.
+            head.catalog.set_attr(output::DATED_BY, None);
             Ok(())
         })?;
         self.hold.keep_copies(&latest, &[])
@@ -330,6 +333,7 @@ impl<'a> Table<'a> {
 /// Fails unless a stored table has the settings of the `blank` one. Returns its steps in a part.
 fn check(store: &Store, head: &Head, blank: &Head) -> Result<usize> {
     format::check_kind(head.attrs().as_object().unwrap_or(&Map::new()), KIND, store)?;
+    output::check_dating(store, head.attrs(), blank.attrs())?;
     let names = SETTINGS.into_iter().chain(["columns", "null_columns"]);
     let differences = output::differences(names, head.attrs(), blank.attrs());
     if !differences.is_empty() {

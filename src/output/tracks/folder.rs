@@ -13,7 +13,7 @@ use super::tables::{GAP, Signatures, Tables};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
 use crate::input::format;
-use crate::output::labels::{LabelStore, SETTINGS};
+use crate::output::labels::SETTINGS;
 use crate::output::table::survey;
 use crate::output::{self, Found, Head, Hold, OVERWRITE, Record, Records};
 use crate::store::{Store, concurrently};
@@ -23,15 +23,17 @@ const KIND: &str = "tracks";
 const OWN_SETTINGS: [&str; 4] = ["overlap", "overlap_of", "bridge", "max_gap_seconds"];
 
 /// The attributes of a folder: how objects are linked, and the settings of the labels.
-pub(crate) fn settings(linking: Linking, labels: &LabelStore) -> Map<String, Value> {
-    let (mut all, attrs) = (output::mark(KIND), &labels.group().attrs.map);
+pub(crate) fn settings(linking: Linking, signatures: &Signatures) -> Result<Map<String, Value>> {
+    let field = &signatures.labels.field;
+    let (mut all, attrs) = (output::mark(KIND), &signatures.labels.group().attrs.map);
+    output::mark_dating(&mut all, field.dating()?.origin(&field.axes), signatures.are_redated()?);
     let of_labels = |name: &str| Some((name.to_owned(), attrs.get(name)?.clone()));
     all.extend(SETTINGS.into_iter().chain(["source"]).filter_map(of_labels));
     let of = linking.overlap_of.to_possible_value().map(|value| value.get_name().to_owned());
     let gap = linking.max_gap.map(|gap| gap.as_secs_f64());
     let own = [json!(linking.overlap), json!(of), json!(linking.bridge), json!(gap)];
     all.extend(OWN_SETTINGS.map(str::to_owned).into_iter().zip(own).filter(|own| !own.1.is_null()));
-    all
+    Ok(all)
 }
 
 pub(crate) struct Folder<'a> {
@@ -85,7 +87,8 @@ impl<'a> Folder<'a> {
         let found = State::of(head.attrs());
         let (settings, hold) = (head.attrs().clone(), Hold::new(store, head, control));
         let coordinates = &signatures.coordinates;
-        let tables = Tables { store: hold.store.clone(), labels, coordinates, settings, control };
+        let (store, time) = (hold.store.clone(), signatures.time.map(|at| &coordinates[at]));
+        let tables = Tables { store, labels, coordinates, time, settings, control };
         let mut state = found.clone();
         let has_changed = |&step: &usize| {
             let (recorded, progress) = (records.get(step).known_outcome(), &labels.progress);
@@ -137,6 +140,7 @@ impl<'a> Folder<'a> {
         if !differences.is_empty() {
             return Err(output::mismatch(store, &differences, true));
         }
+        output::check_dating(store, stored, ours)?;
         folder.tables.settings = ours.clone();
         Ok(folder)
     }
@@ -243,7 +247,7 @@ impl<'a> Folder<'a> {
         if step < self.state.done {
             self.records.get(step).known_outcome() == Some(GAP)
         } else {
-            !self.tables.labels.progress.is_final(step)
+            self.tables.labels.progress.is_unseen(step)
         }
     }
 

@@ -65,14 +65,11 @@ fn columns(tracks: &[Track]) -> Vec<Column> {
 }
 
 pub(super) fn encode(tables: &Tables, part: u64, tracks: &[Track]) -> Result<File> {
-    let (axes, mut columns) = (&tables.labels.field.axes, columns(tracks));
-    let (dim, per_time) = (axes.time.map(|axis| &axes.dims[axis]), axes.steps_per_time());
-    if let Some(times) =
-        tables.coordinates.iter().find(|one| Some(&one.coordinate.header.name) == dim)
-    {
+    let mut columns = columns(tracks);
+    if let Some(times) = tables.time {
         let column = |name: &str, pick: fn(&Track) -> usize| Column {
             name: name.to_owned(),
-            ..times.picked(tracks.iter().map(|track| pick(track) / per_time))
+            ..times.at(tracks.iter().map(pick))
         };
         columns.splice(
             4..4,

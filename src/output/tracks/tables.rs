@@ -28,19 +28,34 @@ pub(super) fn counts<const N: usize>(names: [&str; N], values: [Vec<i64>; N]) ->
 pub(crate) struct Signatures<'a> {
     pub(super) labels: &'a LabelStore,
     pub(super) coordinates: Vec<StepCoordinate<'a>>,
+    /// The place among them of the one that says when a step is valid.
+    pub(super) time: Option<usize>,
 }
 
 impl<'a> Signatures<'a> {
     pub fn new(labels: &'a LabelStore, control: &Control) -> Result<Self> {
-        Ok(Self { labels, coordinates: StepCoordinate::all(labels, &OF_OBJECTS, control)? })
+        let coordinates = StepCoordinate::all(labels, &OF_OBJECTS, true, control)?;
+        let along = labels.series()?.axis.map(|axis| &labels.field.axes.dims[axis]);
+        let name = labels.field.dating()?.names.first().or(along);
+        let derived = coordinates.iter().position(|one| one.is_derived);
+        let named = coordinates.iter().position(|one| Some(&one.coordinate.header.name) == name);
+        Ok(Self { labels, coordinates, time: derived.or(named) })
+    }
+
+    /// Whether releases before format version 3 would link or date the steps otherwise.
+    pub(super) fn are_redated(&self) -> Result<bool> {
+        let field = &self.labels.field;
+        Ok(self.labels.series()?.are_forecasts()
+            || field.dating()?.differs_from_stamps(&field.axes)
+            || self.coordinates.iter().any(|one| one.is_derived || one.was_timestamp()))
     }
 
     pub fn of(&self, step: usize) -> u64 {
         let progress = &self.labels.progress;
-        if !progress.is_final(step) {
+        if progress.is_unseen(step) {
             return GAP;
         }
-        let words = self.coordinates.iter().map(|one| one.hash_at(step));
+        let words = self.coordinates.iter().filter_map(|one| one.signed_at(step));
         let words = words.chain(progress.records.get(step).known_outcome());
         words.fold(mix(progress.counts[step] as u64), |hash, word| mix(hash ^ word))
     }
@@ -50,6 +65,8 @@ pub(super) struct Tables<'a> {
     pub store: Store,
     pub labels: &'a LabelStore,
     pub coordinates: &'a [StepCoordinate<'a>],
+    /// The one of them that says when a step is valid.
+    pub time: Option<&'a StepCoordinate<'a>>,
     /// They stand in the metadata of each part.
     pub settings: Value,
     pub control: &'a Control,
