@@ -14,6 +14,7 @@ from . import _engine
 from ._blocks import Labeller, Operand, label_blocks
 from ._cubulation import Cubulation, as_cubulation
 from ._jobs import Criteria
+from ._labels import MISSING
 from ._lending import stated_attrs
 from ._options import Compare, Connectivity, Location, Span, as_list, is_instance
 from ._variables import Lineup, Reading, along, line_up, line_up_one, nested_coords, select_levels
@@ -147,18 +148,21 @@ def label(
     else:
         lineup = line_up_one(field, criteria, reading)
 
-    lead, (cell, level, _) = lineup.lead, lineup.axes
+    lead, (cell, level, time) = lineup.lead, lineup.axes
     last = [axis for axis in [level, cell] if axis is not None]
     order = [dim for axis, dim in enumerate(lead.dims) if axis not in last] + [
         lead.dims[axis] for axis in last
     ]
     arrays = [along(one, order) for one in lineup.variables]
+    missing: list[int] = []
+    is_lazy = any(is_instance(one, "dask.array", "Array") for one in arrays)
     labeller = Labeller(
         replace(criteria, per_level=per_level or level is None),
         lineup.operands,
         threads,
         threshold is not None,
         len(domains),
+        None if time is None else _warn_of_missing if is_lazy else missing.extend,
     )
     labels = label_blocks(arrays, cubulation, labeller).transpose([order.index(dim) for dim in lead.dims])
     attrs = _attrs(
@@ -167,12 +171,31 @@ def label(
     sizes = cubulation.domain_cells
     coords = nested_coords(lead, order[-1], domains, sizes) if len(sizes) > 1 else lead.coords
     result = type(lead)(labels, coords=coords, dims=lead.dims, name="labels", attrs=attrs)
+    if missing:
+        steps = order[: -1 if labeller.criteria.per_level else -2]
+        is_missing = np.zeros([lead.sizes[dim] for dim in steps], bool)
+        is_missing.flat[missing] = True
+        result = result.assign_coords({MISSING: (steps, is_missing)})
+        _warn(f"some steps hold only missing values; they are gaps, as the coordinate {MISSING!r} says")
     mapping = attrs.get("grid_mapping") or "crs"
     if is_dataset and "grid_healpix" in attrs and mapping in field.variables and field[mapping].size == 1:
         # xarray leaves it off the variables if it is data, or has a dimension of its own.
         own = field.variables[mapping]
         return result.assign_coords({mapping: ((), own.values.reshape(()), own.attrs)})
     return result
+
+
+def _warn(text: str, depth: int = 0) -> None:
+    warning = _engine.CubulusWarning(text)
+    warning.kind = "input"
+    warnings.warn(warning, stacklevel=3 + depth)
+
+
+def _warn_of_missing(_: list[int]) -> None:
+    _warn(
+        "some steps hold only missing values, which lazy labels show as clear sky; for tracks that "
+        "end in a gap there, load the field first, or use label_store"
+    )
 
 
 def _check_plain(field: Any, threshold: float | None, compare: Compare) -> None:
@@ -204,11 +227,7 @@ def _label_plain(domains: list[Any], criteria: Criteria, reading: Reading, threa
     if level is not None and len(counts := {one.shape[level] for one in arrays}) > 1:
         if reading.levels is not None:
             raise ValueError("the domains have other numbers of levels; select them in each array instead")
-        warning = _engine.CubulusWarning(
-            f"the domains differ in their levels, so only the lowest {min(counts)} are used"
-        )
-        warning.kind = "input"
-        warnings.warn(warning, stacklevel=3)
+        _warn(f"the domains differ in their levels, so only the lowest {min(counts)} are used", 1)
         arrays = [one[..., -min(counts) :, :] for one in arrays]
     arrays = [select_levels(one, level, reading.levels) for one in arrays]
     criteria = replace(criteria, per_level=criteria.per_level or level is None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +35,8 @@ class Labeller:
     checks_threshold: bool = False
     # The operands are those of so many domains, one after the other.
     n_domains: int = 1
+    # Is told the numbers of the steps that hold only missing values, if there are any.
+    on_missing: Callable[[list[int]], None] | None = None
 
     def shape(self, arrays: Sequence[Any]) -> tuple[int, ...]:
         """Of the labels."""
@@ -59,9 +61,11 @@ class Labeller:
         ]
         labels = np.empty(self.shape(arrays), np.uint32)
         checks = self.checks_threshold and labels.size > 0
-        _engine.label_arrays(
+        missing = _engine.label_arrays(
             (operands, masked), labels, cubulation._grid, self.criteria, checks, self.threads
         )
+        if missing and self.on_missing:
+            self.on_missing(missing)
         return labels
 
 

@@ -18,6 +18,8 @@ from ._options import Location, attrs_json, is_instance
 if TYPE_CHECKING:
     import xarray as xr
 
+# The coordinate that marks the steps which held only missing values.
+MISSING = "is_missing"
 SETTINGS = [
     "variable",
     "threshold",
@@ -188,6 +190,18 @@ def _roles(labels: xr.DataArray, n_cells: int | None, per_level: bool) -> dict[s
     return {role: labels.dims[axis] for role, axis in zip(stated, axes, strict=True) if axis is not None}
 
 
+def _missing_steps(labels: xr.DataArray, roles: dict[str, Hashable], per_level: bool) -> list[int]:
+    """By their numbers, in which time counts first."""
+    others = [roles["cell_dim"], None if per_level else roles.get("level_dim")]
+    dims = sorted(
+        (dim for dim in labels.dims if dim not in others), key=lambda dim: dim != roles.get("time_dim")
+    )
+    marks = labels[MISSING].variable
+    marks = marks.all([dim for dim in marks.dims if dim not in dims])
+    marks = marks.set_dims({dim: labels.sizes[dim] for dim in dims})  # type: ignore[no-untyped-call]
+    return [int(step) for step in np.flatnonzero(marks.values)]
+
+
 @contextmanager
 def lend_labels(
     labels: xr.DataArray, n_cells: int | None, per_level: bool | None, scheduler: object = None
@@ -220,6 +234,9 @@ def lend_labels(
         # Only a coordinate can tell which of the input's levels these are.
         known = labels.attrs.get("input_levels") if level in labels.coords else None
         attrs["input_levels"] = known or labels.sizes[level]
+    if MISSING in labels.coords:
+        attrs["missing_steps"] = _missing_steps(labels, roles, per_level)
+        labels = labels.drop_vars(MISSING)
     conversions: dict[Hashable, Conversion] = {"labels": Conversion("<u4", convert, core)}
     variables = with_coordinates(labels, "labels")
     with lend("the labels", variables, attrs, conversions=conversions, scheduler=scheduler) as location:

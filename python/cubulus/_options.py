@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -26,7 +27,10 @@ def absolute(location: object) -> str:
     if not isinstance(location, str | os.PathLike):
         raise TypeError(f"expected a path or a URL, not {type(location).__name__}")
     text: str = os.path.expanduser(location)
-    return text if "://" in text or names_healpix(text) else os.path.abspath(text)
+    if (chain := re.match(r"([a-z]+::)(.+)", text)) and not os.path.exists(text):
+        return chain[1] + absolute(chain[2])
+    is_named = "://" in text or text.startswith("file:/") or names_healpix(text)
+    return text if is_named else os.path.abspath(text)
 
 
 def locations(value: Location | Sequence[Location]) -> tuple[str, ...]:

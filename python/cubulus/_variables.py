@@ -14,7 +14,7 @@ from . import _engine
 from ._blocks import Operand
 from ._cubulation import Cubulation
 from ._jobs import Criteria
-from ._lending import decoded, lend, stated_attrs, with_coordinates
+from ._lending import decoded, lend, stated_attrs, variables_of, with_coordinates
 from ._options import Span, attrs_json, bounds
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
                 "coordinates": " ".join(map(str, set(dataset.coords) - set(dataset.dims))),
             }
             title = "the Dataset" if len(domains) == 1 else f"the data of domain {number}"
-            locations.append((stack.enter_context(lend(title, dataset.variables, attrs)),))
+            locations.append((stack.enter_context(lend(title, variables_of(dataset), attrs)),))
         grid = reading.cubulation._grid
         found = json.loads(
             _engine.line_up((locations, name), grid, reading.named, criteria, reading.ignore_uuid, levels)
@@ -114,11 +114,11 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
             if dim in domains[0].coords and domains[0].sizes[dim] == size:
                 lead = lead.assign_coords({dim: domains[0][dim].variable})
     if time is not None and len(found["times"]) < lead.shape[time]:
-        leader["picks"].append((time, time, found["times"]))
+        leader["picks"].append((time, [time], found["times"]))
         lead = lead.isel({lead.dims[time]: found["times"]})
     if level is not None:
         first = found["first_level"]
-        leader["picks"].append((level, level, list(range(first, first + found["shape"][level]))))
+        leader["picks"].append((level, [level], list(range(first, first + found["shape"][level]))))
         lead = lead.isel({lead.dims[level]: slice(first, first + found["shape"][level])})
         if found["is_halved"]:
             lead = _on_full_levels(lead, lead.dims[level], found["full_levels"])
@@ -129,7 +129,7 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         if variable.dims != tuple(sizes := dict(one["sizes"])):
             variable = variable.isel({dim: 0 for dim in variable.dims if dim not in sizes})
             variable = variable.set_dims(sizes)  # type: ignore[no-untyped-call]
-        variables.append(_picked(variable, one, lead.dims, cell))
+        variables.append(_picked(variable, one, lead, cell))
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
     return Lineup(
         lead, found["axes"], found["input_levels"], variables, operands, texts, found["level_shifts"]
@@ -164,21 +164,34 @@ def nested_coords(
     return coords | {"domain": (dim, numbers), "domain_cell": (dim, cells)}
 
 
-def _picked(variable: xr.Variable, how: dict[str, Any], dims: Sequence[Hashable], cell: int) -> xr.Variable:
-    """The variable along the lead's `dims`."""
+def _indexer(indices: Sequence[int], along: Sequence[int], lead: xr.DataArray) -> xr.Variable:
+    """Indices for each position along some of the lead's axes, without those that make no difference."""
     import xarray as xr
 
-    own, indexers, names = variable.dims, dict[Hashable, Any](), {variable.dims[how["cell"]]: dims[cell]}
-    targets = [other for _, other, _ in how["picks"] or ()]
-    for axis, other, indices in how["picks"] or ():
-        if None in indices:
-            raise ValueError(f"{how['name']!r} lacks some of the times; select those that all variables have")
-        if other is None:
-            indexers[own[axis]] = indices[0]
-        elif indices and targets.count(other) == 1 and (np.diff(indices) == 1).all():
-            indexers[own[axis]] = slice(indices[0], indices[-1] + 1 + (axis == how["half_axis"]))
-            names[own[axis]] = dims[other]
+    values = np.array(indices, int).reshape([lead.shape[axis] for axis in along])
+    indexer = xr.Variable([lead.dims[axis] for axis in along], values)
+    for dim in indexer.dims if len(along) > 1 and values.size else ():
+        if (indexer == indexer.isel({dim: 0})).all():
+            indexer = indexer.isel({dim: 0})
+    return indexer
+
+
+def _picked(variable: xr.Variable, how: dict[str, Any], lead: xr.DataArray, cell: int) -> xr.Variable:
+    """The variable along the lead's dimensions."""
+    import xarray as xr
+
+    own, names = variable.dims, {variable.dims[how["cell"]]: lead.dims[cell]}
+    if any(None in indices for *_, indices in how["picks"]):
+        raise ValueError(f"{how['name']!r} lacks some of the times; select those that all variables have")
+    wanted = {axis: _indexer(indices, along, lead) for axis, along, indices in how["picks"]}
+    targets, indexers = [dim for one in wanted.values() for dim in one.dims], dict[Hashable, Any]()
+    for axis, one in wanted.items():
+        if one.ndim == 0:
+            indexers[own[axis]] = int(one)
+        elif one.size and one.ndim == 1 == targets.count(one.dims[0]) and (np.diff(one.values) == 1).all():
+            indexers[own[axis]] = slice(int(one[0]), int(one[-1]) + 1 + (axis == how["half_axis"]))
+            names[own[axis]] = one.dims[0]
         else:
-            indexers[own[axis]] = xr.Variable([dims[other]], np.array(indices, int))
+            indexers[own[axis]] = one
     picked = variable.isel(indexers)
     return xr.Variable([names.get(dim, dim) for dim in picked.dims], picked.data)

@@ -3,6 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::report::ranges;
+use super::roles;
 use crate::CubulateOptions;
 use crate::control::Control;
 use crate::error::Result;
@@ -45,6 +46,9 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
         lines.push("variables: the server cannot list them".to_owned());
         return Ok(lines);
     };
+    if group.attrs.text(KIND).is_none() {
+        lines.extend(roles::of_dataset(&group, &names, &options.control));
+    }
     lines.push("variables:".to_owned());
     for name in names {
         let sizes =
@@ -112,7 +116,12 @@ fn labels(group: &Group, contents: Contents, control: &Control) -> Result<Vec<St
         lines.push("  steps done: none; the store is still being created".to_owned());
         return Ok(lines);
     }
-    let progress = LabelStore::of(group, contents, control)?.progress;
+    let store = LabelStore::of(group, contents, control)?;
+    let progress = &store.progress;
+    lines.push(match store.series() {
+        Ok(series) => format!("  {}", series.roles()),
+        Err(error) => format!("  its times are unreadable: {error}"),
+    });
     let (counts, records) = (&progress.counts, &progress.records);
     let is_gap = |&step: &usize| progress.is_gap(step);
     let (done, pending): (Vec<usize>, Vec<usize>) =
@@ -122,6 +131,10 @@ fn labels(group: &Group, contents: Contents, control: &Control) -> Result<Vec<St
     for (what, steps) in [
         ("pending", pending.into_iter().filter(|step| !is_gap(step)).collect::<Vec<_>>()),
         ("that are gaps, since their input is gone", (0..counts.len()).filter(is_gap).collect()),
+        (
+            "that are gaps, since they held no values",
+            done.iter().copied().filter(|&step| progress.is_missing(step)).collect(),
+        ),
         (
             "to be labelled again",
             progress.provisional.iter().copied().filter(|step| !is_gap(step)).collect(),

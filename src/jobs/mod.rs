@@ -7,6 +7,7 @@ mod label;
 mod measure;
 mod plot;
 mod report;
+mod roles;
 mod run;
 mod tasks;
 mod track;

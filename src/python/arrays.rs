@@ -29,8 +29,13 @@ fn attributes(json: &str) -> Result<Attributes> {
 fn check(field: &Field, grid: &Grid, ignore_uuid: bool, control: &Control) -> Result<()> {
     field.check_uuid(grid.uuid.as_deref().filter(|_| !ignore_uuid))?;
     let axes = field.axes.level().into_iter().chain(field.axes.time);
-    let read = |axis: usize| field.coordinate(&field.axes.dims[axis]).transpose();
-    let coordinates = axes.filter_map(read).collect::<Result<Vec<_>>>()?;
+    let mut names: Vec<&String> = axes.map(|axis| &field.axes.dims[axis]).collect();
+    let dating = field.dating()?;
+    names.extend(dating.names.iter().chain(&dating.start_name));
+    names.sort();
+    names.dedup();
+    let read = |name: &String| field.coordinate(name).transpose();
+    let coordinates = names.into_iter().filter_map(read).collect::<Result<Vec<_>>>()?;
     // Labels in memory do not depend on their times.
     if let Err(Error::Invalid(doubt)) = plausibility::check_times(field, &coordinates) {
         control.warn(WarningKind::Coordinates, doubt);
@@ -109,7 +114,7 @@ pub(super) fn line_up(
         let found = datasets.find(&conditions, locations.len() - 1, control)?;
         let mut variables = Variables::open(found, grid, &reading, control)?;
         check(&variables.lead, grid, ignore_uuid, control)?;
-        variables.align(control)?;
+        variables.align(false, control)?;
         let (lead, axes) = (&variables.lead, &variables.lead.axes);
         let described = |(mention, &place): (&Mention, &usize)| {
             let other = place.checked_sub(1).map(|at| &variables.others[at]);
@@ -180,7 +185,7 @@ any_array!(
 type Operand<'py> = (Bound<'py, PyAny>, bool, String, String);
 
 /// Labels the variables of the criteria, whose last axes are level and cell, into `out`. `is_whole`
-/// says that these are all their values.
+/// says that these are all their values. Returns the steps that hold only missing values.
 #[pyfunction]
 pub(super) fn label_arrays(
     py: Python,
@@ -190,7 +195,7 @@ pub(super) fn label_arrays(
     criteria: Options,
     is_whole: bool,
     threads: Bound<PyAny>,
-) -> PyResult<()> {
+) -> PyResult<Vec<usize>> {
     let (threads, criteria, grid) = (number("threads", &threads)?, criteria.criteria()?, &grid.0.0);
     let ((operands, masked), mut arrays) = (values, Vec::new());
     for (array, ..) in &operands {
@@ -229,11 +234,13 @@ pub(super) fn label_arrays(
                 .for_each(|seen| seen.watch(decoding, stored));
         };
         let mut job = InMemory::new(&values, variable, grid, &criteria)?;
-        (job.masked, job.watch) = (masked.as_ref(), &watch);
+        let missing = parking_lot::Mutex::new(Vec::new());
+        let on_missing = |step| missing.lock().push(step);
+        (job.masked, job.watch, job.on_missing) = (masked.as_ref(), &watch, &on_missing);
         job.label(control, out)?;
         if let Some(warning) = extremes.as_ref().and_then(Extremes::warning) {
             control.warn(WarningKind::Threshold, warning);
         }
-        Ok(())
+        Ok(missing.into_inner())
     })
 }

@@ -1,6 +1,7 @@
 //! Turns arrays into marks for the driver of each step, and paints its labels.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ndarray::{ArrayD, IxDyn};
 use rayon::prelude::*;
@@ -32,6 +33,8 @@ pub(crate) struct InMemory<'a> {
     pub masked: Option<&'a Values<'a>>,
     /// Sees the bytes of all values, with the number of their array.
     pub watch: &'a (dyn Fn(usize, &[u8]) + Sync),
+    /// Is told of each step that holds only missing values.
+    pub on_missing: &'a (dyn Fn(usize) + Sync),
 }
 
 /// The shape that the arrays of all variables are broadcast to.
@@ -120,11 +123,18 @@ impl<'a> InMemory<'a> {
             shape,
             masked: None,
             watch: &|_, _| (),
+            on_missing: &|_| (),
         })
     }
 
     /// `index` has all axes but the last, and the cells are of one domain.
-    fn marks(&self, index: &[usize], cells: &Range<usize>, positions: &Positions) -> Result<Marks> {
+    fn marks(
+        &self,
+        index: &[usize],
+        cells: &Range<usize>,
+        positions: &Positions,
+        has_values: &AtomicBool,
+    ) -> Result<Marks> {
         let mut next = index.to_vec();
         next.iter_mut().rev().take(1).for_each(|level| *level += 1);
         let (domain, variables) = (self.domains.of_cell(cells.start), &self.conditions.variables);
@@ -145,6 +155,9 @@ impl<'a> InMemory<'a> {
             .zip(&self.tests[first..])
             .map(|([a, b], tests)| Stored { tests, rows: [a, b] })
             .collect();
+        if !has_values.load(Relaxed) && self.conditions.knows_any(&stored, cells.len()) {
+            has_values.store(true, Relaxed);
+        }
         let mut marks = self.conditions.marks(&stored, positions, cells)?;
         if let Some(masked) = self.masked {
             let mut hidden = vec![0; marks.foreground.len()];
@@ -173,7 +186,7 @@ impl<'a> InMemory<'a> {
         let shares: Vec<_> = (0..=self.domains.n_nests())
             .flat_map(|domain| cut(self.domains.cells(domain)))
             .collect();
-        let label_row = |driver: &Driver, mut row: usize| {
+        let label_row = |driver: &Driver, has_values: &AtomicBool, mut row: usize| {
             control.check()?;
             let level = row % n_levels;
             let mut index = shape[..shape.len() - 1].to_vec();
@@ -181,14 +194,19 @@ impl<'a> InMemory<'a> {
                 (*at, row) = (row % *at, row / *at);
             }
             shares.par_iter().try_for_each(|cells| {
-                let whole = driver.add(level, cells, self.marks(&index, cells, &positions)?)?;
+                let marks = self.marks(&index, cells, &positions, has_values)?;
+                let whole = driver.add(level, cells, marks)?;
                 whole.map_or(Ok(()), |marks| driver.label(layout, level, marks))
             })
         };
         let label_step = |(step, out): (usize, &mut [u32])| {
             let driver = Driver::new(n_levels, n_cells, criteria, control);
             let rows = step * n_levels..(step + 1) * n_levels;
-            rows.into_par_iter().try_for_each(|row| label_row(&driver, row))?;
+            let has_values = AtomicBool::new(false);
+            rows.into_par_iter().try_for_each(|row| label_row(&driver, &has_values, row))?;
+            if !has_values.into_inner() {
+                (self.on_missing)(step);
+            }
             let (labels, _charge) = driver.finish(minimum)?;
             out.par_chunks_mut(n_cells).enumerate().try_for_each(|(level, out)| {
                 out.par_chunks_mut(SHARE).enumerate().for_each(|(at, out)| {

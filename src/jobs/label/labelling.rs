@@ -29,6 +29,7 @@ pub(super) struct OpenStep<'a> {
     /// For each source but those that do not follow time.
     seen: Vec<Option<Seen>>,
     lacks_input: AtomicBool,
+    has_values: AtomicBool,
 }
 
 /// The signs that one variable of a step is not written yet.
@@ -109,6 +110,9 @@ impl Labelling<'_> {
         if let Some(extremes) = &rule.extremes {
             extremes.watch(&stored[0].tests.decoding, stored[0].rows[0]);
         }
+        if !open.has_values.load(Relaxed) && rule.conditions.knows_any(&stored, cells.len()) {
+            open.has_values.store(true, Relaxed);
+        }
         open.driver.add(level, cells, rule.conditions.marks(&stored, rule.positions()?, cells)?)
     }
 }
@@ -143,6 +147,7 @@ impl<'a> Computation for Labelling<'a> {
             driver: Driver::new(axes.n_levels(), grid.n_cells(), criteria, self.control),
             seen: std::iter::once(Some(own)).chain(others).collect(),
             lacks_input: false.into(),
+            has_values: false.into(),
         }
     }
 
@@ -180,7 +185,16 @@ impl<'a> Computation for Labelling<'a> {
                  still to be written, pass --recheck afterwards",
             );
         }
+        let is_missing = !open.has_values.into_inner() && !is_provisional;
+        if is_missing && self.rule.lead().axes.time.is_some() {
+            self.control.warn(
+                WarningKind::Input,
+                "some steps hold only missing values; they are gaps rather than clear sky, and are \
+                 listed in the attribute `missing_steps`",
+            );
+        }
         let record = Record::of(labels.digest())
+            .with(Flag::Gap, is_missing)
             .with(Flag::Provisional, is_provisional)
             .with(Flag::Zeros, open.seen.iter().flatten().any(|seen| seen.is_zeros.load(Relaxed)))
             .with(Flag::Watched, self.newest.holds(open.step));

@@ -41,7 +41,9 @@ impl Mender<'_> {
         let stranded = selector.gone_among(&self.unconfirmed()?, progress)?;
         let is_to_read = |&step: &usize| {
             if !progress.is_done(step) {
-                let may_be_sound = !progress.is_gap(step) || progress.provisional.contains(&step);
+                let may_be_sound = !progress.is_gap(step)
+                    || progress.provisional.contains(&step)
+                    || progress.listed_missing.contains(&step);
                 return stranded.contains(&step) && (selector.compares_all || may_be_sound);
             }
             let lacks_record = writer.has_records() && !records.get(step).is(Flag::Known);
@@ -93,7 +95,9 @@ impl Mender<'_> {
         });
         for done in &mut sound {
             let is_gap = given_up.binary_search(&done.step).is_ok() || progress.is_gap(done.step);
-            done.record = done.record.with(Flag::Gap, is_gap && done.is_provisional());
+            let is_missing = done.n_components == 0 && progress.listed_missing.contains(&done.step);
+            let is_gap = if done.is_provisional() { is_gap } else { is_missing };
+            done.record = done.record.with(Flag::Gap, is_gap);
         }
         let has_written = !(sound.is_empty() && given_up.is_empty());
         if has_written {

@@ -19,7 +19,7 @@ use super::run::{Run, Terms};
 use super::tasks::{Ran, Role};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
-use crate::input::cf::Dimensions;
+use crate::input::cf::{Dimensions, names_lead_time};
 use crate::input::field::{
     Conditions, Datasets, FieldFile, Found, Reading, RepeatedTimes, Variables, plausibility,
     promote_lone_time,
@@ -29,7 +29,7 @@ use crate::label::Criteria;
 use crate::output::labels::{LabelWriter, Leeway, Schema, place_input, restore_coordinates};
 use crate::output::{Head, OutputOptions};
 use crate::pipeline::{Engine, Totals, Work};
-use crate::store::{Access, StorageOptions};
+use crate::store::{Access, Attributes, StorageOptions};
 
 /// Labels a dataset, from store to store. Run again, it does only what is missing.
 ///
@@ -207,10 +207,15 @@ impl LabelJob {
         let conditions =
             Conditions::new(&self.variable, criteria).map_err(|error| datasets.explain(error))?;
         let mut unopened = workers.run(|| datasets.find(&conditions, self.nests.len(), control))?;
+        let mut named = self.dimensions.clone();
         if let Some(dim) = continued.and_then(|old| old.attrs()["time_dim"].as_str()) {
             unopened.iter_mut().try_for_each(|one| promote_lone_time(&mut one.files, dim))?;
+            // One file alone cannot show that a forecast grows along its lead times.
+            let is_of_leads = names_lead_time(dim, &Attributes::default())
+                && unopened.iter().all(|one| one.files[0].array.axis(dim).is_some());
+            named.time = named.time.or(is_of_leads.then(|| dim.to_owned()));
         }
-        let (mut variables, grid) = workers.run(|| self.open_variables(unopened, control))?;
+        let (mut variables, grid) = workers.run(|| self.open_variables(unopened, &named, run))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
         let lead = &mut variables.lead;
         let mut coordinates = workers.run(|| lead.coordinates(control))?;
@@ -227,7 +232,7 @@ impl LabelJob {
                 place_input(&store, &old.catalog, lead, &mut coordinates, leeway, control)
             })?;
         }
-        workers.run(|| variables.align(control))?;
+        workers.run(|| variables.align(self.input_complete, control))?;
         let field = &variables.lead;
         if continued.is_none() {
             variables.check_no_gaps(run.asked.start..run.asked.end.min(field.axes.n_steps()))?;
@@ -244,7 +249,7 @@ impl LabelJob {
         let rule = workers.run(|| Rule::new(&variables, &conditions, &grid, criteria))?;
         rule.check_types().map_err(|error| datasets.explain(error))?;
         let demands =
-            rule.demands(&schema, self.grid.added_bytes(&grid, control), store.has_latency())?;
+            rule.demands(&schema, run.grid_bytes(&self.grid, &grid), store.has_latency())?;
         let engine = Engine::new(rule.sources(), demands, workers, control)?;
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
@@ -276,26 +281,32 @@ impl LabelJob {
     fn open_variables(
         &self,
         found: Vec<Found>,
-        control: &Control,
+        named: &Dimensions,
+        run: &Run,
     ) -> Result<(Variables, Arc<Grid>)> {
+        let control = &run.control;
         let (first, storage) =
             (&found[0].files[0], self.grid_storage.as_ref().unwrap_or(&self.input_storage));
         let options = CubulateOptions {
             wanted: named_by(&first.array),
             ..CubulateOptions::reaching(storage, control)
         };
-        let grid = match self.grid.open(first, self.dimensions.cell.as_deref(), &options)? {
-            Some(grid) => grid,
-            None if !self.nests.is_empty() => {
-                return Err(invalid!(
-                    "--nest needs a grid with nests; make one with `cubulus cubulate --nest`, and \
-                     pass it with --grid"
-                ));
-            }
-            None => Arc::new(grid_beside(first, &options)?),
+        let open = || match self.grid.open(first, named.cell.as_deref(), &options)? {
+            Some(grid) => Ok(grid),
+            None if !self.nests.is_empty() => Err(invalid!(
+                "--nest needs a grid with nests; make one with `cubulus cubulate --nest`, and pass \
+                 it with --grid"
+            )),
+            None => grid_beside(first, &options).map(Arc::new),
         };
+        let grid = run.once_on_worker(|| {
+            let grid = open()?;
+            // Or each task would load it beside the others.
+            run.task().map(|_| grid.layout(control)).transpose()?;
+            Ok(grid)
+        })?;
         let reading = Reading {
-            named: &self.dimensions,
+            named,
             criteria: &self.criteria,
             levels: self.levels.as_ref(),
             repeated: self.repeated_times,

@@ -20,9 +20,9 @@ use crate::control::Control;
 use crate::error::{Error, Result, catching};
 use crate::input::field::{Aligned, Field, Order, RepeatedTimes, plausibility};
 use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, read_grid};
-use crate::output::Found;
 use crate::output::labels::LabelStore;
 use crate::output::table::{Table, TableColumns};
+use crate::output::{DATED_BY, Found};
 use crate::pipeline::{Engine, Newest};
 use crate::store::{Access, StorageOptions, overlap};
 
@@ -114,7 +114,8 @@ impl MeasureJob {
         let labels = workers.run(|| LabelStore::open(&source, control))?;
         labels.check_may_continue(&output, found.is_some())?;
         let variables = workers.run(|| variables::open(self, &labels, found.is_some(), control))?;
-        let grid = workers.run(|| self.find_grid(&labels, &variables, control))?;
+        let grid =
+            workers.run(|| run.once_on_worker(|| self.find_grid(&labels, &variables, control)))?;
         let files = variables.iter().flat_map(|variable| &variable.field.files);
         files
             .map(|file| &file.group.store)
@@ -127,11 +128,14 @@ impl MeasureJob {
         for field in variables.iter().map(|variable| &variable.field).chain(unchecked) {
             workers.run(|| plausibility::check_cells(field, order, control))?;
         }
-        let grid_bytes = grid.as_ref().map_or(0, |grid| self.grid.added_bytes(grid, control));
+        let grid_bytes = grid.as_ref().map_or(0, |grid| run.grid_bytes(&self.grid, grid));
         let (shapes, _charge) = workers.run(|| {
             geometry::open(grid.as_deref(), grid_bytes, !variables.is_empty(), &labels, control)
         })?;
-        let columns = workers.run(|| TableColumns::new(&labels, &shapes, &variables, control))?;
+        // A table from an earlier release goes on with the columns that it has.
+        let adds_time = found.as_ref().is_none_or(|old| !old.head.attrs()[DATED_BY].is_null());
+        let columns =
+            workers.run(|| TableColumns::new(&labels, &shapes, &variables, adds_time, control))?;
         let measuring = Measuring {
             labels: &labels,
             variables: &variables,

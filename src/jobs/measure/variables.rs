@@ -59,7 +59,7 @@ pub(super) fn open(
     let (axes, mut all) = (&labels.field.axes, Vec::<Aligned>::new());
     let own_order = Order::Labels(&labels.field.files[0], &axes.dims[axes.cell]);
     for (variable, (taken, name)) in wanted {
-        let mut reference = labels.reference();
+        let mut reference = labels.reference(job.input_complete);
         for (number, inputs) in std::iter::once(&variable.inputs).chain(&variable.nests).enumerate()
         {
             let mut files = FieldFile::open_all(&access, inputs, name, control)?;
@@ -72,7 +72,8 @@ pub(super) fn open(
                 &files[0],
             )?;
             let place = Place { domains: &domains, number, ignores_uuid: job.ignore_uuid };
-            let field = Aligned::open(files, &labels.field, place, job.repeated_times, control)?;
+            let field =
+                Aligned::open(files, taken, &labels.field, place, job.repeated_times, control)?;
             place.check_positions(&field, own_order)?;
             let on_nest = || OnNest {
                 parent: &all[all.len() - number].field,

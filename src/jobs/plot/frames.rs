@@ -58,7 +58,7 @@ pub(super) fn choose(job: &PlotJob, labels: &LabelStore, control: &Control) -> R
     let mut frames = Vec::new();
     let steps = steps(job, labels, life.as_ref())?;
     // Steps of other series lie between them, whose tracks are not kept.
-    for steps in steps.chunks((64 / labels.field.axes.steps_per_time()).max(1)) {
+    for steps in steps.chunks((64 / labels.series()?.stride).max(1)) {
         let span = steps[0]..steps[steps.len() - 1] + 1;
         let mut all = folder.as_ref().map(|folder| folder.tracks_of(span)).transpose()?;
         for &step in steps {
@@ -80,7 +80,7 @@ pub(super) fn choose(job: &PlotJob, labels: &LabelStore, control: &Control) -> R
 
 /// Rising, and at least one. `life` are the steps of the track that is followed.
 fn steps(job: &PlotJob, labels: &LabelStore, life: Option<&Range<usize>>) -> Result<Vec<usize>> {
-    let (axes, per_time) = (&labels.field.axes, labels.field.axes.steps_per_time());
+    let (axes, series) = (&labels.field.axes, labels.series()?);
     let mut all: Vec<usize> = (0..axes.n_steps()).collect();
     if let Some(level) = job.level {
         let n_levels = axes.vertical.map_or(1, |axis| axes.shape[axis]);
@@ -112,9 +112,9 @@ fn steps(job: &PlotJob, labels: &LabelStore, life: Option<&Range<usize>>) -> Res
         Some(life) if job.steps.is_none() && job.step == 0 => life.clone().collect(),
         _ => asked.to_vec(),
     };
-    let series = life.map_or(steps[0], |life| life.start) % per_time;
-    if steps.iter().any(|step| step % per_time == series) {
-        steps.retain(|step| step % per_time == series);
+    let first = life.map_or(steps[0], |life| life.start);
+    if steps.iter().any(|&step| series.joins([first, step])) {
+        steps.retain(|&step| series.joins([first, step]));
     }
     if job.steps.as_ref().is_some_and(|steps| steps.end == usize::MAX) {
         steps.truncate(

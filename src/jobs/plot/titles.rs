@@ -49,7 +49,17 @@ impl<'a> Titles<'a> {
         has_side: bool,
         control: &Control,
     ) -> Result<Self> {
-        let coordinates = labels.step_coordinates(control)?.into_iter().take(3);
+        let (mut coordinates, dating) = (labels.step_coordinates(control)?, labels.field.dating()?);
+        let derived = dating.derived(&labels.field.axes);
+        // The valid time comes first, and a lead time, which follows from it, last.
+        coordinates.sort_by_key(|one| {
+            match (dating.names == [one.header.name.clone()], one.clock()) {
+                (true, _) => 0,
+                (_, Some(clock)) if clock.is_duration() && dating.valid.is_some() => 2,
+                _ => 1,
+            }
+        });
+        let coordinates = derived.into_iter().chain(coordinates).take(3);
         let view = job.level.map_or("from above".to_owned(), |level| format!("level {level}"));
         Ok(Self {
             job,

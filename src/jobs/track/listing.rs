@@ -63,7 +63,7 @@ impl<'a> Listing<'a> {
     /// Of two steps, the one that is finished second finds their overlaps.
     fn compare(&self, step: usize, listed: &Listed) {
         let Some((rules, first)) = self.pairing else { return };
-        let later = (1..=rules.bridge + 1).map(|lag| step + lag * rules.per_time);
+        let later = (1..=rules.bridge + 1).map(|lag| step + lag * rules.stride);
         let later = later.filter(|&later| rules.partners(later).any(|partner| partner == step));
         let pairs = rules
             .partners(step)

@@ -138,7 +138,7 @@ impl TrackJob {
         let (timeline, axes) =
             (workers.run(|| Timeline::of(&labels, linking))?, &labels.field.axes);
         let signatures = workers.run(|| Signatures::new(&labels, control))?;
-        let (layout, attrs) = (OutputOptions::default(), settings(linking, &labels));
+        let (layout, attrs) = (OutputOptions::default(), settings(linking, &signatures)?);
         let schema = || {
             Schema::of_ids(
                 &labels.field,

@@ -23,7 +23,7 @@ const OBJECTS_IN_ROUND: i64 = 1 << 19;
 pub(super) struct Phases<'a> {
     pub labels: &'a LabelStore,
     pub signatures: &'a Signatures<'a>,
-    pub timeline: &'a Timeline,
+    pub timeline: &'a Timeline<'a>,
     pub engine: &'a Engine<'a>,
     pub run: &'a Run<'a>,
 }
@@ -144,7 +144,7 @@ impl<'a> Phases<'a> {
         let hold = writer.folder.hold.clone();
         let phase = Spread {
             phase: Phase::Compare,
-            groups: steps.chunks(rules.per_time).collect(),
+            groups: steps.chunks(rules.stride).collect(),
             hold: &hold,
             progress: None,
         };
@@ -177,7 +177,7 @@ impl<'a> Phases<'a> {
     }
 
     pub fn compare_for(&self, task: &Task) -> Result<Ran> {
-        let rules = self.timeline.rules(|step| !self.labels.progress.is_final(step));
+        let rules = self.timeline.rules(|step| self.labels.progress.is_unseen(step));
         let (mut steps, end) = (Vec::new(), task.steps[task.steps.len() - 1] + 1);
         let totals = self.engine.persist(|attempt| {
             let left = task.steps[0] + steps.len()..end.min(self.timeline.n_final);
@@ -271,7 +271,12 @@ impl<'a> Phases<'a> {
 
     fn report(&self, folder: &Folder, kept: usize, totals: Totals) -> Ran {
         let (run, axes, after) = (self.run, &self.labels.field.axes, folder.n_done());
-        let gaps: Vec<usize> = (kept..after).filter(|&step| folder.is_gap(step)).collect();
+        let gaps = (kept..after).filter(|&step| folder.is_gap(step));
+        let (missing, gaps): (Vec<_>, Vec<_>) =
+            gaps.partition(|&step| self.labels.progress.is_missing(step));
+        run.warn_of(WarningKind::Input, &missing, |steps| {
+            format!("{steps} are gaps in the labels, since they held no values; tracks end there")
+        });
         run.warn_of(WarningKind::Input, &gaps, |steps| {
             format!("{steps} are gaps in the labels, since their input is gone; tracks end there")
         });
@@ -293,6 +298,6 @@ impl<'a> Phases<'a> {
         let redone = (work.skipped - kept) as u64;
         let totals =
             Totals { new: (after - work.skipped) as u64, reread: redone, redone, ..totals };
-        run.end(&work, &totals, axes.to_string())
+        run.end(&work, &totals, self.timeline.series.sizes())
     }
 }

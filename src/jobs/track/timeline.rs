@@ -1,10 +1,11 @@
 //! Which steps can be tracked, and where their times have gaps.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Coordinate, Meaning};
+use crate::input::cf::{Axes, Clock, Coordinate, Dating, Meaning, Series};
 use crate::output::labels::LabelStore;
 use crate::track::{Linking, Rules};
 
@@ -38,100 +39,146 @@ pub(crate) fn parse_duration(text: &str) -> Option<Duration> {
     Duration::try_from_secs_f64(seconds).ok().filter(|span| !span.is_zero())
 }
 
-pub(super) struct Timeline {
+/// The times of steps: their dates, or else the coordinate that their series run along.
+enum Times<'a> {
+    Dates(&'a Dating, Clock),
+    Other(Coordinate, Vec<Meaning>),
+    None,
+}
+
+pub(super) struct Timeline<'a> {
     /// The steps before the first that is neither final nor a gap.
     pub n_final: usize,
+    pub series: Series<'a>,
     linking: Linking,
-    per_time: usize,
-    times: Option<Coordinate>,
-    n_dated: usize,
-    /// From each time to the next, in nanoseconds if they are dates or durations.
+    axes: &'a Axes,
+    times: Times<'a>,
+    /// For each step that has a time: that since the step before, in nanoseconds if they are dates
+    /// or durations. NaN if there is none.
     intervals: Vec<f64>,
 }
 
-impl Timeline {
-    pub fn of(labels: &LabelStore, linking: Linking) -> Result<Self> {
-        let (axes, progress) = (&labels.field.axes, &labels.progress);
-        let dim = axes.time.map(|axis| &axes.dims[axis]).ok_or_else(|| {
+impl<'a> Timeline<'a> {
+    pub fn of(labels: &'a LabelStore, linking: Linking) -> Result<Self> {
+        let (axes, progress, series) = (&labels.field.axes, &labels.progress, labels.series()?);
+        let dim = series.axis.map(|axis| &axes.dims[axis]).ok_or_else(|| {
             invalid!(
                 "the labels ({axes}) have no time to follow objects through; label several times, \
                  with --time-dim if it has another name"
             )
         })?;
-        let (times, per_time) = (labels.field.coordinate(dim)?, axes.steps_per_time());
+        series.check()?;
+        let dating = labels.field.dating()?;
+        let dates =
+            dating.valid.as_ref().filter(|own| series.axis.is_some_and(|axis| own.has_axis(axis)));
+        let (times, mut n_written) = match (dates, labels.field.coordinate(dim)?) {
+            (Some(dates), _) => (Times::Dates(dating, dates.clock), dating.n_written()),
+            (None, Some(own)) if series.axis == axes.time => {
+                let (meanings, n_written) = (own.meanings(), own.written_len());
+                (Times::Other(own, meanings), n_written)
+            }
+            (None, Some(own)) => (Times::Other(own.clone(), own.meanings()), dating.n_written()),
+            (None, None) => (Times::None, usize::MAX),
+        };
+        n_written = n_written.saturating_mul(axes.steps_per_time()).min(axes.n_steps());
+        let has_units = match &times {
+            Times::Dates(..) => true,
+            Times::Other(own, _) => own.clock().is_some(),
+            Times::None => false,
+        };
         require!(
-            linking.max_gap.is_none()
-                || times.as_ref().is_some_and(|times| times.clock().is_some()),
+            linking.max_gap.is_none() || has_units,
             "--max-gap needs dates or durations, but the labels' times have no such units; drop it"
         );
-        let n_dated = times
-            .as_ref()
-            .map_or(usize::MAX, |times| times.written_len() * per_time)
-            .min(axes.n_steps());
-        let n_final = (0..n_dated)
+        let n_final = (0..n_written)
             .take_while(|&step| progress.is_final(step) || progress.is_gap(step))
             .count();
-        let mut intervals = Vec::new();
-        if let Some(times) = times.as_ref().filter(|times| times.dtype.is_numeric()) {
-            let (meanings, numbers) = (times.meanings(), times.numbers());
-            for at in 1..n_dated / per_time {
-                intervals.push(match meanings[at - 1..=at] {
-                    [Meaning::Time(before), Meaning::Time(after)] => (after - before) as f64,
-                    _ => numbers[at] - numbers[at - 1],
-                });
+        let mut timeline = Self { n_final, series, linking, axes, times, intervals: Vec::new() };
+        for step in 0..n_written {
+            let before = timeline.series.before(step);
+            let pair = before.and_then(|before| timeline.time(before)).zip(timeline.time(step));
+            let interval = pair.as_ref().map(|(before, after)| after.since(before));
+            if let Some(before) = before.filter(|_| step < n_final) {
                 require!(
-                    intervals[at - 1] > 0.0 || at * per_time >= n_final,
+                    interval.is_none_or(|interval| interval > 0.0),
                     "the labels' `{dim}` does not rise: {} is followed by {}; sort the input by \
                      time, and label it again",
-                    times.show(&meanings[at - 1]),
-                    times.show(&meanings[at])
+                    timeline.show(before),
+                    timeline.show(step)
                 );
             }
+            timeline.intervals.push(interval.unwrap_or(f64::NAN));
         }
-        Ok(Self { n_final, linking, per_time, times, n_dated, intervals })
+        Ok(timeline)
+    }
+
+    /// `None` if times are not numbers.
+    fn time(&self, step: usize) -> Option<Meaning> {
+        match &self.times {
+            Times::Dates(dating, _) => {
+                let middle = dating.middle_at(&self.axes.position(step));
+                Some(middle.map_or(Meaning::Missing, Meaning::Time))
+            }
+            Times::Other(own, all) if own.dtype.is_numeric() => {
+                Some(all[self.series.index(step)].clone())
+            }
+            _ => None,
+        }
+    }
+
+    fn show(&self, step: usize) -> String {
+        match (&self.times, self.time(step)) {
+            (Times::Dates(_, clock), Some(Meaning::Time(instant))) => clock.show(instant),
+            (Times::Other(own, _), Some(time)) => own.show(&time),
+            _ => "missing".to_owned(),
+        }
     }
 
     /// Nothing is linked to a step that `is_gap`, or across one.
     pub fn rules(&self, is_gap: impl Fn(usize) -> bool) -> Rules {
-        let per_time = self.per_time;
-        let is_near = |time: usize| {
-            self.linking.max_gap.is_none_or(|gap| {
-                self.intervals.get(time - 1).is_some_and(|&own| own <= gap.as_nanos() as f64)
-            })
+        let is_near = |step: usize| {
+            self.linking.max_gap.is_none_or(|gap| self.intervals[step] <= gap.as_nanos() as f64)
         };
         let follows = |step: usize| {
-            step >= per_time
-                && is_near(step / per_time)
-                && !is_gap(step)
-                && !is_gap(step - per_time)
+            let before = self.series.before(step);
+            before.is_some_and(|before| is_near(step) && !is_gap(step) && !is_gap(before))
         };
-        Rules::new(self.linking, per_time, (0..self.n_dated).map(follows))
+        Rules::new(self.linking, self.series.stride, (0..self.intervals.len()).map(follows))
     }
 
-    /// Warns of the intervals that lead to the steps from `first` on: without `max_gap` of long
-    /// ones, and with it of those that may exceed it only because times were rounded.
+    /// The step whose interval is long, if this one shows that: itself, or the one before it if
+    /// that has the first interval of its series.
+    fn long_interval(&self, step: usize) -> Option<usize> {
+        let (own, before) = (self.intervals[step], self.series.before(step)?);
+        if let Some(gap) = self.linking.max_gap.map(|gap| gap.as_nanos() as f64) {
+            return (gap < own && own < 1.1 * gap).then_some(step);
+        }
+        let is_first = self.series.before(self.series.before(before)?).is_none();
+        let first = (is_first && self.intervals[before] > 1.5 * own).then_some(before);
+        first.or((own > 1.5 * self.intervals[before]).then_some(step))
+    }
+
+    /// Warns of what may be amiss with the steps from `first` on. Without `max_gap` that is a long
+    /// interval, and with it one that may exceed it only because times were rounded.
     pub fn warn_of_intervals(&self, first: usize, control: &Control) {
-        let max_gap = self.linking.max_gap;
-        let Some(times) = &self.times else { return };
-        let is_long = |&time: &usize| match max_gap.map(|gap| gap.as_nanos() as f64) {
-            Some(gap) => gap < self.intervals[time - 1] && self.intervals[time - 1] < 1.1 * gap,
-            None => time > 1 && self.intervals[time - 1] > 1.5 * self.intervals[time - 2],
-        };
-        let long: Vec<usize> = (first.div_ceil(self.per_time).max(1)
-            ..self.n_final.div_ceil(self.per_time).min(self.intervals.len() + 1))
-            .filter(is_long)
-            .collect();
+        if let Some(dim) = self.series.doubt() {
+            let warning = format!(
+                "each `{dim}` is tracked on its own; if it counts the times to follow, label with \
+                 --time-dim {dim}"
+            );
+            control.warn(WarningKind::Coordinates, warning);
+        }
+        let (max_gap, mut seen) = (self.linking.max_gap, HashSet::new());
+        let mut long: Vec<usize> =
+            (first..self.n_final).filter_map(|step| self.long_interval(step)).collect();
+        // Members share their times.
+        long.retain(|&step| seen.insert(self.show(step)));
         if long.is_empty() {
             return;
         }
-        let meanings = times.meanings();
-        let name = |&time: &usize| {
-            format!(
-                "from {} to {} (step {})",
-                times.show(&meanings[time - 1]),
-                times.show(&meanings[time]),
-                time * self.per_time
-            )
+        let name = |&step: &usize| {
+            let before = step - self.series.stride;
+            format!("from {} to {} (step {step})", self.show(before), self.show(step))
         };
         let mut named: Vec<_> = long.iter().take(MOST_NAMED).map(name).collect();
         named.extend(
@@ -145,8 +192,8 @@ impl Timeline {
             )
         } else {
             format!(
-                "objects are linked across an interval over 1.5 times the one before it: {named}; \
-                 to end tracks at such a gap, pass --max-gap"
+                "objects are linked across an interval over 1.5 times the one before it, or for the \
+                 first, after it: {named}; to end tracks at such a gap, pass --max-gap"
             )
         };
         control.warn(WarningKind::Coordinates, warning);
