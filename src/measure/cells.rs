@@ -129,7 +129,8 @@ impl GridCells<'_> {
         &self.split_sides[from..to.max(from)]
     }
 
-    /// Must come before any shapes are found. With `keeps`, it works out all strips for many passes.
+    /// Must come before any shapes are found. With `keeps`, it works out all strips for many
+    /// passes.
     pub fn load(&self, keeps: bool) -> Result<()> {
         if let Some(load) =
             self.load_vertices.as_ref().filter(|_| self.loaded_vertices.get().is_none())

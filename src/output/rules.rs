@@ -35,7 +35,8 @@ pub(crate) fn mark_dating(attrs: &mut Map<String, Value>, origin: Option<String>
     attrs.extend(differs.then(|| (VERSION.to_owned(), LATEST_VERSION.into())));
 }
 
-/// Fails if a store from an earlier release would get results that mean something else than its own.
+/// Fails if a store from an earlier release would get results that mean something else than its
+/// own.
 pub(crate) fn check_dating(store: &Store, stored: &Value, current: &Value) -> Result<()> {
     if current[VERSION] != LATEST_VERSION || !stored[DATED_BY].is_null() {
         return Ok(());

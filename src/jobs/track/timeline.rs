@@ -192,8 +192,8 @@ impl<'a> Timeline<'a> {
             )
         } else {
             format!(
-                "objects are linked across an interval over 1.5 times the one before it, or for the \
-                 first, after it: {named}; to end tracks at such a gap, pass --max-gap"
+                "objects are linked across an interval over 1.5 times the one before it, or for \
+                 the first, after it: {named}; to end tracks at such a gap, pass --max-gap"
             )
         };
         control.warn(WarningKind::Coordinates, warning);

@@ -130,7 +130,8 @@ impl Head {
             Some((dim, _)) => Err(Error::damaged(
                 store.describe(self.key),
                 format!(
-                    "its arrays differ in length along `{dim}`; zarr.consolidate_metadata may mend it"
+                    "its arrays differ in length along `{dim}`; zarr.consolidate_metadata may mend \
+                     it"
                 ),
             )),
             None => Ok(()),

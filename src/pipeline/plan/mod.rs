@@ -75,8 +75,8 @@ impl Plan {
         if retry == 0 && 2 * plan.tasks < threads {
             let enough = control.ledger.budget_for(sizes.least() + 2 * threads * sizes.task());
             let warning = format!(
-                "the memory holds the chunks for only {} of {threads} threads; --memory {}MiB would \
-                 keep all of them busy",
+                "the memory holds the chunks for only {} of {threads} threads; --memory {}MiB \
+                 would keep all of them busy",
                 plan.tasks,
                 enough.div_ceil(1 << 20)
             );

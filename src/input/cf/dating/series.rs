@@ -86,7 +86,8 @@ impl<'a> Series<'a> {
         starts.dedup();
         require!(
             starts.iter().collect::<HashSet<_>>().len() == starts.len(),
-            "several forecasts take turns along `{dim}`; sort the input by `{}`, and label it again",
+            "several forecasts take turns along `{dim}`; sort the input by `{}`, and label it \
+             again",
             dating.start_name.as_deref().unwrap_or_default()
         );
         let is_across = |&&axis: &&usize| {

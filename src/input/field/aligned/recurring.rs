@@ -18,8 +18,9 @@ pub(super) struct Recurrence {
 pub(super) fn hint(field: &Field) -> &'static str {
     let is_like_one = |&axis: &usize| [12, 360, 365, 366].contains(&field.axes.shape[axis]);
     if field.axes.series_axes().chain(field.axes.time).any(|axis| is_like_one(&axis)) {
-        ". A climatology needs the dimension `month`, or `dayofyear` if 1 March is day 60 in common \
-         years and 61 in leap years, or else dates whose coordinate has the attribute `climatology`"
+        ". A climatology needs the dimension `month`, or `dayofyear` if 1 March is day 60 in \
+         common years and 61 in leap years, or else dates whose coordinate has the attribute \
+         `climatology`"
     } else {
         ""
     }

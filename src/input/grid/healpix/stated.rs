@@ -114,7 +114,8 @@ impl Stated {
         for order in orders.filter_map(|name| attrs.text(name)) {
             let is_ring = is_ring(order).ok_or_else(|| {
                 invalid!(
-                    "its HEALPix order is `{order}`; Cubulus reads nested and ring order at one zoom"
+                    "its HEALPix order is `{order}`; Cubulus reads nested and ring order at one \
+                     zoom"
                 )
             })?;
             stated = stated.and(Self { zoom: None, is_ring: Some(is_ring) })?;
