@@ -1,4 +1,5 @@
-//! What the command and the benchmarks need from inside the crate. It is no part of the library's interface.
+//! What the command and the benchmarks need from inside the crate. It is no part of the library's
+//! interface.
 
 #![allow(
     missing_docs,
@@ -55,7 +56,7 @@ pub fn label_into(
     criteria: &Criteria,
     out: &mut [u32],
 ) -> Result<()> {
-    InMemory::new(&[&values.into()], "", &grid.0, criteria)?
+    InMemory::new(&[&values.into()], &[], "", &grid.0, criteria)?
         .label(&Control::default(), out)
         .map(drop)
 }
@@ -97,6 +98,11 @@ pub fn stages(
         ("merge, number", step_time),
         ("paint", paint_time),
     ])
+}
+
+/// The values of the fields in a GRIB file, for the fuzzer.
+pub fn read_grib(bytes: &[u8], most_cells: usize) -> Result<Vec<Vec<f32>>, String> {
+    crate::store::read_grib(bytes, most_cells)
 }
 
 /// Reads and decodes every chunk of an array, and drops it.

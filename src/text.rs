@@ -38,6 +38,15 @@ pub(crate) fn json_line(value: &Value) -> String {
     line + rest
 }
 
+/// The few names that are most like a mistyped one, whatever their case.
+pub(crate) fn nearest<'a>(typed: &str, names: &'a [String]) -> Vec<&'a String> {
+    let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), &name.to_lowercase());
+    let mut near: Vec<_> = names.iter().map(|name| (likeness(name), name)).collect();
+    near.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let least = near.first().map_or(1.0, |best| (best.0 - 0.1).max(0.75));
+    near.into_iter().take(3).filter(|one| one.0 >= least).map(|one| one.1).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -163,9 +163,10 @@ fn run(
 fn describe(args: &InfoArgs, control: &Control) -> Result<Vec<String>> {
     let (storage, control) =
         (values::storage(&args.input_storage)?, control.for_run(None, Threads::ONE));
-    let store = Access::new(&storage.unwrap_or_default(), &control).open(&args.path)?;
+    let access = Access::new(&storage.unwrap_or_default(), &control);
+    let store = access.open(&args.paths[0])?;
     let options = CubulateOptions { control, ..CubulateOptions::default() };
-    crate::jobs::info::describe(&store, &options).map_err(|error| match error {
+    crate::jobs::info::describe(&access, &args.paths, &options).map_err(|error| match error {
         // It has no --memory to advise.
         Error::Memory { needed, allowed, .. } => invalid!(
             "{store} needs {} MiB of memory to be described, but this process may use {} MiB; run \

@@ -1,5 +1,7 @@
 //! Describes what is at a location.
 
+use std::path::{Path, PathBuf};
+
 use serde_json::{Map, Value};
 
 use super::report::ranges;
@@ -11,35 +13,48 @@ use crate::input::format::{KIND, VERSION};
 use crate::input::grid::{CUBULATION, has_grid, read_grid, uuid_of};
 use crate::output::labels::{Contents, IDS, LABELS, LabelStore};
 use crate::output::{Flag, Head};
-use crate::store::{Group, Header, Store};
+use crate::store::{Access, Group, Header};
 
-pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<String>> {
-    let group = match Group::open(store) {
-        Ok(group) => group,
+pub(crate) fn describe(
+    access: &Access,
+    paths: &[PathBuf],
+    options: &CubulateOptions,
+) -> Result<Vec<String>> {
+    let groups = match Group::open_all(access, paths, &options.control) {
+        Ok(groups) => groups,
         Err(error) => {
-            let head = Head::read(store, Head::PARQUET).ok().flatten().ok_or(error)?;
-            let summary = head.attrs();
-            let kind = if summary[KIND] == "tracks" { "tracks" } else { "table of objects" };
-            let count = summary["cubulus_tracks"]["count"]
-                .as_u64()
-                .map(|count| format!("  tracks: {count}"));
-            let mut lines = vec![format!("{store}: {kind} (Parquet)")];
-            lines.extend(summary.as_object().into_iter().flat_map(listed).chain(count));
-            return Ok(lines);
+            let tables: Option<Vec<_>> = paths.iter().map(|path| table(access, path)).collect();
+            return Ok(tables.ok_or(error)?.concat());
         }
     };
+    Ok(groups.iter().map(|group| of_group(group, options)).collect::<Result<Vec<_>>>()?.concat())
+}
+
+fn table(access: &Access, path: &Path) -> Option<Vec<String>> {
+    let store = access.open(path).ok()?;
+    let head = Head::read(&store, Head::PARQUET).ok()??;
+    let summary = head.attrs();
+    let kind = if summary[KIND] == "tracks" { "tracks" } else { "table of objects" };
+    let count =
+        summary["cubulus_tracks"]["count"].as_u64().map(|count| format!("  tracks: {count}"));
+    let mut lines = vec![format!("{store}: {kind} (Parquet)")];
+    lines.extend(summary.as_object().into_iter().flat_map(listed).chain(count));
+    Some(lines)
+}
+
+fn of_group(group: &Group, options: &CubulateOptions) -> Result<Vec<String>> {
     let (kind, mut lines) = match group.attrs.text(KIND) {
-        Some("labels") => ("label store", labels(&group, LABELS, &options.control)?),
-        Some("ids") => ("ids of tracks", labels(&group, IDS, &options.control)?),
-        Some(CUBULATION) => ("cubulation", grid(&group, options)?),
-        _ if has_grid(&group, &[]).unwrap_or(false) => (
+        Some("labels") => ("label store", labels(group, LABELS, &options.control)?),
+        Some("ids") => ("ids of tracks", labels(group, IDS, &options.control)?),
+        Some(CUBULATION) => ("cubulation", grid(group, options)?),
+        _ if has_grid(group, &[]).unwrap_or(false) => (
             "grid",
-            grid(&group, options)
+            grid(group, options)
                 .unwrap_or_else(|error| vec![format!("  unusable as a grid: {error}")]),
         ),
         _ => ("dataset", Vec::from_iter(uuid_of(&group.attrs).as_deref().map(uuid_line))),
     };
-    lines.insert(0, format!("{store}: {kind} ({})", group.format));
+    lines.insert(0, format!("{group}: {kind} ({})", group.format));
     lines
         .extend(group.attrs.map.get(VERSION).map(|version| format!("  format version: {version}")));
     let Some(names) = group.names()? else {
@@ -47,7 +62,7 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
         return Ok(lines);
     };
     if group.attrs.text(KIND).is_none() {
-        lines.extend(roles::of_dataset(&group, &names, &options.control));
+        lines.extend(roles::of_dataset(group, &names, &options.control));
     }
     lines.push("variables:".to_owned());
     for name in names {
@@ -63,6 +78,7 @@ pub(crate) fn describe(store: &Store, options: &CubulateOptions) -> Result<Vec<S
             .to_owned(),
             Err(error) => format!("  {name} {sizes} unreadable: {error}"),
         });
+        lines.extend(group.details(&name).iter().map(|detail| format!("    {detail}")));
     }
     Ok(lines)
 }

@@ -101,6 +101,12 @@ pub(crate) trait ChunkSource: std::any::Any + Send + Sync {
         Ok(true)
     }
 
+    /// Whether its chunks arrive in any order, so that an absent one is always still to come. Their
+    /// versions then cost nothing, and say which chunk it is.
+    fn is_in_pieces(&self) -> bool {
+        false
+    }
+
     /// How many elements of a chunk each value that it holds stands for.
     fn repeats(&self) -> usize {
         1
@@ -207,6 +213,14 @@ impl Array {
 
     pub fn stored_extent(&self, axis: usize) -> Result<Option<usize>> {
         self.source.stored_extent(axis)
+    }
+
+    pub fn is_in_pieces(&self) -> bool {
+        self.source.is_in_pieces()
+    }
+
+    pub fn describe_chunk(&self, index: &[usize]) -> String {
+        self.source.describe(index)
     }
 
     pub fn damaged(&self, index: &[usize], cause: impl std::fmt::Display) -> Error {

@@ -1,5 +1,7 @@
 //! What a format must tell about its groups and arrays.
 
+use std::sync::Arc;
+
 use super::array::{Array, Header};
 use super::attributes::Attributes;
 use crate::error::Result;
@@ -20,6 +22,26 @@ pub(super) trait Container: Send + Sync {
     /// A warning if an array has changed since the list of arrays was written.
     fn staleness(&self, _path: &str) -> Option<String> {
         None
+    }
+
+    /// An array among coordinates of its own, where the arrays of a group do not share theirs.
+    fn view_of(&self, _path: &str) -> Result<Option<Arc<dyn Container>>> {
+        Ok(None)
+    }
+
+    /// Such a view with room for more members and levels.
+    fn widened(&self, _members: &[f64], _levels: &[f64]) -> Option<Arc<dyn Container>> {
+        None
+    }
+
+    /// The arrays that other programs call by this name.
+    fn meant_by(&self, _name: &str) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// What `info` says of an array besides its header.
+    fn details(&self, _path: &str) -> Vec<String> {
+        Vec::new()
     }
 }
 

@@ -1,18 +1,25 @@
-//! A set of named arrays: a Zarr group, a NetCDF file, or arrays in memory.
+//! A set of named arrays: a Zarr group, a NetCDF file, GRIB messages, or arrays in memory.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::array::{Array, Header};
 use super::attributes::Attributes;
-use super::backend::{ByteRange, Store, archive};
+use super::backend::{Access, ByteRange, Store, archive, for_each_input};
 use super::container::{Container, join};
+use super::grib::{Files, Grib, is_grib};
 use super::netcdf::NetCdf;
 use super::zarr::{ZarrGroup, is_denial};
+use crate::control::Control;
 use crate::error::{Error, Result, invalid};
 use crate::resources::Charge;
+use crate::text::nearest;
 
 /// What an open group takes besides its attributes.
 const GROUP_BYTES: usize = 2 << 10;
+/// URLs that end so are first tried as files, which saves requests.
+const FILE_ENDINGS: [&str; 10] =
+    [".nc", ".nc4", ".cdf", ".zip", ".json", ".grib", ".grib2", ".grb", ".grb2", ".bz2"];
 
 #[derive(Clone)]
 pub(crate) struct Group {
@@ -22,20 +29,56 @@ pub(crate) struct Group {
     pub format: &'static str,
     container: Arc<dyn Container>,
     path: String,
+    /// In place of the store's name, if there are several stores.
+    title: Option<Arc<str>>,
     charge: Arc<Charge>,
 }
 
 impl std::fmt::Display for Group {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        out.write_str(&self.store.describe(&self.path))
+        match &self.title {
+            Some(title) => out.write_str(title),
+            None => out.write_str(&self.store.describe(&self.path)),
+        }
     }
 }
 
 impl Group {
+    /// A group for each input, or one for them all if they are GRIB.
+    pub fn open_all(access: &Access, inputs: &[PathBuf], control: &Control) -> Result<Vec<Self>> {
+        let (mut groups, mut others) = (Vec::new(), Vec::new());
+        for opened in for_each_input(&control.ledger, inputs, |input| {
+            let store = control.check().and_then(|()| access.open(input))?;
+            match Self::open(&store) {
+                Err(error @ (Error::Invalid(_) | Error::NotFound(_))) => Ok(Err((store, error))),
+                other => other.map(Ok),
+            }
+        })? {
+            match opened {
+                Ok(group) => groups.push(group),
+                Err(other) => others.push(other),
+            }
+        }
+        if others.is_empty() {
+            return Ok(groups);
+        }
+        others.sort_by_cached_key(|other| other.0.to_string());
+        let (files, first) = (Files::find(&others, control)?, &others[0].0);
+        if let Some(group) = groups.first() {
+            return Err(invalid!(
+                "{first} is GRIB, and {group} is {}; name one of them with --field, or a grid with \
+                 --grid",
+                group.format
+            ));
+        }
+        let title = Some(files.name.as_str().into());
+        Ok(vec![Self { title, ..Self::new(first, "GRIB2", Arc::new(Grib::new(files)))? }])
+    }
+
     pub fn open(store: &Store) -> Result<Self> {
         let name = store.to_string();
-        let is_likely_file = !store.is_remote()
-            || [".nc", ".nc4", ".cdf", ".zip", ".json"].iter().any(|end| name.ends_with(end));
+        let is_likely_file =
+            !store.is_remote() || FILE_ENDINGS.iter().any(|end| name.ends_with(end));
         if is_likely_file && let Some(size) = store.size("")? {
             return Self::from_file(store, size);
         }
@@ -52,7 +95,7 @@ impl Group {
         if store.local_path().is_some_and(std::path::Path::exists) {
             return Err(invalid!(
                 "{store} is a folder but no Zarr store: it has no zarr.json or .zgroup; name a \
-                 store, or the NetCDF files themselves"
+                 store, a folder with GRIB files, or the NetCDF files themselves"
             ));
         }
         Err(Error::NotFound(name))
@@ -68,17 +111,18 @@ impl Group {
             return Self::of_zarr(zarr.ok_or_else(|| Error::NotFound(store.to_string()))?);
         }
         let is_netcdf = start.starts_with(b"CDF") || start.starts_with(b"\x89HDF");
-        if !is_netcdf && start.windows(4).any(|word| word == b"GRIB") {
+        if is_grib(&start) {
             return Err(invalid!(
-                "{store} is a GRIB file; convert it first with \
-                 `cdo -f nc4 copy {store} converted.nc`"
+                "{store} is GRIB, which holds neither a grid's cells nor labels; pass a grid file, \
+                 or for HEALPix healpix:ZOOM"
             ));
         }
         match NetCdf::open(store, size) {
             Ok(file) => Self::new(store, file.format_name(), Arc::new(file)),
             Err(Error::Damaged { .. }) if !is_netcdf => Err(invalid!(
-                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store nor references \
-                 in UTF-8 JSON; unpack it first if it is compressed, other than by zip"
+                "{store} ({size} bytes) is neither a NetCDF file nor a Zarr store nor GRIB nor \
+                 references in UTF-8 JSON; unpack it first if it is compressed, other than by zip \
+                 or as GRIB by bzip2"
             )),
             Err(error) => Err(error),
         }
@@ -91,12 +135,16 @@ impl Group {
     fn new(store: &Store, format: &'static str, container: Arc<dyn Container>) -> Result<Self> {
         let attrs = Arc::new(container.attrs("")?.unwrap_or_default());
         let charge = Arc::new(store.ledger().hold(GROUP_BYTES + attrs.bytes())?);
-        Ok(Self { store: store.clone(), attrs, format, container, path: String::new(), charge })
+        let (store, path) = (store.clone(), String::new());
+        Ok(Self { store, attrs, format, container, path, title: None, charge })
     }
 
     /// The group that holds the array at a path such as `atmosphere/clc`.
     pub fn holder_of(&self, path: &str) -> Result<Self> {
         let mut group = self.clone();
+        if let Some(container) = self.container.view_of(path)? {
+            return Ok(Self { container, ..group });
+        }
         let parents = path.trim_matches('/').rsplit_once('/').unwrap_or_default().0;
         for parent in parents.split('/').filter(|parent| !parent.is_empty()) {
             group.path = join(&group.path, parent);
@@ -105,6 +153,11 @@ impl Group {
             Arc::make_mut(&mut group.attrs).map.extend(own.map);
         }
         Ok(group)
+    }
+
+    /// The holder of an array that comes in pieces, with room for these members and levels too.
+    pub fn widened(&self, members: &[f64], levels: &[f64]) -> Option<Self> {
+        Some(Self { container: self.container.widened(members, levels)?, ..self.clone() })
     }
 
     /// The name at the end of such a path.
@@ -153,12 +206,34 @@ impl Group {
     pub fn array(&self, name: &str) -> Result<Array> {
         self.find(name)?.ok_or_else(|| match self.names().ok().flatten() {
             Some(names) => {
-                invalid!("{self} has no variable `{name}`; it has: {}", names.join(", "))
+                let guess = Self::guess([self], name);
+                invalid!("{self} has no variable `{name}`{guess}; it has: {}", names.join(", "))
             }
             None => invalid!(
                 "{self} has no variable `{name}`, and its server cannot list those that it has"
             ),
         })
+    }
+
+    /// What may be meant by a name that none of some groups has, as an aside in a message.
+    pub fn guess<'a>(groups: impl IntoIterator<Item = &'a Self>, name: &str) -> String {
+        let (mut meant, mut names) = (Vec::new(), Vec::new());
+        for group in groups {
+            meant.extend(group.container.meant_by(name));
+            names.extend(group.names().ok().flatten().unwrap_or_default());
+        }
+        for near in nearest(name, &names) {
+            meant.extend((!meant.contains(near)).then(|| near.clone()));
+        }
+        if meant.is_empty() {
+            String::new()
+        } else {
+            format!(" (did you mean `{}`?)", meant.join("` or `"))
+        }
+    }
+
+    pub fn details(&self, name: &str) -> Vec<String> {
+        self.container.details(&join(&self.path, name))
     }
 
     pub fn staleness(&self, name: &str) -> Option<String> {

@@ -59,6 +59,10 @@ impl ChunkSource for Repeated {
         self.array.source.is_present()
     }
 
+    fn is_in_pieces(&self) -> bool {
+        self.array.is_in_pieces()
+    }
+
     fn repeats(&self) -> usize {
         self.len * self.array.source.repeats()
     }

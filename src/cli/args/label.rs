@@ -65,8 +65,8 @@ impl CriteriaArgs {
 
 #[derive(Args)]
 pub(crate) struct LabelArgs {
-    /// Zarr stores, also zipped, NetCDF files or kerchunk references; several are joined in time
-    /// order
+    /// Zarr stores, also zipped, NetCDF files, kerchunk references, or GRIB2 files and folders of
+    /// them; several are joined in time order
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
     /// The label store to write or continue

@@ -18,14 +18,14 @@ pub(crate) struct MeasureArgs {
     output: PathBuf,
     #[command(flatten)]
     grid: GridArgs,
-    /// Zarr stores or NetCDF files that hold the variables named after them
+    /// Zarr stores, NetCDF files or GRIB that hold the variables named after them
     #[arg(long, value_name = "INPUT", num_args = 1..)]
     field: Vec<PathBuf>,
     /// The same for a nest, after its parent's --field; repeat it for each nest
     #[arg(long, value_name = "INPUT", num_args = 1.., requires = "field")]
     nest: Vec<PathBuf>,
     /// A variable of the --field before it, to summarise inside each object; full(NAME) if it is
-    /// on half levels
+    /// on half levels, rate(NAME) for its change in an hour
     #[arg(long, value_name = "NAME", requires = "field")]
     var: Vec<String>,
     /// The heights of the half levels, such as z_ifc, from a --field; adds volume, base and top

@@ -89,8 +89,9 @@ Examples:
 
 #[derive(Args)]
 pub(super) struct InfoArgs {
-    /// A NetCDF file, a Zarr store or a table
-    pub path: PathBuf,
+    /// NetCDF files, Zarr stores or tables, or GRIB files and folders of them
+    #[arg(required = true, value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
     /// How to reach the bucket, such as endpoint=URL, profile=NAME or anonymous=true
     #[arg(long, value_name = "KEY=VALUE")]
     pub input_storage: Vec<String>,

@@ -15,6 +15,7 @@ use crate::store::array::{Array, Header};
 use crate::store::attributes::Attributes;
 use crate::store::backend::{Store, archive, concurrently};
 use crate::store::container::{Container, join};
+use crate::store::grib::Referred;
 use crate::store::json::{MAX_DOCUMENT, held_bytes, parse_json, parsed_bytes};
 
 /// Groups are searched this deep for arrays to list.
@@ -208,9 +209,13 @@ impl Container for ZarrGroup {
     }
 
     fn array(&self, path: &str) -> Result<Option<Array>> {
-        self.array_node(path)?
-            .map(|node| Ok(ZarrArray::open(&self.store, path, &node)?.into_array()))
-            .transpose()
+        let Some(node) = self.array_node(path)? else { return Ok(None) };
+        let open = |node| ZarrArray::open(&self.store, path, node).map(ZarrArray::into_array);
+        if let Some(plain) = Referred::without_codec(node.main())? {
+            let plain = Documents::V2 { array: Some(plain), attrs: node.attrs().clone() };
+            return Referred::decoding(open(&plain)?).map(Some);
+        }
+        open(&node).map(Some)
     }
 
     fn is_catalogued(&self) -> bool {

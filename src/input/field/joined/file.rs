@@ -1,7 +1,6 @@
 //! One variable in one file.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
 
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
@@ -11,7 +10,7 @@ use crate::input::cf::{
 use crate::input::field::valid::ValidRange;
 use crate::input::grid::{Declared, uuid_of};
 use crate::resources::Charge;
-use crate::store::{Access, Array, Group, Header, for_each_input};
+use crate::store::{Array, Group, Header, for_each_input};
 
 /// What an open variable takes besides its attributes, with the times that are read from its file.
 const FILE_BYTES: usize = 8 << 10;
@@ -44,18 +43,10 @@ impl FieldFile {
         })
     }
 
-    pub fn open_all(
-        access: &Access,
-        inputs: &[PathBuf],
-        variable: &str,
-        control: &Control,
-    ) -> Result<Vec<Self>> {
-        require!(!inputs.is_empty(), "no input was named for `{variable}`");
-        let open =
-            |input: &PathBuf| control.check().and_then(|()| Group::open(&access.open(input)?));
-        for_each_input(&control.ledger, inputs, |input| {
-            Self::open(&open(input)?, variable, control)
-        })
+    /// The variable in each of some groups.
+    pub fn open_all(roots: &[Group], variable: &str, control: &Control) -> Result<Vec<Self>> {
+        require!(!roots.is_empty(), "no input was named for `{variable}`");
+        for_each_input(&control.ledger, roots, |root| Self::open(root, variable, control))
     }
 
     /// Maps `work` over as many files at once as the budget allows.
