@@ -252,6 +252,11 @@ impl Axes {
         position
     }
 
+    /// The step that holds an element.
+    pub fn step_at(&self, position: &[usize]) -> usize {
+        self.steps.iter().fold(0, |step, &axis| step * self.shape[axis] + position[axis])
+    }
+
     /// Whether these dimensions all count steps, and none levels.
     pub fn are_steps(&self, dims: &[String]) -> bool {
         let is_step =

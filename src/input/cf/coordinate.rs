@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Decoding;
 use super::calendar::Instant;
+use super::roles::LevelType;
 use super::time::{Clock, Counting, UNITS, split_at_since};
 use super::units::{in_metres, is_pressure};
 use crate::error::{Result, invalid};
@@ -365,8 +366,12 @@ pub(crate) fn between_halves(
     region: &[Range<usize>],
 ) -> Result<Option<Coordinate>> {
     let ([levels], true) = (region, halves.dtype.is_numeric()) else { return Ok(None) };
-    let all = Coordinate::read(halves, &halves.whole())?;
+    let mut all = Coordinate::read(halves, &halves.whole())?;
     let numbers = all.numbers();
+    if LevelType::of(&all.header.attrs) == Some(LevelType::Half) {
+        let word = LevelType::Model.word().into();
+        all.header.attrs.map.insert(LevelType::ATTRIBUTE.to_owned(), word);
+    }
     if all.only_counts() {
         return Ok(Some(all.at(0, levels.clone())));
     }

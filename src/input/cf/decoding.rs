@@ -168,6 +168,12 @@ impl Decoding {
         self.round(self.round(a + b) / 2.0)
     }
 
+    /// From one decoded value to a later one, in their precision.
+    #[inline]
+    pub fn rate(&self, [before, now]: [f64; 2], hours: f64) -> f64 {
+        self.round(self.round(now - before) / self.round(hours))
+    }
+
     /// The decoded values in xarray's type. Those that are missing may be anything.
     pub fn column<'a>(&self, stored: &'a [u8]) -> Column<'a> {
         let bits = |dtype: DType| 8 * dtype.size() as u32;

@@ -20,7 +20,7 @@ pub(crate) use dating::{Dating, Series, TimeKey, Times, positions};
 pub(crate) use decoding::Decoding;
 pub(crate) use misfit::{mentions_healpix, other_kind};
 pub(crate) use roles::{
-    is_cell_dim, is_independent, is_member, is_time, is_vertical, names_lead_time, names_start,
-    stem,
+    LevelType, is_cell_dim, is_independent, is_member, is_time, is_vertical, names_lead_time,
+    names_start, stem,
 };
 pub(crate) use time::{Clock, check_reference_date};

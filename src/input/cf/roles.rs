@@ -131,3 +131,34 @@ pub(crate) fn is_independent(name: &str, attrs: &Attributes) -> bool {
 pub(super) fn is_geographic(name: &str) -> bool {
     is_among(name, &["lon", "lat", "longitude", "latitude", "rlon", "rlat"])
 }
+
+/// The kind of level that the coordinate of a GRIB variable states.
+#[derive(Clone, PartialEq)]
+pub(crate) enum LevelType {
+    /// ICON's full level k lies between its half levels k and k + 1.
+    Model,
+    Half,
+    Other(String),
+}
+
+impl LevelType {
+    pub const ATTRIBUTE: &str = "level_type";
+
+    pub fn of(attrs: &Attributes) -> Option<Self> {
+        let word = attrs.text(Self::ATTRIBUTE)?;
+        let known = [Self::Model, Self::Half].into_iter().find(|known| known.word() == word);
+        Some(known.unwrap_or_else(|| Self::Other(word.to_owned())))
+    }
+
+    pub fn word(&self) -> &str {
+        match self {
+            Self::Model => "model",
+            Self::Half => "half",
+            Self::Other(word) => word,
+        }
+    }
+
+    pub fn is_numbered(&self) -> bool {
+        matches!(self, Self::Model | Self::Half) || self.word() == "hybrid"
+    }
+}

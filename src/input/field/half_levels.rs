@@ -2,7 +2,7 @@
 
 use super::joined::{Field, FieldFile};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Axes, Dimensions};
+use crate::input::cf::{Axes, Dimensions, LevelType};
 
 /// What is made of a variable's values.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,11 +15,23 @@ pub(crate) enum Taken {
 }
 
 impl Taken {
-    /// What `full(w)` or `w` asks for, and of which variable.
-    pub fn of_name(name: &str) -> (Self, &str) {
-        let inside =
-            || name.strip_prefix("full")?.trim_start().strip_prefix('(')?.strip_suffix(')');
-        inside().map_or((Self::AsIs, name), |inside| (Self::Full, inside.trim().trim_matches('`')))
+    /// What `w`, `full(w)` or `rate(w)` asks for, whether it is a rate, and of which variable.
+    pub fn of_name(name: &str) -> (Self, bool, &str) {
+        fn inside<'a>(function: &str, call: &'a str) -> Option<&'a str> {
+            let rest = call.trim().strip_prefix(function)?.trim_start();
+            rest.strip_prefix('(')?.strip_suffix(')').map(str::trim)
+        }
+        let (mut taken, mut is_rate, mut name) = (Self::AsIs, false, name);
+        loop {
+            if let Some(inner) = inside("full", name).filter(|_| taken == Self::AsIs) {
+                (taken, name) = (Self::Full, inner);
+            } else if let Some(inner) = inside("rate", name).filter(|_| !is_rate) {
+                (is_rate, name) = (true, inner);
+            } else {
+                let is_called = is_rate || taken == Self::Full;
+                return (taken, is_rate, if is_called { name.trim_matches('`') } else { name });
+            }
+        }
     }
 
     /// Those of the named dimensions that a variable has.
@@ -68,6 +80,23 @@ pub(super) fn first_index(
     let (name, len, other) =
         (&field.files[0].array.name, field.axes.shape[axis], lead.axes.vertical.unwrap_or(0));
     let n_levels = lead.axes.shape[other];
+    if let Some((levels, halves)) = lead.levels()?.zip(field.levels()?)
+        && let Some((ours, theirs)) =
+            LevelType::of(&levels.header.attrs).zip(LevelType::of(&halves.header.attrs))
+    {
+        let (levels, halves) = (levels.numbers(), halves.numbers());
+        let wanted: Vec<_> = levels.iter().copied().chain([levels[n_levels - 1] + 1.0]).collect();
+        let first = halves.windows(n_levels + 1).position(|own| own == wanted);
+        let are_staggered = ours == LevelType::Model && theirs == LevelType::Half;
+        return first.filter(|_| are_staggered).ok_or_else(|| {
+            invalid!(
+                "the {} levels of `{name}` do not enclose each of the labels' {} levels; pass it \
+                 on half levels, and the others on all model levels between their first and last",
+                theirs.word(),
+                ours.word()
+            )
+        });
+    }
     require!(
         [input_levels + 1, n_levels + 1].contains(&len),
         "`{name}` has {len} levels, but {input_levels} levels lie between {} half levels; pass a \

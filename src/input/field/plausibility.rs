@@ -6,7 +6,7 @@ use super::cell_order::Order;
 use super::joined::{Field, FieldFile};
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, invalid, require};
-use crate::input::cf::{Coordinate, Dating, Meaning, TimeKey, check_reference_date};
+use crate::input::cf::{Coordinate, Dating, LevelType, Meaning, TimeKey, check_reference_date};
 use crate::input::grid::Grid;
 use crate::store::for_each_input;
 
@@ -33,6 +33,12 @@ pub(crate) fn check_contacts(
                  them, or pass --per-level",
                 levels.header.name
             );
+            control.warn(WarningKind::Coordinates, warning);
+        }
+        let is_numbered = LevelType::of(&levels.header.attrs).is_some_and(|own| own.is_numbered());
+        if is_numbered && !levels.only_counts() {
+            let warning = "no time has some of the model levels between the first and the last, so \
+                           those beside them are connected; add them, or pass --per-level";
             control.warn(WarningKind::Coordinates, warning);
         }
     }

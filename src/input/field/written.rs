@@ -85,7 +85,7 @@ impl WrittenTimes {
     /// field, no further than their start. A series without any counts as written to its end.
     pub fn find(field: &Field, wanted: &[Option<Range<usize>>], control: &Control) -> Result<Self> {
         let (axes, mut written) = (&field.axes, Self::default());
-        let Some(axis) = axes.time else { return Ok(written) };
+        let Some(axis) = axes.time.filter(|_| !field.is_in_pieces()) else { return Ok(written) };
         let members = indices(axes.series_axes().map(|axis| 0..axes.shape[axis]).collect());
         for (member, wanted) in members.zip(wanted) {
             let search = |wanted| Search { field, axis, member: &member, wanted, control };

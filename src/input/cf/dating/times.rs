@@ -21,7 +21,7 @@ pub(crate) struct Times {
 
 impl Times {
     /// `None` unless it holds times, and lies on the field's dimensions.
-    pub(super) fn of(coordinate: &Coordinate, axes: &Axes) -> Option<Self> {
+    pub fn of(coordinate: &Coordinate, axes: &Axes) -> Option<Self> {
         let (clock, header) = (coordinate.clock()?, &coordinate.header);
         let axis = |dim: &String| axes.dims.iter().position(|own| own == dim);
         let along =

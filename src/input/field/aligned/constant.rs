@@ -45,8 +45,12 @@ pub(super) fn is_constant(
     labels: &Reference,
     control: &Control,
 ) -> Result<bool> {
-    let Some(lies) = lone_time(field, labels.field)? else { return Ok(false) };
     let file = &field.files[0];
+    if field.is_in_pieces() {
+        // Each forecast brings its own copy, and a lone time of anything else is just the first.
+        return Ok(file.is_known_constant() || taken == Taken::Heights);
+    }
+    let Some(lies) = lone_time(field, labels.field)? else { return Ok(false) };
     if file.is_known_constant() || (taken == Taken::Heights && lies != Lies::Later) {
         return Ok(true);
     }
@@ -57,7 +61,8 @@ pub(super) fn is_constant(
         && (lies == Lies::BeforeAll || (lies == Lies::AtFirst && is_whole));
     if is_constant && !labels.input_complete {
         let warning = format!(
-            "`{}` has only one time, and is taken to hold for all; if it changes, pass all its times",
+            "`{}` has only one time, and is taken to hold for all; if it changes, pass all its \
+             times",
             file.array.name
         );
         control.warn(WarningKind::Input, warning);

@@ -100,7 +100,11 @@ pub(super) fn match_steps(variable: &Dated, labels: &Dated, control: &Control) -
     let mut matcher = Matcher {
         variable,
         labels,
-        by_start: [variable, labels].iter().all(|one| one.dating.is_of_forecasts(&one.field.axes)),
+        by_start: [variable, labels].iter().all(|one| {
+            // The pieces that have come so far may not show that they are of forecasts.
+            (variable.field.is_in_pieces() && one.dating.start.is_some())
+                || one.dating.is_of_forecasts(&one.field.axes)
+        }),
         by_interval,
         slack: variable.slack_with(labels),
         held: Vec::new(),
@@ -109,7 +113,9 @@ pub(super) fn match_steps(variable: &Dated, labels: &Dated, control: &Control) -
     let held = |at: Vec<usize>| Some((matcher.key(variable, &at)?, at[..n_axes].to_vec()));
     matcher.held = variable.positions().filter_map(held).collect();
     matcher.held.sort();
-    matcher.check_overlap()?;
+    if !variable.field.is_in_pieces() {
+        matcher.check_overlap()?;
+    }
     matcher.match_all()
 }
 

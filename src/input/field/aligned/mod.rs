@@ -12,11 +12,12 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::domains::Place;
+use super::earlier::{Before, Earlier};
 use super::half_levels::Taken;
 use super::joined::{Field, FieldFile, RepeatedTimes};
 use super::written::WrittenTimes;
 use crate::control::Control;
-use crate::error::{Result, invalid};
+use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Dimensions};
 use crate::store::Chunk;
 
@@ -74,6 +75,8 @@ pub(crate) struct Aligned {
     recurs: bool,
     /// Whether releases before format version 3 would have lined it up otherwise.
     pub is_redated: bool,
+    /// If its rate is taken, and it has times.
+    pub earlier: Option<Earlier>,
     /// Once that has been looked for.
     written: OnceLock<WrittenTimes>,
 }
@@ -163,14 +166,50 @@ impl Aligned {
         self.written.get()?.take_probed(file, index)
     }
 
-    /// The index of the variable's first element for a step of the labels, if it is written.
-    pub fn position(&self, labels: &Field, step: usize) -> Option<Vec<usize>> {
+    /// Finds the time before each step, for `rate`.
+    pub fn look_back(&mut self, labels: &Field) -> Result<()> {
+        require!(
+            !self.recurs,
+            "`{}` is a climatology, whose rate cannot be taken; move it out of `rate`",
+            self.name
+        );
+        if self.follows_time() {
+            let place = |step| self.place_of(labels, step);
+            self.earlier = Earlier::find(&self.field, labels, place, self.levels_in_step())?;
+        }
+        Ok(())
+    }
+
+    fn levels_in_step(&self) -> usize {
+        let n_levels = self.levels.as_ref().map_or(1, |levels| levels.1.len());
+        n_levels + usize::from(self.half_axis.is_some())
+    }
+
+    fn place_of(&self, labels: &Field, step: usize) -> Option<Vec<usize>> {
         let (ours, mut position) = (labels.axes.position(step), self.origin.clone());
         for Shared { axis, along, indices } in &self.shared {
             position[*axis] = indices[offset(&labels.axes, along, &ours)]?;
         }
+        Some(position)
+    }
+
+    /// The index of the variable's first element for a step of the labels, if all that the step
+    /// needs of it is written.
+    pub fn position(&self, labels: &Field, step: usize) -> Option<Vec<usize>> {
+        let position = self.place_of(labels, step)?;
         let is_written = |written: &WrittenTimes| written.has(self.field.axes.moment_at(&position));
-        self.written.get().is_none_or(is_written).then_some(position)
+        let is_held = self.written.get().is_none_or(is_written)
+            && self.earlier.as_ref().is_none_or(|earlier| earlier.is_held(step))
+            && self.lacking_in(labels, step).is_none();
+        is_held.then_some(position)
+    }
+
+    /// If it comes in pieces, describes the first that a step of the labels lacks.
+    pub fn lacking_in(&self, labels: &Field, step: usize) -> Option<String> {
+        match self.field.is_in_pieces().then(|| self.place_of(labels, step))? {
+            Some(position) => self.field.lacking(position, self.levels_in_step()),
+            None => Some(format!("of `{}` at the time of step {step}", self.name)),
+        }
     }
 
     /// The steps of the labels whose time more than one of the variable's files holds.
@@ -194,14 +233,17 @@ impl Aligned {
         })
     }
 
-    /// Whether a step of the labels lies before the variable's first time.
+    /// Whether a step of the labels, or the time that its rate counts from, lies before the
+    /// variable's first.
     pub fn begins_after(&self, labels: &Field, step: usize) -> bool {
-        self.standing(labels, step) == Standing::Before
+        let lacks_earlier = self.earlier.as_ref().is_some_and(|own| own.of(step) == Before::Gone);
+        lacks_earlier || self.standing(labels, step) == Standing::Before
     }
 
-    /// Whether it lacks the time of a step, but has later ones.
+    /// Whether it lacks the time of a step for good, since it has later ones.
     pub fn passes_over(&self, labels: &Field, step: usize) -> bool {
-        matches!(self.standing(labels, step), Standing::Before | Standing::Skipped)
+        !self.field.is_in_pieces()
+            && matches!(self.standing(labels, step), Standing::Before | Standing::Skipped)
     }
 
     /// A variable may lag behind the labels, but a gap before its end will never fill.

@@ -10,7 +10,7 @@ use super::recurring::{self, Recurrence};
 use super::{Aligned, Reach, Shared, Standing, Timing};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
-use crate::input::cf::{Meaning, Period, Series, stem};
+use crate::input::cf::{LevelType, Meaning, Period, Series, stem};
 use crate::input::field::Field;
 use crate::input::field::domains::{self, OnNest, Reference, first_from_bottom, level_shift};
 use crate::input::field::half_levels::{self, Taken};
@@ -38,6 +38,7 @@ impl Aligned {
             timing: None,
             recurs: false,
             is_redated: false,
+            earlier: None,
             written: OnceLock::new(),
             field,
         };
@@ -46,7 +47,24 @@ impl Aligned {
         (0..n_axes)
             .filter(|axis| !placed.contains(axis))
             .try_for_each(|axis| aligned.place(axis, labels, control))?;
+        aligned.choose_whole_copy(labels.field);
         Ok(aligned)
+    }
+
+    /// Of a constant in pieces, takes the first time that has all of them.
+    fn choose_whole_copy(&mut self, labels: &Field) {
+        let has_copies = self.field.is_in_pieces() && labels.axes.n_steps() > 0;
+        let is_free = |axis: &usize| self.shared.iter().all(|shared| shared.axis != *axis);
+        let Some(axis) = self.field.axes.time.filter(is_free).filter(|_| has_copies) else {
+            return;
+        };
+        let n_sample = labels.axes.steps_per_time();
+        for time in 0..self.field.axes.shape[axis] {
+            self.origin[axis] = time;
+            if (0..n_sample).all(|step| self.lacking_in(labels, step).is_none()) {
+                return;
+            }
+        }
     }
 
     /// Lines it up by dates, if it and the labels have them. Returns the axes that this settles.
@@ -192,6 +210,26 @@ impl Aligned {
         Ok(())
     }
 
+    /// Fails if both state the kind of their levels, and it differs.
+    fn has_level_type_of(&self, labels: &Field) -> Result<bool> {
+        let kind = |of: &Field| {
+            Ok::<_, crate::Error>(of.levels()?.and_then(|own| LevelType::of(&own.header.attrs)))
+        };
+        let Some((own, wanted)) = kind(&self.field)?.zip(kind(labels)?) else { return Ok(false) };
+        require!(
+            own == wanted,
+            "`{}` is on {} levels, but the labels are on {} levels; {}",
+            self.name,
+            own.word(),
+            wanted.word(),
+            match wanted {
+                LevelType::Half => format!("put `{}` inside full()", labels.files[0].array.name),
+                _ => self.remedy(own == LevelType::Half, "pass it on the same"),
+            }
+        );
+        Ok(true)
+    }
+
     /// Pairs an axis with the labels' `other`.
     fn share(&mut self, axis: usize, labels: &Reference, other: usize) -> Result<()> {
         let (ours, len) = (&labels.field.axes, self.field.axes.shape[axis]);
@@ -211,8 +249,12 @@ impl Aligned {
         let (indices, reached): (Vec<_>, _) = if let Some(first) = first {
             ((first..first + ours.shape[other]).map(Some).collect(), 0)
         } else {
+            let are_named = is_level && self.has_level_type_of(labels.field)?;
             require!(
-                !is_level || is_on_nest || [labels.input_levels, ours.shape[other]].contains(&len),
+                !is_level
+                    || is_on_nest
+                    || are_named
+                    || [labels.input_levels, ours.shape[other]].contains(&len),
                 "`{}` has {len} levels, but the labels were made from {}; {}",
                 self.name,
                 labels.input_levels,

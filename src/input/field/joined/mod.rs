@@ -39,6 +39,8 @@ pub(crate) struct Field {
     /// Empty if the times are just those of one file.
     timeline: Timeline,
     dating: OnceLock<Dating>,
+    /// The same with the times whose input is gone, as a store remembers them.
+    pub recalled: Option<Dating>,
 }
 
 pub(crate) struct Coordinates {
@@ -61,6 +63,7 @@ impl Field {
             copies: Vec::new(),
             timeline: Timeline::default(),
             dating: OnceLock::new(),
+            recalled: None,
         }
     }
 
@@ -114,6 +117,7 @@ impl Field {
             copies: Vec::new(),
             timeline,
             dating: OnceLock::new(),
+            recalled: None,
         })
     }
 

@@ -70,6 +70,12 @@ impl FieldFile {
             || ["over years", "over days"].iter().any(|words| self.cell_methods().contains(words))
     }
 
+    /// Whether it says that it is summed over time.
+    pub fn is_sum(&self) -> bool {
+        self.cell_methods().contains("time: sum")
+            || self.array.attrs.text("GRIB_stepType") == Some("accum")
+    }
+
     /// Whether its name says that it does not change.
     pub fn is_known_constant(&self) -> bool {
         let names = [Some(self.array.name.as_str()), self.array.attrs.text("standard_name")];
@@ -102,6 +108,11 @@ impl Field {
         let mut coordinates: Vec<_> = all.into_iter().flatten().collect();
         self.add_bounds(&mut coordinates)?;
         Ok(self.dating.get_or_init(|| Dating::new(&self.axes, &coordinates)))
+    }
+
+    /// In [`Self::dating`], a time whose input is gone has a stand-in.
+    pub fn dating_with_gone_times(&self) -> Result<&Dating> {
+        self.recalled.as_ref().map_or_else(|| self.dating(), Ok)
     }
 
     /// The bounds that an attribute of a time coordinate names, if all files have them.
