@@ -5,7 +5,7 @@ use super::arithmetic::{Comparison, Operation};
 use super::tokens::{Token, spaced, tokens};
 
 const MAX_NESTING: usize = 50;
-const FUNCTIONS: &str = "abs, sqrt, hypot, min, max and full";
+const FUNCTIONS: &str = "abs, sqrt, hypot, min, max, full and rate";
 
 pub(super) struct Node {
     pub position: usize,
@@ -21,6 +21,8 @@ pub(super) enum What {
     Position(usize),
     /// A function of one operand, or a sign before it.
     Unary(&'static str, Box<Node>),
+    /// With the mentions inside it.
+    Rate(Box<Node>, Vec<usize>),
     Binary(Operation, Box<[Node; 2]>),
     /// With whether it is `and`.
     Logic(bool, Box<[Node; 2]>),
@@ -33,6 +35,8 @@ pub(crate) struct Mention {
     pub name: String,
     /// Whether it stands inside `full`.
     pub is_half: bool,
+    /// Whether it stands inside `rate`, anywhere.
+    pub has_rate: bool,
     /// Where it first does.
     pub position: usize,
 }
@@ -55,6 +59,7 @@ impl Formula {
             positions: [None; 2],
             depth: 0,
             is_half: false,
+            in_rate: None,
         };
         let root = parser.any()?;
         if parser.tokens[0].0 != Token::End {
@@ -101,6 +106,8 @@ struct Parser<'a> {
     positions: [Option<usize>; 2],
     depth: usize,
     is_half: bool,
+    /// The mentions so far of the `rate` that is being read.
+    in_rate: Option<Vec<usize>>,
 }
 
 type Parsed = Result<Node, Mistake>;
@@ -230,17 +237,25 @@ impl Parser<'_> {
 
     fn mention(&mut self, name: String, position: usize) -> usize {
         let is_it = |known: &Mention| known.name == name && known.is_half == self.is_half;
-        self.mentions.iter().position(is_it).unwrap_or_else(|| {
-            self.mentions.push(Mention { name, is_half: self.is_half, position });
+        let number = self.mentions.iter().position(is_it).unwrap_or_else(|| {
+            self.mentions.push(Mention { name, is_half: self.is_half, has_rate: false, position });
             self.mentions.len() - 1
-        })
+        });
+        if let Some(inside) = &mut self.in_rate {
+            inside.push(number);
+            self.mentions[number].has_rate = true;
+        }
+        number
     }
 
     fn call(&mut self, name: &str, position: usize) -> Parsed {
         let wrong = |complaint: String| Err(Mistake::new(position, complaint));
-        let unary = ["abs", "sqrt", "full"].into_iter().find(|&known| known == name);
+        let unary = ["abs", "sqrt", "full", "rate"].into_iter().find(|&known| known == name);
         let (operation, counts, wanted) = match name {
             "full" if self.is_half => return wrong("`full` stands inside `full`".to_owned()),
+            "rate" if self.in_rate.is_some() => {
+                return wrong("`rate` stands inside `rate`".to_owned());
+            }
             "hypot" => (Operation::Hypot, 2..=2, "two arguments"),
             "min" => (Operation::Min, 2..=usize::MAX, "two or more arguments"),
             "max" => (Operation::Max, 2..=usize::MAX, "two or more arguments"),
@@ -249,6 +264,9 @@ impl Parser<'_> {
         };
         let was_half = self.is_half;
         self.is_half |= name == "full";
+        if name == "rate" {
+            self.in_rate = Some(Vec::new());
+        }
         let (mut all, mut count) = (self.nested(Self::any)?, 1);
         while self.skip(",") {
             all = Node {
@@ -261,6 +279,10 @@ impl Parser<'_> {
         match unary {
             _ if !self.skip(")") => Err(self.expected("`)`")),
             _ if !counts.contains(&count) => wrong(format!("`{name}` takes {wanted}")),
+            Some("rate") => {
+                let mentions = self.in_rate.take().unwrap_or_default();
+                Ok(Node { position, what: What::Rate(all.into(), mentions) })
+            }
             Some(name) => Ok(Node { position, what: What::Unary(name, all.into()) }),
             None => Ok(all),
         }
@@ -287,7 +309,7 @@ mod tests {
     #[test]
     fn any_text_is_parsed_or_refused_at_a_place_in_it() {
         let pieces = "( ( ) ) , a a lat 1 2.5 1e 1e-3 . ` + - * ** / < >= == = \
-            not ~ and | min full \
+            not ~ and | min full rate \
             abs hypot é \u{0} \u{1F600} _ __import__ [";
         let pieces: Vec<_> = pieces.split(' ').chain([" "; 12]).collect();
         let (mut random, mut sound) = (fastrand::Rng::with_seed(1), 0);

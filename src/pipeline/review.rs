@@ -12,7 +12,7 @@ use super::tile::ChunkName;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::cf::{Axes, Moment};
-use crate::input::field::RepeatedTimes;
+use crate::input::field::{Before, RepeatedTimes};
 use crate::output::{Flag, Input, Progress, Records};
 use crate::store::concurrently;
 
@@ -107,7 +107,7 @@ impl<'a> Newest<'a> {
 pub(crate) struct Review {
     pub unchanged: Vec<usize>,
     pub changed: Vec<usize>,
-    /// None of their chunks is left.
+    /// None of their chunks is left, or none of the time that their rate counts from.
     pub emptied: Vec<usize>,
     /// The file that was chosen for their time is gone, and another holds that time.
     pub orphaned: Vec<usize>,
@@ -117,12 +117,18 @@ pub(crate) struct Review {
 struct InputNow {
     hash: u64,
     has_chunks: bool,
+    has_earlier_chunks: bool,
 }
 
 /// As in an [`Input`].
 pub(super) fn depth(sources: &[Source], step: usize) -> usize {
     let timed = sources.iter().filter(|source| source.is_recorded && !source.is_steady);
-    timed.filter_map(|source| source.field.axes.time.map(|axis| source.origin(step).1[axis])).sum()
+    let own = |source: &Source| match source.behind {
+        Some((_, earlier)) => Some(usize::from(earlier.of(step) != Before::Nothing)),
+        None if source.field.is_in_pieces() => None,
+        None => source.field.axes.time.map(|axis| source.origin(step).1[axis]),
+    };
+    timed.filter_map(own).sum()
 }
 
 pub(super) fn review(
@@ -138,13 +144,20 @@ pub(super) fn review(
         RepeatedTimes::Last => Ordering::Greater,
     });
     let mut review = Review::default();
-    for (&step, InputNow { hash, has_chunks }) in
+    for (&step, InputNow { hash, has_chunks, has_earlier_chunks }) in
         steps.iter().zip(inputs_now(sources, steps, control)?)
     {
         let (record, now) = (records.get(step), Input { hash, depth: depth(sources, step) });
+        let mut before =
+            sources.iter().filter_map(|source| source.behind).map(|own| own.1.of(step));
+        let lost_earlier = before.any(|before| match before {
+            // A series that seems to begin here went further back when the step was read.
+            Before::Nothing => record.compare_depth(now) == Some(Ordering::Less),
+            _ => !has_earlier_chunks,
+        });
         let list = if record.is_from(now) {
             &mut review.unchanged
-        } else if !has_chunks {
+        } else if !has_chunks || lost_earlier {
             &mut review.emptied
         } else if passed_over.is_some() && record.compare_depth(now) == passed_over {
             &mut review.orphaned
@@ -183,7 +196,9 @@ fn inputs_now(sources: &[Source], steps: &[usize], control: &Control) -> Result<
         for (at, origin, name) in &batch {
             let share = sources[name.source].share_of_input(origin, &name.index, versions[name]);
             inputs[*at].hash = inputs[*at].hash.wrapping_add(share);
-            inputs[*at].has_chunks |= versions[name] != 0 && !sources[name.source].is_steady;
+            let (source, exists) = (&sources[name.source], versions[name] != 0);
+            inputs[*at].has_chunks |= exists && !source.is_steady && source.behind.is_none();
+            inputs[*at].has_earlier_chunks |= exists && source.behind.is_some();
         }
     }
     Ok(inputs)

@@ -87,18 +87,23 @@ impl Schedule<'_> {
     fn set_name(&self, source: usize, (file, origin): &Origin) -> SetName {
         let array = self.sources[source].array(*file);
         let along = origin.iter().zip(&array.chunks).zip(&array.shape);
-        (source, *file, along.fold(0, |flat, ((at, chunk), len)| flat * len + at / chunk))
+        let place = along.fold(0, |flat, ((at, chunk), len)| flat * len + at / chunk);
+        (self.sources[source].owner(source), *file, place)
     }
 
     /// The number of the last batch that needs each set, but for those that only one batch needs.
     fn last_uses(&self) -> FxHashMap<SetName, usize> {
         let mut last = FxHashMap::default();
-        let first = usize::from(self.sources[0].shared_by_steps().is_none());
+        let is_followed = self.sources.iter().any(|source| source.owner(1) == 0);
+        let first = usize::from(self.sources[0].shared_by_steps().is_none() && !is_followed);
         for (at, source) in self.sources.iter().enumerate().skip(first) {
             for (number, steps) in self.batches().enumerate() {
                 let steps = steps.into_iter().filter(|&step| (self.reads)(step));
                 let parts = steps.flat_map(|step| source.parts(&source.origin(step)));
-                last.extend(parts.map(|part| (self.set_name(at, &part), number)));
+                for part in parts {
+                    let known = last.entry(self.set_name(at, &part)).or_insert(number);
+                    *known = number.max(*known);
+                }
             }
         }
         last

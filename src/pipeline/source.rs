@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::input::field::{Aligned, Field};
+use crate::input::field::{Aligned, Earlier, Field};
 use crate::mesh::mix;
 use crate::store::{Array, overlap};
 
@@ -23,6 +23,9 @@ pub(crate) struct Source<'a> {
     pub is_recorded: bool,
     /// Whether a damaged chunk is to be taken for an absent one, rather than end the run.
     pub tolerates_damage: bool,
+    /// If it gives the time before that of another source: which, and what lies before each step.
+    /// The two share their chunks.
+    pub(super) behind: Option<(usize, &'a Earlier)>,
     position: Box<dyn Fn(usize) -> Vec<usize> + Sync + 'a>,
 }
 
@@ -40,20 +43,36 @@ impl<'a> Source<'a> {
             is_steady: false,
             is_recorded: true,
             tolerates_damage: false,
+            behind: None,
             position: Box::new(|step| field.axes.position(step)),
         }
     }
 
     /// A variable that is lined up with the `lead`, and is asked only for the steps that it holds.
     pub fn aligned(variable: &'a Aligned, lead: &'a Field, rows: Range<usize>) -> Self {
+        let is_steady = lead.axes.time.is_some() && !variable.follows_time();
         Self {
             rows,
             levels: variable.levels.as_ref().map(|(axis, levels)| (*axis, levels.start)),
             half_axis: variable.half_axis,
-            is_steady: lead.axes.time.is_some() && !variable.follows_time(),
+            is_steady,
+            // As an archive rolls, one forecast's copy of a constant gives way to the next one's.
+            is_recorded: !(is_steady && variable.field.is_in_pieces()),
             position: Box::new(|step| variable.position(lead, step).unwrap_or_default()),
             ..Self::stepping(&variable.field, 0..0)
         }
+    }
+
+    /// The same at the time before each step. `number` is its own among the sources.
+    pub fn earlier(self, number: usize, earlier: &'a Earlier) -> Self {
+        let own = self.position;
+        let position = Box::new(move |step| earlier.position(step, own(step)));
+        Self { behind: Some((number, earlier)), position, ..self }
+    }
+
+    /// The number under which its chunks are read, if its `own` is this.
+    pub(super) fn owner(&self, own: usize) -> usize {
+        self.behind.map_or(own, |behind| behind.0)
     }
 
     /// Whether it has a part in a tile.
@@ -185,7 +204,9 @@ impl<'a> Source<'a> {
         chunk: &[usize],
         version: u64,
     ) -> u64 {
-        let places = origin.iter().chain(chunk).map(|&at| at as u64);
+        // The indices of pieces change as others come and go.
+        let has_places = !self.field.is_in_pieces();
+        let places = origin.iter().chain(chunk).filter(|_| has_places).map(|&at| at as u64);
         let start = self.field.files[*file].decoding.fingerprint();
         places.chain([version]).fold(start, |hash, word| mix(hash ^ word).wrapping_add(1))
     }

@@ -82,7 +82,7 @@ impl Tile<'_> {
             element[from.half_axis.unwrap_or(0)] += shift;
             let (index, start): (Vec<_>, Vec<_>) =
                 element.iter().zip(&array.chunks).map(|(at, len)| (at / len, at % len)).unzip();
-            let name = ChunkName { source, file: *file, index };
+            let name = ChunkName { source: from.owner(source), file: *file, index };
             let chunk = &self.chunks[&name];
             let piece = chunk.row(array.dtype, &start, axis, shared.len());
             if found.stored.is_empty() {
@@ -108,7 +108,7 @@ impl Tile<'_> {
                 |part: Origin| from.chunks_of_tile(array, &part.1, &self.rows, &self.cells);
             for index in from.parts(place).flat_map(of_part) {
                 if from.ends_in(array, &index, &self.rows, &self.cells) {
-                    let name = ChunkName { source, file: *file, index };
+                    let name = ChunkName { source: from.owner(source), file: *file, index };
                     let version = self.chunks[&name].version;
                     sum = sum.wrapping_add(from.share_of_input(place, &name.index, version));
                 }

@@ -58,9 +58,25 @@ fn all_of(len: usize) -> impl Iterator<Item = u64> {
 pub(crate) struct Stored<'a> {
     pub tests: &'a Tests,
     pub rows: [&'a [u8]; 2],
+    /// For `rate`: the same at the time before, and the hours since, which are NaN if there is
+    /// none.
+    pub earlier: Option<(Box<Self>, f64)>,
 }
 
-impl Stored<'_> {
+impl<'a> Stored<'a> {
+    pub fn new(tests: &'a Tests, rows: [&'a [u8]; 2]) -> Self {
+        Self { tests, rows, earlier: None }
+    }
+
+    /// A variable without times is the same at all of them.
+    fn at(&self, is_earlier: bool) -> &Self {
+        self.earlier.as_ref().filter(|_| is_earlier).map_or(self, |earlier| &earlier.0)
+    }
+
+    fn hours(&self) -> Option<f64> {
+        self.earlier.as_ref().map(|earlier| earlier.1)
+    }
+
     fn part(&self, shift: usize, cells: &Range<usize>) -> &[u8] {
         let size = self.tests.decoding.dtype.size();
         &self.rows[shift][size * cells.start..size * cells.end]
@@ -80,17 +96,35 @@ impl Condition {
         mistake.shown_in(self.flag, &self.typed)
     }
 
-    /// Where all its variables are known in a block of the stored cells.
-    fn known(&self, stored: &[Stored], block: &Range<usize>) -> Vec<u64> {
+    fn mentions<'a>(
+        &self,
+        stored: &'a [Stored],
+    ) -> impl Iterator<Item = (&Mention, &'a Stored<'a>)> {
+        self.formula.mentions.iter().zip(self.variables.iter().map(|&variable| &stored[variable]))
+    }
+
+    /// Where all the values that it reads are there, in a block of the stored cells.
+    fn present(&self, stored: &[Stored], block: &Range<usize>) -> Vec<u64> {
         let mut known: Vec<u64> = all_of(block.len()).collect();
-        for (mention, &variable) in self.formula.mentions.iter().zip(&self.variables) {
-            for shift in 0..=usize::from(mention.is_half) {
-                let (stored, mut own) = (&stored[variable], [0; BLOCK / 64]);
-                stored.tests.known.apply(stored.part(shift, block), &mut own[..known.len()]);
-                known.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
+        for (mention, now) in self.mentions(stored) {
+            for stored in std::iter::once(now).chain(mention.has_rate.then(|| now.at(true))) {
+                for shift in 0..=usize::from(mention.is_half) {
+                    let mut own = [0; BLOCK / 64];
+                    stored.tests.known.apply(stored.part(shift, block), &mut own[..known.len()]);
+                    known.iter_mut().zip(own).for_each(|(all, own)| *all &= own);
+                }
             }
         }
         known
+    }
+
+    /// Where it is known. A rate is not, at the first time of its series.
+    fn known(&self, stored: &[Stored], block: &Range<usize>) -> Vec<u64> {
+        let mut rates = self.mentions(stored).filter(|own| own.0.has_rate);
+        if rates.any(|own| own.1.hours().is_some_and(f64::is_nan)) {
+            return vec![0; block.len().div_ceil(64)];
+        }
+        self.present(stored, block)
     }
 
     /// Where it holds among those. `positions` begin with the stored cells.
@@ -104,11 +138,13 @@ impl Condition {
         let values = |operand| match operand {
             Operand::Position(axis) => Column::Doubles(positions[axis][block.clone()].into()),
             Operand::Variable { mention, shift } => {
-                let stored = &stored[self.variables[mention]];
-                stored.tests.decoding.column(stored.part(shift, block))
+                let stored = stored[self.variables[mention]].at(shift.is_earlier);
+                stored.tests.decoding.column(stored.part(shift.levels, block))
             }
         };
-        let bits = self.formula.holds(block.len(), &values).map_err(|why| self.refusal(&why))?;
+        let hours = |mention: usize| stored[self.variables[mention]].hours();
+        let bits = self.formula.holds(block.len(), &hours, &values);
+        let bits = bits.map_err(|why| self.refusal(&why))?;
         Ok(bits.iter().zip(known).map(|(bits, known)| bits & known).collect())
     }
 }
@@ -128,7 +164,8 @@ pub(crate) type Positions = [Vec<f64>; 2];
 impl Conditions {
     /// `variable` is the one with the threshold, unless the criteria have a condition.
     pub fn new(variable: &str, criteria: &Criteria) -> Result<Self> {
-        let own = Mention { name: variable.to_owned(), is_half: false, position: 0 };
+        let own =
+            Mention { name: variable.to_owned(), is_half: false, has_rate: false, position: 0 };
         let mut variables = Vec::from_iter(criteria.condition.is_none().then_some(own));
         let mut parse = |flag, typed: &Option<String>| -> Result<_> {
             let Some(typed) = typed.clone() else { return Ok(None) };
@@ -139,7 +176,9 @@ impl Conditions {
                     .iter()
                     .position(|old| (&old.name, old.is_half) == (&new.name, new.is_half));
                 variables.extend(known.is_none().then(|| new.clone()));
-                known.unwrap_or(variables.len() - 1)
+                let number = known.unwrap_or(variables.len() - 1);
+                variables[number].has_rate |= new.has_rate;
+                number
             };
             Ok(Some(Condition {
                 flag,
@@ -198,7 +237,8 @@ impl Conditions {
     }
 
     /// Fails if the types of these variables do not suit the conditions, or the grid does not.
-    pub fn check(&self, tests: &[&Tests], grid: &Grid) -> Result<()> {
+    /// Each comes with whether its time before is known.
+    pub fn check(&self, variables: &[(&Tests, bool)], grid: &Grid) -> Result<()> {
         for condition in self.all() {
             if let Some(&position) = condition.formula.positions.iter().flatten().next()
                 && !(grid.surface.is_sphere() && grid.details.known()?.centres)
@@ -207,9 +247,11 @@ impl Conditions {
                 return Err(condition.refusal(&Mistake::new(position, complaint)));
             }
         }
-        let zeros = |tests: &&'_ Tests| &[0; 8][..tests.decoding.dtype.size()];
-        let stored: Vec<_> =
-            tests.iter().map(|tests| Stored { tests, rows: [zeros(tests); 2] }).collect();
+        let of_zeros = |&(tests, has_earlier): &(_, bool)| {
+            let now = || Stored::new(tests, [&[0; 8][..tests.decoding.dtype.size()]; 2]);
+            Stored { earlier: has_earlier.then(|| (now().into(), 1.0)), ..now() }
+        };
+        let stored: Vec<_> = variables.iter().map(of_zeros).collect();
         self.marks(&stored, &[vec![0.0], vec![0.0]], &(0..1)).map(drop)
     }
 
@@ -223,12 +265,12 @@ impl Conditions {
         Ok([along(0)?, along(1)?])
     }
 
-    /// Whether the foreground is known in any of the `len` cells that are `stored`.
+    /// Whether the foreground's values are there in any of the `len` cells that are `stored`.
     pub fn knows_any(&self, stored: &[Stored], len: usize) -> bool {
         (0..len).step_by(BLOCK).any(|first| {
             let block = first..len.min(first + BLOCK);
             let known = if let Some(foreground) = &self.foreground {
-                foreground.known(stored, &block)
+                foreground.present(stored, &block)
             } else {
                 let mut known = vec![0; block.len().div_ceil(64)];
                 stored[0].tests.known.apply(stored[0].part(0, &block), &mut known);

@@ -7,18 +7,19 @@ use super::Found;
 use crate::control::Control;
 use crate::error::{Error, Result, invalid, require};
 use crate::input::field::{Conditions, FieldFile, Taken};
-use crate::store::{Access, Group, for_each_input};
+use crate::store::{Access, Group};
 
 /// The files of INPUT, those of each `--nest`, and then those of each `--field`.
-pub(crate) struct Datasets(Vec<Vec<Group>>);
+pub(crate) struct Datasets(pub Vec<Vec<Group>>);
 
 impl Datasets {
     pub fn open(sets: &[(&Access, &[PathBuf])], control: &Control) -> Result<Self> {
         let open = |(access, inputs): &(&Access, &[PathBuf])| {
-            require!(!inputs.is_empty(), "no input was named; pass a Zarr store or NetCDF files");
-            for_each_input(&control.ledger, inputs, |input| {
-                control.check().and_then(|()| Group::open(&access.open(input)?))
-            })
+            require!(
+                !inputs.is_empty(),
+                "no input was named; pass a Zarr store, or NetCDF or GRIB files"
+            );
+            Group::open_all(access, inputs, control)
         };
         sets.iter().map(open).collect::<Result<_>>().map(Self)
     }
@@ -43,17 +44,6 @@ impl Datasets {
         (0..self.0.len()).map(if_held).filter_map(Result::transpose).collect()
     }
 
-    pub fn files(
-        &self,
-        dataset: usize,
-        variable: &str,
-        control: &Control,
-    ) -> Result<Vec<FieldFile>> {
-        for_each_input(&control.ledger, &self.0[dataset], |root| {
-            FieldFile::open(root, variable, control)
-        })
-    }
-
     /// The dataset that has a variable of the conditions, for each domain.
     fn places(&self, conditions: &Conditions, number: usize, n_nests: usize) -> Result<Vec<usize>> {
         let (name, blame) =
@@ -64,7 +54,8 @@ impl Datasets {
         match holding[..] {
             [0] => Ok((0..=n_nests).collect()),
             [] => Err(self.explain(blame(format!(
-                "there is no variable `{name}`; correct it, or add its file with --field"
+                "there is no variable `{name}`{}; correct it, or add its file with --field",
+                Group::guess(self.0.iter().map(|files| &files[0]), name)
             )))),
             [first, ..] if first > 0 && holding.len() == n_nests + 1 => Ok(holding),
             [a, b, ..] if a == 0 || n_nests == 0 => Err(blame(format!(
@@ -104,8 +95,11 @@ impl Datasets {
                     }
                     other => other,
                 };
-                let files = self.files(dataset, &variable.name, control).map_err(advise)?;
-                found.push((dataset, Found { files, number, domain, taken, is_for_core }));
+                let files = FieldFile::open_all(&self.0[dataset], &variable.name, control);
+                let files = files.map_err(advise)?;
+                let has_rate = variable.has_rate;
+                found
+                    .push((dataset, Found { files, number, domain, taken, is_for_core, has_rate }));
             }
         }
         found.sort_by_key(|(dataset, found)| (found.domain, *dataset));

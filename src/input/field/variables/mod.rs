@@ -12,9 +12,11 @@ use super::domains::{
     OnNest, Place, Reference, check_alike, given_domains, keep_common_levels, keep_common_times,
     level_shift,
 };
+use super::earlier::{Before, Earlier};
 use super::half_levels::{Taken, halve};
 use super::joined::RepeatedTimes;
 use super::joined::{Field, FieldFile};
+use super::pieces::Extent;
 use super::plausibility;
 use crate::control::Control;
 use crate::error::{Result, require};
@@ -32,6 +34,7 @@ pub(crate) struct Found<T = Vec<FieldFile>> {
     taken: Taken,
     /// Whether only `--core` names it.
     is_for_core: bool,
+    has_rate: bool,
 }
 
 /// What the user has said about how variables are to be read.
@@ -41,6 +44,10 @@ pub(crate) struct Reading<'a> {
     pub levels: Option<&'a Range<usize>>,
     pub repeated: Option<RepeatedTimes>,
     pub ignores_uuid: bool,
+    /// Whether the user has said that the input will not grow.
+    pub input_complete: bool,
+    /// Of the store that is continued.
+    pub stored: Option<&'a Extent>,
 }
 
 /// The variable that gives the labels their dimensions and coordinates, and the others.
@@ -56,6 +63,25 @@ pub(crate) struct Variables {
     /// For each nest, its number of a model level less the lead's, if all have such numbers.
     pub level_shifts: Option<Vec<f64>>,
     waiting: Vec<Found<Field>>,
+    lead_has_rate: bool,
+    lead_earlier: Option<Earlier>,
+    input_complete: bool,
+}
+
+/// Makes each variable in pieces expect the members and levels of the store, and those of the other
+/// variables of its domain.
+fn expect_alike(found: &mut [Found], reading: &Reading) -> Result<()> {
+    let may_tell = |one: &&Found| {
+        let file = &one.files[0];
+        file.array.is_in_pieces() && !file.is_known_constant() && !reading.input_complete
+    };
+    let extent = |one: &Found| Ok((one.domain, Extent::of(&one.files[0], one.taken)?));
+    let mut all = found.iter().filter(may_tell).map(extent).collect::<Result<Vec<_>>>()?;
+    all.extend(reading.stored.map(|stored| (0, stored.clone())));
+    found.iter_mut().try_for_each(|one| {
+        let beside = all.iter().filter(|other| other.0 == one.domain);
+        one.files[0].expect(one.taken, &beside.map(|other| other.1.clone()).collect::<Vec<_>>())
+    })
 }
 
 impl Variables {
@@ -66,7 +92,8 @@ impl Variables {
         reading: &Reading,
         control: &Control,
     ) -> Result<Self> {
-        let &Reading { named, criteria, repeated, ignores_uuid, .. } = reading;
+        let &Reading { named, criteria, repeated, ignores_uuid, input_complete, .. } = reading;
+        expect_alike(&mut found, reading)?;
         let n_variables = found.iter().filter(|one| one.domain == 0).count();
         let mut domains =
             given_domains(grid.domains(), found.len() / n_variables - 1, &found[0].files[0])?;
@@ -96,12 +123,12 @@ impl Variables {
         domains.0[0].uuid = domains.0[0].uuid.take().or(lead.files[0].uuid());
 
         let (mut places, mut waiting) = (vec![vec![0; n_variables]; domains.0.len()], Vec::new());
-        for Found { files, number, domain, taken, is_for_core } in found {
+        for Found { files, number, domain, taken, is_for_core, has_rate } in found {
             let place = Place { domains: &domains, number: domain, ignores_uuid };
             let field = Aligned::open(files, taken, &lead, place, repeated, control)?;
             place.check_positions(&field, Order::Grid(grid))?;
             plausibility::check_cells(&field, Order::Grid(grid), control)?;
-            waiting.push(Found { files: field, number, domain, taken, is_for_core });
+            waiting.push(Found { files: field, number, domain, taken, is_for_core, has_rate });
             places[domain][number] = waiting.len();
         }
         let nests: Vec<_> =
@@ -113,20 +140,37 @@ impl Variables {
         keep_common_levels(&mut lead, &nests, control)?;
         let n_later_steps =
             keep_common_times(&mut lead, &nests, control)? * lead.axes.steps_per_time();
-        Ok(Self { lead, others: Vec::new(), domains, places, n_later_steps, level_shifts, waiting })
+        Ok(Self {
+            lead,
+            others: Vec::new(),
+            domains,
+            places,
+            n_later_steps,
+            level_shifts,
+            waiting,
+            lead_has_rate: leader.has_rate,
+            lead_earlier: None,
+            input_complete,
+        })
     }
 
     /// Lines the others up, once the lead's times have their places.
-    pub fn align(&mut self, input_complete: bool, control: &Control) -> Result<()> {
+    pub fn align(&mut self, control: &Control) -> Result<()> {
         let (lead, leader) = (&self.lead, &self.lead.files[0].array);
         let reference = Reference {
             field: lead,
             input_levels: lead.input_levels().unwrap_or(0),
             first_level: Some(lead.first_level),
-            input_complete,
+            input_complete: self.input_complete,
             nest: None,
         };
-        for Found { files: field, taken, domain, number, .. } in std::mem::take(&mut self.waiting) {
+        if self.lead_has_rate {
+            let place = |step| lead.has_step(step).then(|| lead.axes.position(step));
+            self.lead_earlier = Earlier::find(lead, lead, place, lead.levels_in_step())?;
+        }
+        for Found { files: field, taken, domain, number, has_rate, .. } in
+            std::mem::take(&mut self.waiting)
+        {
             let on_nest = |nest: usize| OnNest {
                 parent: self.places[0][number]
                     .checked_sub(1)
@@ -136,7 +180,7 @@ impl Variables {
             let reference = Reference { nest: domain.checked_sub(1).map(on_nest), ..reference };
             let whose =
                 if domain > 0 { format!("in domain {}, ", domain + 1) } else { String::new() };
-            let other = Aligned::new(field, taken, &reference, control).map_err(|error| {
+            let mut other = Aligned::new(field, taken, &reference, control).map_err(|error| {
                 error.within(format_args!(
                     "{whose}the labels take their dimensions from `{}`",
                     leader.name
@@ -163,6 +207,9 @@ impl Variables {
                     other.name
                 );
             }
+            if has_rate {
+                other.look_back(lead)?;
+            }
             self.others.push(other);
         }
         Ok(())
@@ -178,15 +225,47 @@ impl Variables {
         self.others.iter().any(|other| other.is_redated)
     }
 
-    /// Whether a step's input was taken away, rather than not written yet.
-    pub fn is_gone(&self, step: usize) -> bool {
+    /// For each of the [`Self::fields`], the times that its rate counts from, if it has one.
+    pub fn earlier(&self) -> impl Iterator<Item = Option<&Earlier>> {
+        let others = self.others.iter().map(|other| other.earlier.as_ref());
+        std::iter::once(self.lead_earlier.as_ref()).chain(others)
+    }
+
+    /// Whether a step's own time was taken away, rather than not written yet.
+    pub fn lack_time_of(&self, step: usize) -> bool {
         !self.lead.has_step(step)
             || self.others.iter().any(|other| other.passes_over(&self.lead, step))
     }
 
-    /// Whether all variables have a step.
+    /// Whether a step lacks input that will not come.
+    pub fn is_gone(&self, step: usize) -> bool {
+        self.lack_time_of(step)
+            || self.earlier().flatten().any(|earlier| earlier.of(step) == Before::Gone)
+            || (self.input_complete && self.lacking_piece(step).is_some())
+    }
+
+    /// Whether a step lacks input that may have been there before.
+    pub fn may_be_gone(&self, step: usize) -> bool {
+        self.is_gone(step) || self.lacking_piece(step).is_some()
+    }
+
+    /// Describes the first piece that a step lacks.
+    pub fn lacking_piece(&self, step: usize) -> Option<String> {
+        let before = |(field, earlier): (&Field, Option<&Earlier>)| {
+            let is_awaited = field.is_in_pieces() && earlier?.of(step) == Before::Awaited;
+            let name = &field.files[0].array.name;
+            is_awaited.then(|| format!("of `{name}` at the time before step {step}"))
+        };
+        (self.lead.lacking_in(step))
+            .or_else(|| self.others.iter().find_map(|other| other.lacking_in(&self.lead, step)))
+            .or_else(|| self.fields().zip(self.earlier()).find_map(before))
+    }
+
+    /// Whether all variables have all that a step needs.
     pub fn hold(&self, step: usize) -> bool {
         self.lead.has_step(step)
+            && self.lead.lacking_in(step).is_none()
+            && self.lead_earlier.as_ref().is_none_or(|earlier| earlier.is_held(step))
             && self.others.iter().all(|other| other.position(&self.lead, step).is_some())
     }
 
