@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::rule::Rule;
 use crate::control::{Control, WarningKind};
 use crate::error::Result;
-use crate::input::field::{Field, Stored, WrittenTimes};
+use crate::input::field::{Earlier, Field, Stored, Tests, WrittenTimes};
 use crate::label::{Driver, Marks, Step};
 use crate::output::{Finished, Flag, Record};
 use crate::pipeline::{Computation, Newest, Row, Tile};
@@ -73,6 +73,12 @@ impl Seen {
     }
 }
 
+/// A row, with the half level after it if it is on those. `tests` are those of each file.
+fn as_stored<'a>((row, next): &'a (Row, Option<Row>), tests: &'a [Tests]) -> Stored<'a> {
+    let next = next.as_ref().map_or(&row.stored, |next| &next.stored);
+    Stored::new(&tests[row.file_number], [&row.stored, next])
+}
+
 impl Labelling<'_> {
     /// Tests one row of a tile, and returns the level's marks if that completes it. `number`
     /// counts the tile's steps.
@@ -85,11 +91,16 @@ impl Labelling<'_> {
     ) -> Result<Option<Marks>> {
         let (rule, cells) = (self.rule, &tile.cells);
         let sources = &rule.variables.places[rule.variables.domains.of_cell(cells.start)];
-        let of_source = |&source: &usize| {
+        let rows_of = |source: usize| {
             (tile.row(source, number, level, cells), tile.next_half(source, number, level, cells))
         };
+        let of_source = |&source: &usize| {
+            let before =
+                |(behind, earlier): (_, &Earlier)| (rows_of(behind), earlier.hours(open.step));
+            (rows_of(source), rule.earlier[source].map(before))
+        };
         let (rows, mut stored): (Vec<_>, _) = (sources.iter().map(of_source).collect(), Vec::new());
-        for ((row, next), &source) in rows.iter().zip(sources) {
+        for ((now @ (row, next), before), &source) in rows.iter().zip(sources) {
             let both: Vec<_> = std::iter::once(row).chain(next).collect();
             for row in &both {
                 row.file.valid.watch(&row.stored, self.control);
@@ -104,8 +115,10 @@ impl Labelling<'_> {
                     open.lacks_input.store(true, Relaxed);
                 }
             }
-            let tests = &rule.tests[source][row.file_number];
-            stored.push(Stored { tests, rows: [&row.stored, &both[both.len() - 1].stored] });
+            let tests = &rule.tests[source];
+            let earlier =
+                before.as_ref().map(|(rows, hours)| (as_stored(rows, tests).into(), *hours));
+            stored.push(Stored { earlier, ..as_stored(now, tests) });
         }
         if let Some(extremes) = &rule.extremes {
             extremes.watch(&stored[0].tests.decoding, stored[0].rows[0]);

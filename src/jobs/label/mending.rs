@@ -84,7 +84,7 @@ impl Mender<'_> {
         let gaps: Vec<usize> = self.steps().filter(is_gap).collect();
         // A job that mends old steps may have been given none of the later files.
         let n_reached =
-            self.steps().rfind(|&step| !variables.is_gone(step)).map_or(0, |last| last + 1);
+            self.steps().rfind(|&step| !variables.lack_time_of(step)).map_or(0, |last| last + 1);
         let is_new = |step: &usize| {
             !progress.is_gap(*step) && (*step < n_reached || hopeless.contains(step))
         };
@@ -119,7 +119,7 @@ impl Mender<'_> {
         for step in self.steps().filter(|&step| step < n_stored && !progress.is_done(step)) {
             let may_be_stored = if !progress.is_blank(step) {
                 !progress.is_dropped(step)
-            } else if progress.records.lacks(step) && !self.selector.variables.is_gone(step) {
+            } else if progress.records.lacks(step) && !self.selector.variables.may_be_gone(step) {
                 // Without records only the chunks tell, up to the first step that has none.
                 probes = probes && self.writer.has_begun(step)?;
                 probes

@@ -1,6 +1,7 @@
 //! The job that labels a dataset from store to store.
 
 mod labelling;
+mod latecomers;
 mod mending;
 mod phases;
 mod rule;
@@ -10,6 +11,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use self::latecomers::{Begun, Room};
 use self::phases::Phases;
 use self::rule::Rule;
 use self::selection::Selector;
@@ -21,12 +23,14 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result, catching, invalid, require};
 use crate::input::cf::{Dimensions, names_lead_time};
 use crate::input::field::{
-    Conditions, Datasets, FieldFile, Found, Reading, RepeatedTimes, Variables, plausibility,
-    promote_lone_time,
+    Conditions, Datasets, Extent, FieldFile, Found, Reading, RepeatedTimes, Variables,
+    plausibility, promote_lone_time,
 };
 use crate::input::grid::{CubulateOptions, Grid, has_grid, named_by, no_grid, read_grid};
 use crate::label::Criteria;
-use crate::output::labels::{LabelWriter, Leeway, Schema, place_input, restore_coordinates};
+use crate::output::labels::{
+    LabelWriter, Leeway, Placed, Schema, place_input, restore_coordinates,
+};
 use crate::output::{Head, OutputOptions};
 use crate::pipeline::{Engine, Totals, Work};
 use crate::store::{Access, Attributes, StorageOptions};
@@ -46,7 +50,8 @@ use crate::store::{Access, Attributes, StorageOptions};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct LabelJob {
-    /// Zarr stores or NetCDF files, as paths or URLs. Several are joined in time order.
+    /// Zarr stores, NetCDF files, or GRIB2 files and folders of them, as paths or URLs. Several are
+    /// joined in time order.
     pub inputs: Vec<PathBuf>,
     /// The label store, as a path or URL.
     pub output: PathBuf,
@@ -180,11 +185,18 @@ impl LabelJob {
             );
             let &Self { threads, memory, ref control, .. } = self;
             let (steps, overwrite) = (self.steps.as_ref(), self.output_options.overwrite);
-            self.execute(&Run::begin(&Terms { steps, overwrite, threads, memory, control }, role)?)
+            let mut run = Run::begin(&Terms { steps, overwrite, threads, memory, control }, role)?;
+            loop {
+                match self.execute(&run)? {
+                    Some(ran) => return Ok(ran),
+                    None => run.overwrite = true,
+                }
+            }
         })
     }
 
-    fn execute(&self, run: &Run) -> Result<Ran> {
+    /// `None` if the store must be made anew, which loses nothing.
+    fn execute(&self, run: &Run) -> Result<Option<Ran>> {
         let (control, workers, criteria) = (&run.control, &run.workers, &self.criteria);
         let store = Access::new(&self.output_options.storage, control).open(&self.output)?;
         let access = Access::new(&self.input_storage, control);
@@ -215,7 +227,14 @@ impl LabelJob {
                 && unopened.iter().all(|one| one.files[0].array.axis(dim).is_some());
             named.time = named.time.or(is_of_leads.then(|| dim.to_owned()));
         }
-        let (mut variables, grid) = workers.run(|| self.open_variables(unopened, &named, run))?;
+        let has_pieces = unopened.iter().any(|one| one.files[0].array.is_in_pieces());
+        let begun = continued.filter(|_| has_pieces);
+        let begun = begun.map_or(Ok(None), |_| workers.run(|| Begun::open(&store, control)))?;
+        // The size of a store that has no labels may have been a wrong guess.
+        let is_binding = |begun: &&Begun| run.task().is_some() || begun.has_labels();
+        let stored = begun.as_ref().filter(is_binding).map(|begun| &begun.extent);
+        let (mut variables, grid) =
+            workers.run(|| self.open_variables(unopened, &named, stored, run))?;
         grid.source.iter().try_for_each(|source| store.keep_apart_from(source))?;
         let lead = &mut variables.lead;
         let mut coordinates = workers.run(|| lead.coordinates(control))?;
@@ -226,18 +245,21 @@ impl LabelJob {
             Some(_) => Leeway::new(None, true),
             None => Leeway::new(self.redo.as_ref(), self.recheck),
         };
+        leeway.may_end_early |= lead.is_in_pieces() && leeway.replace_from.is_none();
+        let mut placed = Placed::default();
         if let Some(old) = continued {
             workers.run(|| restore_coordinates(&store, old, control))?;
-            leeway.may_go = workers.run(|| {
+            placed = workers.run(|| {
                 place_input(&store, &old.catalog, lead, &mut coordinates, leeway, control)
             })?;
+            leeway.may_go = placed.holds_all;
         }
-        workers.run(|| variables.align(self.input_complete, control))?;
+        workers.run(|| variables.align(control))?;
         let field = &variables.lead;
         if continued.is_none() {
             variables.check_no_gaps(run.asked.start..run.asked.end.min(field.axes.n_steps()))?;
         }
-        leeway.may_go &= !(0..field.axes.n_steps()).any(|step| variables.is_gone(step));
+        leeway.may_go &= !(0..field.axes.n_steps()).any(|step| variables.may_be_gone(step));
         let schema = Schema::new(
             &variables,
             &grid,
@@ -246,6 +268,17 @@ impl LabelJob {
             &self.output_options,
             coordinates,
         )?;
+        // Other jobs may be at work on the steps that this one was not asked for.
+        let is_alone = run.task().is_none() && self.steps.is_none();
+        if let Some(begun) = begun.filter(|_| is_alone && field.is_in_pieces()) {
+            match begun.room_for(&variables, &schema, &placed, control)? {
+                Room::Enough => {}
+                Room::From(step) => {
+                    leeway.replace_from = leeway.replace_from.into_iter().chain([step]).min();
+                }
+                Room::All => return Ok(None),
+            }
+        }
         let rule = workers.run(|| Rule::new(&variables, &conditions, &grid, criteria))?;
         rule.check_types().map_err(|error| datasets.explain(error))?;
         let demands =
@@ -254,7 +287,7 @@ impl LabelJob {
         if field.axes.n_steps() == 0 && found.is_none() {
             // Without a single time, the input cannot show how its times should be stored.
             control.warn(WarningKind::Pending, "the input has no steps yet, so no store was made");
-            return Ok(run.end(&Work::default(), &Totals::default(), String::new()));
+            return Ok(Some(run.end(&Work::default(), &Totals::default(), String::new())));
         }
 
         if continued.is_none() {
@@ -275,13 +308,16 @@ impl LabelJob {
             run,
         };
         let phases = Phases { selector, rule: &rule, writer: &writer, run };
-        run.task().map_or_else(|| phases.lead(self.redo.as_ref()), |task| phases.work(task))
+        let ran =
+            run.task().map_or_else(|| phases.lead(self.redo.as_ref()), |task| phases.work(task));
+        ran.map(Some)
     }
 
     fn open_variables(
         &self,
         found: Vec<Found>,
         named: &Dimensions,
+        stored: Option<&Extent>,
         run: &Run,
     ) -> Result<(Variables, Arc<Grid>)> {
         let control = &run.control;
@@ -311,6 +347,8 @@ impl LabelJob {
             levels: self.levels.as_ref(),
             repeated: self.repeated_times,
             ignores_uuid: self.ignore_uuid,
+            input_complete: self.input_complete,
+            stored,
         };
         Ok((Variables::open(found, &grid, &reading, control)?, grid))
     }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use crate::control::WarningKind;
 use crate::error::Result;
 use crate::input::cf::Moment;
-use crate::input::field::{RepeatedTimes, Variables, WrittenTimes};
+use crate::input::field::{Field, RepeatedTimes, Variables, WrittenTimes};
 use crate::jobs::run::Run;
 use crate::output::{Flag, Progress};
 use crate::pipeline::{Engine, Newest, Review, Work};
@@ -37,7 +37,9 @@ impl<'a> Selector<'a> {
             Work::select(&run.asked, axes.n_steps(), |step| progress.is_done(step), &run.control);
         work.steps.retain(|step| gaps.binary_search(step).is_err());
         run.warn_of(WarningKind::Input, gaps, |steps| {
-            format!("{steps} are not final, and their input is gone; they stay as gaps")
+            let has_rate = variables.earlier().any(|earlier| earlier.is_some());
+            let or_before = if has_rate { ", or that of the time before," } else { "" };
+            format!("{steps} are not final, and their input{or_before} is gone; they stay as gaps")
         });
         let newest = Newest::new(axes, progress);
         let Review { changed, unchanged, .. } =
@@ -73,9 +75,9 @@ impl<'a> Selector<'a> {
         progress: &Progress,
     ) -> Result<Selection<'a>> {
         let axes = &self.variables.lead.axes;
-        let lagging = self.await_others(&mut work)?;
+        let lagging = self.await_pieces(&mut work) + self.await_others(&mut work)?;
         let written = self.find_written(&work.to_read(), progress, &mut newest)?;
-        work.postpone_unless(|step| written.has(axes.moment(step)));
+        work.postpone_unless(|step| written.has(axes.moment(step)) && self.variables.hold(step));
         if work.pending > lagging {
             let warning = format!(
                 "{} steps at the end hold no data yet and stay at -1 for a later run; if the \
@@ -85,6 +87,22 @@ impl<'a> Selector<'a> {
             self.run.control.warn(WarningKind::Pending, warning);
         }
         Ok(Selection { work, written, newest, unchanged: Vec::new() })
+    }
+
+    /// Postpones the steps that lack a message of GRIB, and counts them.
+    fn await_pieces(&self, work: &mut Work) -> usize {
+        let lacking = |step: usize| self.variables.lacking_piece(step);
+        let steps: Vec<_> =
+            work.steps.iter().copied().filter(|&at| lacking(at).is_some()).collect();
+        self.run.warn_of(WarningKind::Pending, &steps, |all| {
+            format!(
+                "{all} stay at -1 for a later run, because messages are lacking or cut short, \
+                 first that {}; if they will never come, pass --input-complete",
+                lacking(steps[0]).unwrap_or_default()
+            )
+        });
+        work.postpone_unless(|step| lacking(step).is_none());
+        steps.len()
     }
 
     /// Postpones the steps that a variable besides the lead has not reached, and counts them.
@@ -118,7 +136,7 @@ impl<'a> Selector<'a> {
 
     /// Those of some steps, which may have been stored, whose files or chunks are gone.
     pub fn gone_among(&self, steps: &[usize], progress: &Progress) -> Result<BTreeSet<usize>> {
-        let is_gone = |step: &usize| self.variables.is_gone(*step);
+        let is_gone = |step: &usize| self.variables.may_be_gone(*step);
         let held: Vec<usize> =
             steps.iter().copied().filter(|&step| self.variables.hold(step)).collect();
         let Review { emptied, orphaned, .. } =
@@ -139,8 +157,11 @@ impl<'a> Selector<'a> {
         for other in &self.variables.others {
             steps.extend(other.repeated_steps(&self.variables.lead));
         }
-        if self.compares_all {
+        if self.compares_all || self.variables.fields().all(Field::is_in_pieces) {
             steps.extend(self.run.asked.start..self.run.asked.end.min(progress.counts.len()));
+        }
+        if let Some(earlier) = self.variables.earlier().flatten().next() {
+            earlier.add_followers(&mut steps, |step| progress.is_done(step));
         }
         let is_comparable = |&step: &usize| {
             progress.is_done(step)

@@ -13,7 +13,7 @@ mod writer;
 
 pub(crate) use copies::restore_coordinates;
 pub(super) use painting::Paintable;
-pub(crate) use placing::{Leeway, place_input};
+pub(crate) use placing::{Leeway, Placed, place_input};
 pub(crate) use reader::LabelStore;
 pub(crate) use schema::{Contents, IDS, LABELS, SETTINGS, Schema};
 pub(crate) use sink::LabelSink;

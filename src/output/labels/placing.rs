@@ -28,6 +28,37 @@ impl Leeway {
     }
 }
 
+/// How the input's times lie among those of a store.
+#[derive(Default)]
+pub(crate) struct Placed {
+    /// Whether the input is known to hold every stored time, so that replacing the store loses
+    /// nothing.
+    pub holds_all: bool,
+    /// Of input in pieces: for each stored time, its index now, if the input has it.
+    pub moved_to: Vec<Option<usize>>,
+    /// The first of those in whose place the input has another.
+    pub first_displaced: Option<usize>,
+}
+
+impl Placed {
+    /// The `new` times rise, and `order` has their indices.
+    fn of_pieces(
+        holds_all: bool,
+        old: &[Meaning],
+        new: &[Meaning],
+        order: &[Option<usize>],
+    ) -> Self {
+        let places: Vec<_> = (0..order.len()).filter(|&at| order[at].is_some()).collect();
+        let place = |time: &Meaning| {
+            let own = new.partition_point(|other| other.is_before(time));
+            new.get(own).filter(|other| other.matches(time)).and(places.get(own).copied())
+        };
+        let moved_to: Vec<_> = old.iter().map(place).collect();
+        let is_displaced = |&at: &usize| at < old.len() && moved_to[at] != Some(at);
+        Self { holds_all, first_displaced: places.iter().copied().find(is_displaced), moved_to }
+    }
+}
+
 /// For each time of the store, the index of that time in the input. From the first time that has
 /// no place on, the rest follow as they come, for the comparison of coordinates to judge.
 ///
@@ -117,8 +148,7 @@ fn warn_of_lost_starts(
     }
 }
 
-/// Renumbers the times of a field and its coordinates to fit the store that was `found`. Returns
-/// whether the input is known to hold every stored time, so that replacing the store loses nothing.
+/// Renumbers the times of a field and its coordinates to fit the store that was `found`.
 pub(crate) fn place_input(
     store: &Store,
     found: &Catalog,
@@ -126,9 +156,10 @@ pub(crate) fn place_input(
     coordinates: &mut Coordinates,
     leeway: Leeway,
     control: &Control,
-) -> Result<bool> {
+) -> Result<Placed> {
     let is_same_source = found.attrs()["source"] == field.files[0].group.store.absolute();
-    let Some(axis) = field.axes.time else { return Ok(is_same_source) };
+    let undated = Placed { holds_all: is_same_source, ..Placed::default() };
+    let Some(axis) = field.axes.time else { return Ok(undated) };
     let (dim, per_time) = (field.axes.dims[axis].clone(), field.axes.steps_per_time());
     let stored = stored_times(store, found, &dim, &coordinates.small)?;
     for own in &mut coordinates.small {
@@ -142,9 +173,9 @@ pub(crate) fn place_input(
     }
     let [own, old_own] =
         [&coordinates.small, &stored].map(|all| all.iter().find(|one| one.header.name == dim));
-    let Some((own, old_own)) = own.zip(old_own) else { return Ok(is_same_source) };
+    let Some((own, old_own)) = own.zip(old_own) else { return Ok(undated) };
     if old_own.header.dims != own.header.dims || !old_own.compares_with(own) {
-        return Ok(false);
+        return Ok(Placed::default());
     }
     let n_stored = old_own.header.shape[0];
     let dating = Dating::new(&field.axes, &coordinates.small);
@@ -156,7 +187,8 @@ pub(crate) fn place_input(
     });
     let file_of = |time: usize| field.locate(field.axes.position(time * per_time)).0;
     let replace_from = leeway.replace_from.map_or(usize::MAX, |step| step.div_ceil(per_time));
-    let mut order = places(&old, &new, replace_from, |at| file_of(at - 1) != file_of(at));
+    let may_lack = |at: usize| field.is_in_pieces() || file_of(at - 1) != file_of(at);
+    let mut order = places(&old, &new, replace_from, may_lack);
     if leeway.may_end_early && !order.is_empty() {
         order.resize(order.len().max(n_stored), None);
     }
@@ -176,8 +208,13 @@ pub(crate) fn place_input(
             format!("--redo drops the labels of {n_lost} stored times that the input lacks");
         control.warn(WarningKind::Input, warning);
     }
+    let placed = if field.is_in_pieces() {
+        Placed::of_pieces(holds_all, &old, &new, &order)
+    } else {
+        Placed { holds_all, ..Placed::default() }
+    };
     if !order.contains(&None) {
-        return Ok(holds_all);
+        return Ok(placed);
     }
     let between = order.windows(2).filter(|pair| pair[0].is_some() && pair[1].is_none());
     if between.count() > usize::from(order.last() == Some(&None)) {
@@ -191,7 +228,25 @@ pub(crate) fn place_input(
             *coordinate = coordinate.at(axis, order.iter().map(|own| own.unwrap_or(0)));
         }
     }
-    field.renumber_times(&order).map(|()| holds_all)
+    field.renumber_times(&order)?;
+    field.recalled = Some(Dating::new(&field.axes, &recall(&coordinates.small, &stored, field)));
+    Ok(placed)
+}
+
+/// The field's coordinates of times, with the stored values where its input is gone.
+fn recall(own: &[Coordinate], stored: &[Coordinate], field: &Field) -> Vec<Coordinate> {
+    let recalled = |own: &Coordinate| {
+        let is_it = |old: &&Coordinate| {
+            (&old.header.name, &old.header.dims) == (&own.header.name, &own.header.dims)
+        };
+        let time = &field.axes.dims[field.axes.time?];
+        let old = stored.iter().find(is_it).filter(|old| old.header.axis(time) == Some(0))?;
+        let part = |at: usize| usize::from(!field.has_time(at) && at < old.header.shape[0]);
+        let order: Vec<_> = (0..own.header.shape[0]).map(|at| (part(at), at)).collect();
+        Coordinate::join(&[own.clone(), old.clone()], 0, &order).ok()
+    };
+    let times = own.iter().filter(|own| own.clock().is_some());
+    times.map(|own| recalled(own).unwrap_or_else(|| own.clone())).collect()
 }
 
 #[cfg(test)]

@@ -227,6 +227,18 @@ impl<'a> Schema<'a> {
         output::differences(names, stored, &Value::from(self.attrs.clone()))
     }
 
+    /// Whether the settings differ in more than follows from the number of levels and members.
+    pub(crate) fn differs_but_in_size(&self, stored: &Map<String, Value>) -> bool {
+        let mut stored = Value::from(stored.clone());
+        for name in ["dimensions", "input_levels", "variable"] {
+            let is_setting = name == "variable" && stored["where"].is_null();
+            if let Some(own) = self.attrs.get(name).filter(|_| !is_setting) {
+                stored[name] = own.clone();
+            }
+        }
+        !self.differences(&stored).is_empty()
+    }
+
     /// What to say if a forecast has got more lead times, in a store that grows by forecasts.
     pub(super) fn hint_of_growth(&self, stored: &Value) -> Option<String> {
         let dating = Dating::new(&self.axes, &self.coordinates);

@@ -78,7 +78,9 @@ impl<'a> LabelWriter<'a> {
         let Some(source) = self.schema.attrs.get("source") else { return };
         let stored = &self.found.attrs()["source"];
         let folder = |location: &Value| Some(location.as_str()?.rsplit_once('/')?.0.to_owned());
-        let has_rolled = !self.schema.field.has_time(0) && folder(stored) == folder(source);
+        let field = self.schema.field;
+        let has_rolled =
+            (field.is_in_pieces() || !field.has_time(0)) && folder(stored) == folder(source);
         if stored != source && !has_rolled {
             let warning = format!(
                 "{} was begun from {stored}, which is taken to be the same dataset as {source}; \

@@ -80,6 +80,14 @@ impl Progress {
         step >= self.counts.len() || self.records.get(step).state() == State::DROPPED
     }
 
+    /// Whether anything says that a step has a result, which replacing it would lose.
+    pub fn has_result(&self, step: usize) -> bool {
+        let record = self.records.get(step);
+        let was_never_stored =
+            record.is(Flag::Gap) && !record.is(Flag::Known) && !self.is_shown(step);
+        !(self.is_blank(step) || self.is_dropped(step) || was_never_stored)
+    }
+
     /// Whether nothing says that a step was ever stored.
     pub fn is_blank(&self, step: usize) -> bool {
         !self.is_shown(step) && self.records.get(step).state() == State::Open

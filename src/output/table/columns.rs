@@ -101,6 +101,8 @@ impl<'a> TableColumns<'a> {
                 continue;
             }
             let units = variable.field.files[0].array.attrs.text("units");
+            let hourly = variable.earlier.as_ref().and(units).map(|units| format!("{units} h-1"));
+            let units = hourly.as_deref().or(units);
             for (statistic, pick) in OF_SUMMARY {
                 let units = if statistic == "integral" {
                     Some(units.map_or("m2".to_owned(), |units| format!("{units} m2")))
