@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ class Operand:
     # Its valid range, as JSON.
     limits: str = "{}"
     is_half: bool = False
+    # Whether two more arrays follow those of all operands: its time before, and the hours since.
+    has_earlier: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,22 +45,24 @@ class Labeller:
         """Of the labels."""
         leading = [
             (*array.shape[:-2], array.shape[-2] - 1) if operand.is_half else array.shape[:-1]
-            for array, operand in zip(arrays, self.operands, strict=True)
+            for array, operand in zip(arrays, self.operands, strict=False)
         ]
         return (*np.broadcast_shapes(*leading), sum(one.shape[-1] for one in self.firsts(arrays)))
 
     def firsts(self, arrays: Sequence[Any]) -> Sequence[Any]:
         """The first of each domain."""
-        return arrays[:: len(arrays) // self.n_domains]
+        return arrays[: len(self.operands) : len(self.operands) // self.n_domains]
 
     def __call__(self, cubulation: Cubulation, *arrays: Any) -> NDArray[np.uint32]:
         masked = None
         if any(np.ma.getmask(one) is not np.ma.nomask for one in self.firsts(arrays)):
             masks = [np.asarray(np.ma.getmaskarray(one)).view(np.uint8) for one in self.firsts(arrays)]
             masked = np.concatenate(masks, axis=-1) if len(masks) > 1 else masks[0]
+        further = map(_plain, arrays[len(self.operands) :])
+        earlier = [[next(further), next(further)] if own.has_earlier else None for own in self.operands]
         operands = [
-            (_plain(array), array.dtype == bool, operand.name, operand.limits)
-            for array, operand in zip(arrays, self.operands, strict=True)
+            (_plain(array), array.dtype == bool, operand.name, operand.limits, before)
+            for array, operand, before in zip(arrays, self.operands, earlier, strict=False)
         ]
         labels = np.empty(self.shape(arrays), np.uint32)
         checks = self.checks_threshold and labels.size > 0
@@ -89,7 +94,7 @@ def label_blocks(arrays: Sequence[Any], cubulation: Cubulation, labeller: Labell
     threads = 1 if labeller.threads is None else labeller.threads
     labeller = replace(labeller, threads=threads, checks_threshold=False)
     # Mistakes in the options show now, not when the graph is computed.
-    empty = zip(arrays, labeller.operands, strict=True)
+    empty = zip_longest(arrays, labeller.operands, fillvalue=Operand())
     labeller(cubulation, *[np.empty((0, 1 + own.is_half, one.shape[-1]), one.dtype) for one, own in empty])
     chunks = _whole_steps(max(lazy, key=lambda array: array.size), arrays, labeller)
 

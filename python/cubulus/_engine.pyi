@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 __version__: str
 
+_Operand = tuple[NDArray[Any], bool, str, str, Sequence[NDArray[Any]] | None]
 _Pairs = Sequence[tuple[str, str]]
 
 class CubulusWarning(UserWarning):
@@ -59,7 +60,7 @@ def line_up(
     levels: tuple[int, int] | None,
 ) -> str: ...
 def label_arrays(
-    values: tuple[Sequence[tuple[NDArray[Any], bool, str, str]], NDArray[np.uint8] | None],
+    values: tuple[Sequence[_Operand], NDArray[np.uint8] | None],
     out: NDArray[np.uint32],
     grid: Grid,
     criteria: object,

@@ -54,7 +54,7 @@ def measure(
         grid: A cubulation, or anything that `cubulate` takes. By default, the one the store names.
         fields: The variables to summarise inside each component, each as a DataArray or with the
             stores or files that hold it: `{"pr": ds.pr, "qc": "run.zarr"}`. For one on half levels the
-            key is "full(w)".
+            key is "full(w)", and for the change in an hour it is "rate(tot_prec)".
         heights: The heights of the half levels, which add `volume`, `base` and `top`: a DataArray, a key
             of `fields`, or the name of a variable in one of their stores.
         nests: For each nest, its own `fields`, or the stores or files that hold them all.
@@ -80,12 +80,12 @@ def measure(
         def inputs(key: str, value: Any) -> tuple[str, ...]:
             if not is_array(value):
                 return locations(value)
-            half = re.fullmatch(r"\s*full\s*\(\s*`?(.*?)`?\s*\)\s*", key)
-            if not hasattr(value, "dims") and (array is None or half):
+            call = re.fullmatch(r"\s*(?:(?:full|rate)\s*\(\s*){1,2}`?(.*?)`?(?:\s*\)){1,2}\s*", key)
+            if not hasattr(value, "dims") and (array is None or call):
                 raise TypeError(f"{key!r} must be a DataArray, so that it can be matched to the labels")
             return (
                 stack.enter_context(
-                    lend_field(as_data_array(value, array, bool(of_nests)), half[1] if half else key, client)
+                    lend_field(as_data_array(value, array, bool(of_nests)), call[1] if call else key, client)
                 ),
             )
 

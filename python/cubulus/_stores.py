@@ -72,7 +72,8 @@ def label_store(
     This is `cubulus label`; each keyword is the flag of the same name.
 
     Args:
-        inputs: Zarr stores or NetCDF files, as paths or URLs. Several are joined in time order.
+        inputs: Zarr stores, NetCDF files, or GRIB2 files and folders of them, as paths or URLs. Several
+            are joined in time order.
         output: The label store to write or continue.
         var: The variable to label.
         threshold: The value that foreground must reach.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +28,7 @@ class Lineup:
     # Its axes of cells, levels and times.
     axes: Sequence[int | None]
     input_levels: int | None
-    # With the lead's dimensions, or some of them.
+    # With the lead's dimensions, or some of them. Those that rates need follow those of the operands.
     variables: Sequence[xr.Variable]
     operands: Sequence[Operand]
     # The conditions in regular spacing.
@@ -122,14 +122,18 @@ def line_up(domains: Sequence[xr.Dataset], name: str, criteria: Criteria, readin
         lead = lead.isel({lead.dims[level]: slice(first, first + found["shape"][level])})
         if found["is_halved"]:
             lead = _on_full_levels(lead, lead.dims[level], found["full_levels"])
-    variables, operands = [], []
+    variables, operands, for_rates = [], [], []
     for at, one in enumerate(found["variables"]):
         variable = decoded(domains[at * len(domains) // len(found["variables"])].variables[one["name"]])
-        operands.append(_operand(one["name"], variable, one["half_axis"] is not None))
+        operand = _operand(one["name"], variable, one["half_axis"] is not None)
+        operands.append(replace(operand, has_earlier=one["earlier"] is not None))
         if variable.dims != tuple(sizes := dict(one["sizes"])):
             variable = variable.isel({dim: 0 for dim in variable.dims if dim not in sizes})
             variable = variable.set_dims(sizes)  # type: ignore[no-untyped-call]
         variables.append(_picked(variable, one, lead, cell))
+        if one["earlier"] is not None:
+            for_rates += _earlier(variable, one, lead, cell)
+    variables += for_rates
     texts = dict(zip(["where", "core"], found["texts"], strict=True))
     return Lineup(
         lead, found["axes"], found["input_levels"], variables, operands, texts, found["level_shifts"]
@@ -195,3 +199,14 @@ def _picked(variable: xr.Variable, how: dict[str, Any], lead: xr.DataArray, cell
             indexers[own[axis]] = one
     picked = variable.isel(indexers)
     return xr.Variable([names.get(dim, dim) for dim in picked.dims], picked.data)
+
+
+def _earlier(variable: xr.Variable, how: dict[str, Any], lead: xr.DataArray, cell: int) -> list[xr.Variable]:
+    """The variable at the time before each step, and the hours since, which are NaN if there is none."""
+    import xarray as xr
+
+    pick = how["earlier"]["pick"]
+    picks = [own for own in how["picks"] if own[0] != pick[0]] + [pick]
+    hours = np.array(how["earlier"]["hours"], float).reshape([lead.shape[axis] for axis in pick[1]])
+    dims = [lead.dims[axis] for axis in pick[1]]
+    return [_picked(variable, how | {"picks": picks}, lead, cell), xr.Variable(dims, hours)]

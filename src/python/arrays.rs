@@ -14,12 +14,12 @@ use crate::control::WarningKind;
 use crate::formula::Mention;
 use crate::input::cf::{self, Decoding};
 use crate::input::field::{
-    Aligned, Conditions, Datasets, Extremes, Field, FieldFile, Reading, ValidRange, Variables,
-    plausibility,
+    Aligned, Conditions, Datasets, Earlier, Extremes, Field, FieldFile, Reading, ValidRange,
+    Variables, plausibility,
 };
 use crate::input::grid::Grid;
 use crate::jobs::InMemory;
-use crate::store::{Access, Attributes, DType, Header, parse_json};
+use crate::store::{Access, Attributes, DType, Group, Header, parse_json};
 use crate::{Control, Dimensions, Error, Result, StorageOptions, Values};
 
 fn attributes(json: &str) -> Result<Attributes> {
@@ -66,7 +66,8 @@ pub(super) fn examine(
     let grid = grid.map(|grid| grid.0.0.clone());
     attend(py, Some(1), |control| {
         let access = Access::new(&StorageOptions::default(), control);
-        let files = FieldFile::open_all(&access, &[location], &variable, control)?;
+        let roots = Group::open_all(&access, &[location], control)?;
+        let files = FieldFile::open_all(&roots, &variable, control)?;
         let named = Dimensions { cell, level, time };
         let mut field = Field::new(files, &named, per_level, n_cells, None, control)?;
         if let Some(grid) = grid {
@@ -110,18 +111,32 @@ pub(super) fn line_up(
             levels: levels.as_ref(),
             repeated: None,
             ignores_uuid: ignore_uuid,
+            input_complete: false,
+            stored: None,
         };
         let found = datasets.find(&conditions, locations.len() - 1, control)?;
         let mut variables = Variables::open(found, grid, &reading, control)?;
         check(&variables.lead, grid, ignore_uuid, control)?;
-        variables.align(false, control)?;
+        variables.align(control)?;
         let (lead, axes) = (&variables.lead, &variables.lead.axes);
         let described = |(mention, &place): (&Mention, &usize)| {
             let other = place.checked_sub(1).map(|at| &variables.others[at]);
             let own = other.map_or(axes, |other| &other.field.axes);
             let half_axis = own.vertical.filter(|_| mention.is_half);
             let picks = other.map(Aligned::picks);
-            let stored = &other.map_or(lead, |other| &other.field).files[0].array;
+            let field = other.map_or(lead, |other| &other.field);
+            let of_steps = |earlier: &Earlier| {
+                let index = |step| {
+                    let own = other.map_or(Some(axes.position(step)), |it| it.position(lead, step));
+                    let own = own.filter(|_| earlier.is_held(step))?;
+                    Some(field.locate(earlier.position(step, own)).1[earlier.axis])
+                };
+                let steps = || 0..axes.n_steps();
+                let (indices, hours): (Vec<_>, Vec<_>) =
+                    steps().map(|step| (index(step), earlier.hours(step))).unzip();
+                json!({"pick": (earlier.axis, &axes.steps, indices), "hours": hours})
+            };
+            let stored = &field.files[0].array;
             let sizes: Vec<_> = stored.dims.iter().zip(&stored.shape).collect();
             json!({
                 "name": mention.name,
@@ -129,6 +144,7 @@ pub(super) fn line_up(
                 "cell": own.cell,
                 "half_axis": half_axis,
                 "picks": picks,
+                "earlier": variables.earlier().nth(place).flatten().map(of_steps),
             })
         };
         let described: Vec<_> = conditions
@@ -181,8 +197,9 @@ any_array!(
     I8: i8, I16: i16, I32: i32, I64: i64
 );
 
-/// An array, whether its bytes stand for booleans, its name, and its attributes as JSON.
-type Operand<'py> = (Bound<'py, PyAny>, bool, String, String);
+/// An array, whether its bytes stand for booleans, its name, its attributes as JSON, and for a rate
+/// its values at the time before with the hours since.
+type Operand<'py> = (Bound<'py, PyAny>, bool, String, String, Option<[AnyArray<'py>; 2]>);
 
 /// Labels the variables of the criteria, whose last axes are level and cell, into `out`. `is_whole`
 /// says that these are all their values. Returns the steps that hold only missing values.
@@ -206,7 +223,7 @@ pub(super) fn label_arrays(
         arrays.push(array.extract::<AnyArray>().map_err(|_| PyTypeError::new_err(complaint))?);
     }
     let (mut values, mut watchers) = (Vec::new(), Vec::new());
-    for (array, (_, is_bool, name, attrs)) in arrays.iter().zip(&operands) {
+    for (array, (_, is_bool, name, attrs, _)) in arrays.iter().zip(&operands) {
         let mut own = array.values();
         own.dtype = if *is_bool { DType::Bool } else { own.dtype };
         let header = Header {
@@ -221,6 +238,9 @@ pub(super) fn label_arrays(
     }
     let (values, masked): (Vec<_>, _) =
         (values.iter().collect(), masked.as_ref().map(|masked| masked.as_array().into()));
+    let before = operands.iter().map(|one| one.4.as_ref());
+    let earlier: Vec<_> =
+        before.map(|own| own.map(|own| own.each_ref().map(AnyArray::values))).collect();
     let (out, variable) = (out.as_slice_mut()?, &operands[0].2);
     let has_threshold: Vec<bool> = operands.iter().map(|one| one.2 == *variable).collect();
     attend(py, threads, |control| {
@@ -233,7 +253,7 @@ pub(super) fn label_arrays(
                 .filter(|_| has_threshold[number])
                 .for_each(|seen| seen.watch(decoding, stored));
         };
-        let mut job = InMemory::new(&values, variable, grid, &criteria)?;
+        let mut job = InMemory::new(&values, &earlier, variable, grid, &criteria)?;
         let missing = parking_lot::Mutex::new(Vec::new());
         let on_missing = |step| missing.lock().push(step);
         (job.masked, job.watch, job.on_missing) = (masked.as_ref(), &watch, &on_missing);

@@ -14,14 +14,20 @@ use crate::input::field::{Conditions, Positions, Stored, Tests};
 use crate::input::grid::Grid;
 use crate::label::{Criteria, Driver, Marks};
 use crate::mesh::Domains;
-use crate::store::Attributes;
+use crate::store::{Attributes, view};
 
 /// Cells that one thread tests or paints at a time.
 const SHARE: usize = 1 << 16;
 
+/// An array at the time before each step, and the hours since as floats of 64 bits, one for each
+/// step.
+pub(crate) type EarlierValues<'a> = [Values<'a>; 2];
+
 pub(crate) struct InMemory<'a> {
     /// One for each variable of the conditions, domain after domain.
     arrays: &'a [&'a Values<'a>],
+    /// For each array with a rate. It is empty if none has one.
+    earlier: &'a [Option<EarlierValues<'a>>],
     domains: Domains,
     tests: Vec<Tests>,
     conditions: Conditions,
@@ -91,6 +97,7 @@ impl<'a> InMemory<'a> {
     /// `variable` is the name of the one with the threshold, if there is one.
     pub fn new(
         arrays: &'a [&'a Values<'a>],
+        earlier: &'a [Option<EarlierValues<'a>>],
         variable: &str,
         grid: &'a Grid,
         criteria: &'a Criteria,
@@ -102,7 +109,9 @@ impl<'a> InMemory<'a> {
         };
         let tests = arrays.iter().map(tests).collect::<Result<Vec<_>>>()?;
         let (n_variables, mut domains) = (conditions.variables.len(), grid.domains());
-        conditions.check(&tests[..n_variables].iter().collect::<Vec<_>>(), grid)?;
+        let has_earlier = |at: usize| earlier.get(at).is_some_and(Option::is_some);
+        let firsts: Vec<_> = (0..n_variables).map(|at| (&tests[at], has_earlier(at))).collect();
+        conditions.check(&firsts, grid)?;
         if arrays.len() == n_variables {
             domains = Domains::one(grid.n_cells(), None);
         }
@@ -115,6 +124,7 @@ impl<'a> InMemory<'a> {
         let shape = common_shape(arrays, &conditions, &domains)?;
         Ok(Self {
             arrays,
+            earlier,
             domains,
             tests,
             conditions,
@@ -140,21 +150,27 @@ impl<'a> InMemory<'a> {
         let (domain, variables) = (self.domains.of_cell(cells.start), &self.conditions.variables);
         let (first, first_cell) = (domain * variables.len(), self.domains.cells(domain).start);
         let own = &(cells.start - first_cell..cells.end - first_cell);
-        let rows = |number: usize| {
-            let array = self.arrays[first + number];
+        let rows_of = |array: &'a Values, number: usize| {
             let half = variables[number].is_half.then(|| array.bytes(&next, own));
-            let rows = [array.bytes(index, own), half.unwrap_or_default()];
+            [array.bytes(index, own), half.unwrap_or_default()]
+        };
+        let rows = |number: usize| {
+            let rows = rows_of(self.arrays[first + number], number);
             for row in &rows {
                 (self.watch)(first + number, row);
             }
-            rows
+            let before = |[values, hours]: &'a EarlierValues| {
+                (rows_of(values, number), view::<f64>(&hours.bytes(index, &(0..1)))[0])
+            };
+            (rows, self.earlier.get(first + number).and_then(Option::as_ref).map(before))
         };
-        let rows: Vec<_> = (0..variables.len()).map(rows).collect();
-        let stored: Vec<_> = rows
-            .iter()
-            .zip(&self.tests[first..])
-            .map(|([a, b], tests)| Stored { tests, rows: [a, b] })
-            .collect();
+        let (rows, mut stored): (Vec<_>, _) =
+            ((0..variables.len()).map(rows).collect(), Vec::new());
+        for (([a, b], before), tests) in rows.iter().zip(&self.tests[first..]) {
+            let earlier =
+                before.as_ref().map(|([a, b], hours)| (Stored::new(tests, [a, b]).into(), *hours));
+            stored.push(Stored { earlier, ..Stored::new(tests, [a, b]) });
+        }
         if !has_values.load(Relaxed) && self.conditions.knows_any(&stored, cells.len()) {
             has_values.store(true, Relaxed);
         }

@@ -59,15 +59,15 @@ pub fn label<T: Element, D: Dimension>(
     );
     let mut labels = Array::zeros(values.raw_dim());
     let out = labels.as_slice_mut().unwrap_or_default();
-    let n_components =
-        InMemory::new(&[&values.into()], "", &grid.0, criteria)?.label(&Control::default(), out)?;
+    let n_components = InMemory::new(&[&values.into()], &[], "", &grid.0, criteria)?
+        .label(&Control::default(), out)?;
     Ok(Labels { labels, n_components })
 }
 
 /// [`label`] by [`Criteria::condition`], on arrays with names.
 ///
 /// They are broadcast against each other from the last axis on. One inside `full` has one more
-/// level than the labels.
+/// level than the labels. They have no times, so `rate` needs a [`LabelJob`](crate::LabelJob).
 ///
 /// ```
 /// use cubulus::{Criteria, CubulateOptions, Cubulation, label_where};
@@ -106,7 +106,7 @@ pub fn label_where(
         };
         arrays.push(values);
     }
-    let job = InMemory::new(&arrays, "", &grid.0, criteria)?;
+    let job = InMemory::new(&arrays, &[], "", &grid.0, criteria)?;
     let mut labels = Array::zeros(job.shape.clone());
     let n_components = job.label(&Control::default(), labels.as_slice_mut().unwrap_or_default())?;
     Ok(Labels { labels, n_components })

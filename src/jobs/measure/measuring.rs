@@ -39,6 +39,19 @@ pub(super) struct OpenStep {
     lacks_input: AtomicBool,
 }
 
+fn decoded(row: &Row) -> Vec<f64> {
+    row.file.decoding.values(&Values::of(row.stored.to_vec()))
+}
+
+/// The values of a row, or their mean with those of the half level after it.
+fn on_full_level(row: &Row, next: Option<&Row>) -> Vec<f64> {
+    let mut values = decoded(row);
+    for (value, next) in values.iter_mut().zip(next.map(decoded).unwrap_or_default()) {
+        *value = row.file.decoding.mean([*value, next]);
+    }
+    values
+}
+
 impl<'a> Measuring<'a> {
     pub fn sources(&self) -> Vec<Source<'a>> {
         let labels = &self.labels.field;
@@ -46,12 +59,17 @@ impl<'a> Measuring<'a> {
         let mut sources = vec![Source::stepping(labels, 0..next_row)];
         // The labels have a hash of their own, which a copy of them keeps.
         sources[0].is_recorded = false;
+        let mut earlier_sources = Vec::new();
         for variable in self.variables {
             let n_rows = variable.levels.as_ref().map_or(1, |(_, levels)| levels.len());
             let first_row = if variable.reach == Reach::Cells { 0 } else { next_row };
             next_row = next_row.max(first_row + n_rows);
-            sources.push(Source::aligned(variable, labels, first_row..first_row + n_rows));
+            let source = || Source::aligned(variable, labels, first_row..first_row + n_rows);
+            let earlier = variable.earlier.as_ref();
+            earlier_sources.extend(earlier.map(|earlier| source().earlier(sources.len(), earlier)));
+            sources.push(source());
         }
+        sources.extend(earlier_sources);
         sources
     }
 
@@ -73,6 +91,12 @@ impl<'a> Measuring<'a> {
     /// The number of variables before a place in their list, each counted once for all its domains.
     fn column_of(&self, place: usize) -> usize {
         self.variables[..place].iter().filter(|variable| variable.field.first_cell == 0).count()
+    }
+
+    /// The source of the time before, for the variable at a place in their list.
+    fn earlier_source(&self, place: usize) -> usize {
+        let rates = self.variables[..place].iter().filter(|variable| variable.earlier.is_some());
+        1 + self.variables.len() + rates.count()
     }
 
     fn add_row(
@@ -107,8 +131,9 @@ impl<'a> Measuring<'a> {
             if is_in_cells && groups.is_none() {
                 continue;
             }
+            let is_as_stored = next.is_none() && variable.earlier.is_none();
             if let Some(groups) =
-                groups.as_ref().filter(|_| is_in_cells && next.is_none() && own == *cells)
+                groups.as_ref().filter(|_| is_in_cells && is_as_stored && own == *cells)
             {
                 with_number!(decoding.dtype, T => {
                     let stored = view::<T>(&values.stored);
@@ -125,20 +150,30 @@ impl<'a> Measuring<'a> {
                 });
                 continue;
             }
-            let decoded = |row: Row| decoding.values(&Values::of(row.stored.into_owned()));
-            let (values, next, skipped) =
-                (decoded(values), next.map(decoded), own.start - cells.start);
-            sums.add(column, groups.as_ref().filter(|_| is_in_cells), |summary, cell| {
-                let at = cell.wrapping_sub(skipped);
-                match (values.get(at), &next, variable.taken) {
-                    (Some(&value), Some(next), Taken::Heights) => {
-                        summary.add_layer([value, next[at]], areas[cell]);
+            let (skipped, groups) =
+                (own.start - cells.start, groups.as_ref().filter(|_| is_in_cells));
+            if let Some(next) = next.as_ref().filter(|_| variable.taken == Taken::Heights) {
+                let (values, next) = (decoded(&values), decoded(next));
+                sums.add(column, groups, |summary, cell| {
+                    let at = cell.wrapping_sub(skipped);
+                    if let Some((&value, &next)) = values.get(at).zip(next.get(at)) {
+                        summary.add_layer([value, next], areas[cell]);
                     }
-                    (Some(&value), Some(next), _) => {
-                        summary.add(decoding.mean([value, next[at]]), areas[cell]);
-                    }
-                    (Some(&value), None, _) => summary.add(value, areas[cell]),
-                    (None, ..) => {}
+                });
+                continue;
+            }
+            let mut values = on_full_level(&values, next.as_ref());
+            if let Some(earlier) = &variable.earlier {
+                let (source, hours) = (self.earlier_source(at), earlier.hours(open.step));
+                let next = tile.next_half(source, number, row, &own);
+                let before = on_full_level(&tile.row(source, number, row, &own), next.as_ref());
+                for (value, before) in values.iter_mut().zip(before) {
+                    *value = decoding.rate([before, *value], hours);
+                }
+            }
+            sums.add(column, groups, |summary, cell| {
+                if let Some(&value) = values.get(cell.wrapping_sub(skipped)) {
+                    summary.add(value, areas[cell]);
                 }
             });
         }

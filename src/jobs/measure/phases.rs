@@ -104,8 +104,12 @@ impl Phases<'_> {
             had_rows && !self.job.input_complete
         });
         let is_gone = |&step: &usize| {
-            emptied.binary_search(&step).is_ok()
-                || variables.iter().any(|one: &Aligned| one.begins_after(&labels.field, step))
+            let is_lacking = |one: &Aligned| {
+                let is_given_up = self.job.input_complete && one.field.is_in_pieces();
+                one.begins_after(&labels.field, step)
+                    || (is_given_up && one.position(&labels.field, step).is_none())
+            };
+            emptied.binary_search(&step).is_ok() || variables.iter().any(is_lacking)
         };
         let gaps: Vec<usize>;
         (gaps, work.steps) = work.steps.iter().partition(|step| is_gone(step));
@@ -127,9 +131,17 @@ impl Phases<'_> {
             let was_read = !variables.is_empty() && labels.progress.counts[step] > 0;
             was_read && progress.records.get(step).has_input() && self.is_held(step)
         };
-        let suspects = Newest::new(&labels.field.axes, progress).suspects.into_iter();
-        let (steps, others): (Vec<_>, Vec<_>) =
-            suspects.filter(|step| self.run.asked.contains(step)).partition(is_comparable);
+        let mut suspects = Newest::new(&labels.field.axes, progress).suspects;
+        if !variables.is_empty() && variables.iter().all(|one| one.field.is_in_pieces()) {
+            suspects.extend((0..labels.field.axes.n_steps()).filter(|&at| progress.is_done(at)));
+        }
+        if let Some(earlier) = variables.iter().find_map(|one| one.earlier.as_ref()) {
+            earlier.add_followers(&mut suspects, |step| progress.is_done(step));
+        }
+        let (steps, others): (Vec<_>, Vec<_>) = suspects
+            .into_iter()
+            .filter(|step| self.run.asked.contains(step))
+            .partition(is_comparable);
         let mut review = self.engine.review(&steps, &progress.records, self.job.repeated_times)?;
         self.run.warn_of_orphans(&review.orphaned);
         review.unchanged.extend(others.iter().chain(&review.emptied).chain(&review.orphaned));
