@@ -2,6 +2,7 @@
 
 mod damage;
 mod frozen;
+mod grib;
 mod real_data;
 mod rooms;
 mod usage;

@@ -15,14 +15,19 @@ const CASES: [(&str, &str, &str, f64, [usize; 4]); 7] = [
     ("lfff00010000_crop_cell", "icon_grid_0001_R19B08_crop", "t", 213.35, [1, 10, 2, 9]),
 ];
 
+/// A folder with a link `data` to the files.
+fn beside_real_data() -> tempfile::TempDir {
+    let folder = std::env::var_os("CUBULUS_REAL_DATA").expect("CUBULUS_REAL_DATA is not set");
+    let (folder, scratch) = (std::fs::canonicalize(folder).unwrap(), tempfile::tempdir().unwrap());
+    std::os::unix::fs::symlink(folder, scratch.path().join("data")).unwrap();
+    scratch
+}
+
 #[test]
 #[ignore = "needs the files in CUBULUS_REAL_DATA"]
 fn real_icon_files() {
-    let folder = std::env::var_os("CUBULUS_REAL_DATA").expect("CUBULUS_REAL_DATA is not set");
-    let scratch = tempfile::tempdir().unwrap();
+    let scratch = beside_real_data();
     let (scratch, output) = (scratch.path(), scratch.path().join("out"));
-    std::os::unix::fs::symlink(std::fs::canonicalize(folder).unwrap(), scratch.join("data"))
-        .unwrap();
     for (field, grid, variable, threshold, expected) in CASES {
         let grid = if grid.is_empty() { String::new() } else { format!("--grid @/data/{grid}.nc") };
         let found = ["vertex", "edge"].map(|connectivity| {
@@ -38,4 +43,24 @@ fn real_icon_files() {
         });
         assert_eq!(found.as_flattened(), expected, "{field} {variable} {threshold}");
     }
+}
+
+#[test]
+#[ignore = "needs the files in CUBULUS_REAL_DATA"]
+fn showers_of_icon_d2() {
+    let scratch = beside_real_data();
+    let (scratch, output) = (scratch.path(), scratch.path().join("out"));
+    let names = std::fs::read_dir(scratch.join("data/grib")).unwrap().map(|file| file.unwrap());
+    let names = names.map(|file| format!("@/data/grib/{}", file.file_name().display()));
+    let files = names.filter(|name| name.contains("tot_prec")).collect::<Vec<_>>().join(" ");
+    let job = format!("label {files} --grid @/data/grib/icon-d2_grid.nc -o @/out --overwrite");
+    succeed(scratch, &format!("{job} --where rate(TOT_PREC)>=1"));
+    assert_eq!(
+        read::<i64>(&output, "n_components"),
+        [0, 413, 408, 411, 433, 456, 438, 461, 468, 467, 445, 476, 482, 499, 503, 515]
+    );
+    succeed(scratch, &format!("{job} --var TOT_PREC --threshold 2"));
+    let last = read::<u32>(&output, "labels").split_off(15 * 542_040);
+    let largest = last.iter().filter(|&&label| label == 1).count();
+    assert_eq!((last.into_iter().max(), largest), (Some(278), 11_695));
 }

@@ -34,12 +34,12 @@ fn every_help_has_an_example() {
 #[test]
 fn wrong_use_exits_with_2_and_writes_nothing() {
     let scratch = tempfile::tempdir().unwrap();
-    std::fs::write(scratch.path().join("forecast.grb"), b"GRIB\0\0\0\x02").unwrap();
+    std::fs::write(scratch.path().join("forecast.grb"), b"GRIB\0\0\x0c\x017777").unwrap();
     std::fs::write(scratch.path().join("empty.nc"), b"").unwrap();
     let job = "-o @/out --var clc --threshold 85";
     for (line, cause) in [
         (format!("label @/nowhere {job}"), "does not exist"),
-        (format!("label @/forecast.grb {job}"), "cdo -f nc4 copy"),
+        (format!("label @/forecast.grb {job}"), "is GRIB1"),
         (format!("label @/empty.nc {job}"), "neither a NetCDF file nor"),
         (format!("label src {job}"), "no Zarr store"),
         (format!("label {FIXTURE}/clc {job}"), "single array"),

@@ -180,9 +180,9 @@ def test_a_lost_or_short_target_and_an_unknown_codec_are_named(data, tmp_path, o
     assert "in.nc: it ends after" in label(path, out, status=1).stderr
     (tmp_path / "in.nc").unlink()
     assert "in.nc: it does not exist" in label(path, out, status=1).stderr
-    array = json.loads(references["refs"]["clc/.zarray"]) | {"filters": [{"id": "grib", "var": "clc"}]}
+    array = json.loads(references["refs"]["clc/.zarray"]) | {"filters": [{"id": "zfpy"}]}
     references["refs"]["clc/.zarray"] = json.dumps(array)
-    assert "`grib`" in label(save(references, path), out, status=2).stderr
+    assert "`zfpy`" in label(save(references, path), out, status=2).stderr
 
 
 @pytest.mark.parametrize("kind", ["xarray", "folder", "deflated", "shards", "deflated shards"])
