@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dask
 import dask.array
+import grib
 import grid_generator
 import healpy
 import make
@@ -244,6 +245,30 @@ def as_netcdf(field: Path, form: str) -> Path:
         data = xr.open_zarr(field).load().drop_encoding()
         data.to_netcdf(path, engine="netcdf4", encoding={"clc": encoding}, **options)
     return path
+
+
+def as_grib(field: Path, packing: str, times: int) -> Path:
+    """The first time again and again, with a file for each message, as DWD publishes them."""
+    folder = field.with_name(packing)
+    if not folder.exists():
+        folder.mkdir()
+        for level, values in enumerate(xr.open_zarr(field).clc[0].values, 1):
+            encoded = grib.message(values, level=level, packing=packing)
+            for hour, copy in enumerate(grib.at_minutes(encoded, range(0, 60 * times, 60))):
+                (folder / f"{hour}-{level}.grib2").write_bytes(copy)
+    return folder
+
+
+def many_messages(folder: Path, count: int) -> Path:
+    """Times of ten levels on HEALPix, with a file for each message."""
+    if not folder.exists():
+        folder.mkdir()
+        for level in range(1, 11):
+            values = np.random.default_rng(level).uniform(0, 100, 3072)
+            encoded = grib.message(values, level=level, order="nested")
+            for minute, copy in enumerate(grib.at_minutes(encoded, range(count // 10))):
+                (folder / f"{minute}-{level}.grib2").write_bytes(copy)
+    return folder
 
 
 def three_variables(field: Path) -> Path:

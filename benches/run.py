@@ -17,6 +17,7 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+import eccodes
 import netCDF4
 import numpy as np
 import xarray as xr
@@ -91,6 +92,35 @@ def netcdf() -> None:
     deflated = label("R2B8", "--threads", 1, field=forms["deflated"])
     what = "time on deflated NetCDF-4, one thread, against libnetcdf only reading it"
     table_row(what, {"R2B8": ratio(deflated, library, 5)})
+
+
+def grib() -> None:
+    def words(folder: Path, *more: object) -> Words:
+        rule = ["--var", "CLC", "--threshold", 85, "--grid", case("500k") / "cubulation.zarr", "--ignore-uuid"]
+        return ["label", folder, "-o", fresh("labels.zarr"), *rule, *more]
+
+    def library(folder: Path) -> float:
+        started = time.perf_counter()
+        for path in folder.iterdir():
+            handle = eccodes.codes_new_from_message(path.read_bytes())
+            eccodes.codes_get_values(handle)
+            eccodes.codes_release(handle)
+        return time.perf_counter() - started
+
+    packings = {"simple": "grid_simple", "CCSDS": "grid_ccsds"}
+    folders = {name: cases.as_grib(case("500k") / "field.zarr", own, 8) for name, own in packings.items()}
+    times = {
+        f"8 steps of 500k, {name}": ratio(lambda: seconds(words(at, "--threads", 1)), lambda: library(at), 5)
+        for name, at in folders.items()
+    }
+    table_row("time of `label` on GRIB2, one thread, against ecCodes only decoding it", times)
+    peaks = {name: seconds_and_mib(words(at, "--memory", "64MiB"))[1] for name, at in folders.items()}
+    table_row("its peak MiB on all threads with `--memory 64MiB`", peaks)
+    many = cases.many_messages(Path("10,000 files"), 10_000)
+    again = ["label", many, "-o", fresh("labels.zarr"), "--var", "CLC", "--threshold", 85, "--json"]
+    first, second = (json.loads(run(again)) for _ in range(2))
+    figures = {"bytes of values read": str(second["bytes_read"]), "seconds": second["seconds"]}
+    table_row("a second run over 10,000 GRIB files", figures | {"those of the first": first["seconds"]})
 
 
 def healpix() -> None:
@@ -371,6 +401,7 @@ def against(other: Path, names: list[str]) -> None:
 SECTIONS = [
     floor,
     netcdf,
+    grib,
     healpix,
     references,
     conditions,
