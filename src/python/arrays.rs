@@ -179,7 +179,7 @@ pub(super) fn line_up(
 macro_rules! any_array {
     ($($variant:ident: $type:ty),*) => {
         #[derive(FromPyObject)]
-        enum AnyArray<'py> {
+        pub(super) enum AnyArray<'py> {
             $($variant(PyReadonlyArrayDyn<'py, $type>),)*
         }
 

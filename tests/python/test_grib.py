@@ -128,7 +128,7 @@ def test_healpix_needs_no_grid(order):
     put("in.grib2", message(is_north * 100.0, "CLCT", order=order))
     run("label", "in.grib2", "-o", "l.zarr", "--where", "CLCT > 50")
     np.testing.assert_array_equal(xr.open_zarr("l.zarr").labels[0], is_north)
-    assert cubulus.measure("l.zarr").lat_min.item() > 55
+    assert cubulus.measure("l.zarr").lat.item() > 89
 
 
 def test_info_and_suggestions():
@@ -211,7 +211,7 @@ def test_a_piece_that_never_comes_leaves_a_gap():
     assert steps(label("--input-complete")) == (2, 0, 0)
     assert (counts() < 0).tolist() == [False, True, False, True]
     track("l.zarr", "tracks")
-    assert set(tables("tracks")["objects"].step) == {0, 2}
+    assert set(tables(Path("tracks"))["objects"].step) == {0, 2}
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -247,9 +247,9 @@ def test_an_archive_that_rolls_keeps_its_labels():
     assert label()["bytes_read"] == 0 and stamps(Path("l.zarr")) == unchanged
     xr.testing.assert_equal(xr.open_zarr("l.zarr").isel(time=slice(6)), before)
     # Room for either would cost the labels of the first day.
-    for late in [cube(hours=(5,)), cube(day=2, levels=(4,))]:
+    for late, words in [(cube(hours=(5,)), "whose input is gone"), (cube(day=2, levels=(4,)), "level=4")]:
         arrive(late)
-        assert "whose input is gone" in label(status=2)
+        assert words in (complaint := label(status=2)) and "--overwrite" not in complaint
         assert stamps(Path("l.zarr")) == unchanged
         for path in late:
             Path(path).unlink()
@@ -276,7 +276,7 @@ def test_each_forecast_is_a_series():
         put(f"in/{day}", *[message(np.full(N, 90), start=start, minutes=1440 * lead) for lead in range(3)])
     label()
     track("l.zarr", "tracks")
-    assert tables("tracks")["objects"].track.tolist() == [1, 1, 1, 2, 2, 2]
+    assert tables(Path("tracks"))["objects"].track.tolist() == [1, 1, 1, 2, 2, 2]
 
 
 def test_half_levels(grid):
@@ -347,4 +347,4 @@ def test_reference_sets(codec):
     Path("in.json").write_text(json.dumps({"version": 1, "refs": references}))
     run("label", "in.json", "-o", "l.zarr", "--where", "t > 0")
     np.testing.assert_array_equal(xr.open_zarr("l.zarr").labels, [is_north] * 2)
-    assert cubulus.measure("l.zarr").lat_min.min() > 55
+    assert cubulus.measure("l.zarr").lat.min() > 89

@@ -102,7 +102,7 @@ def test_a_step_is_read_again_if_the_one_before_changed(rain, grid, time, flags)
     where(files(rain), "l.zarr", RAINING)
     rain.total[time] += 0.5
     Path(f"{time}.nc").unlink()
-    assert where(files(rain), "l.zarr", RAINING, *flags)["steps_redone"] == 2
+    assert where(files(rain), "l.zarr", RAINING, *flags)["steps_done"] == 2
     assert_labels("l.zarr", rate(rain.total) > 8, grid)
 
 
@@ -143,8 +143,8 @@ def test_it_never_reaches_into_another_member_or_forecast(layout):
     for number, data in enumerate(inputs):
         data.to_netcdf(f"{number}.nc")
     run("label", *Path().glob("*.nc"), "-o", "l.zarr", "--where", "rate(q) == 1")
-    found = xr.open_zarr("l.zarr")
-    assert found.n_components.size == 12 and (found.n_components == (found.step > np.timedelta64(0))).all()
+    found = xr.open_zarr("l.zarr").load()
+    assert found.n_components.size == 12 and (found.n_components == (found.step > np.timedelta64(0, "h"))).all()
 
 
 def test_a_new_forecast_begins_anew_when_the_old_is_gone():
