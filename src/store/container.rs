@@ -19,8 +19,9 @@ pub(super) trait Container: Send + Sync {
         true
     }
 
-    /// A warning if an array has changed since the list of arrays was written.
-    fn staleness(&self, _path: &str) -> Option<String> {
+    /// A warning if an array may not be what it seems: it has changed since the list of arrays was
+    /// written, or some of its pieces cannot be told yet.
+    fn doubt(&self, _path: &str) -> Option<String> {
         None
     }
 

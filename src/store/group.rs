@@ -236,7 +236,7 @@ impl Group {
         self.container.details(&join(&self.path, name))
     }
 
-    pub fn staleness(&self, name: &str) -> Option<String> {
-        self.container.staleness(&join(&self.path, name))
+    pub fn doubt(&self, name: &str) -> Option<String> {
+        self.container.doubt(&join(&self.path, name))
     }
 }

@@ -233,6 +233,31 @@ def test_a_variable_never_stands_in_for_another_forecast_or_level():
     assert steps(label(condition="CLC + QC > 100")) == (0, 0, 1)
 
 
+def test_a_file_that_cannot_say_what_it_holds_is_named_and_holds_a_rate_back():
+    messages = cube(hours=range(5), levels=(1,))
+    arrive(messages, but=["2-None-1"])
+    put("in/begun.bz2", bz2.compress(messages["in/0/CLC/2-None-1"])[:-100])
+    assert "begun.bz2" in said(label(condition="rate(CLC) > 50")) and "begun.bz2" in run("info", "in").stdout
+    assert (counts() < 0).tolist() == [False, False, True, False]
+
+
+def test_a_late_time_that_is_not_whole_holds_up_only_the_rate_after_it():
+    messages = cube(hours=range(4))
+    arrive(messages, but=[f"{hour}-None-{level}" for hour in [1, 3] for level in [1, 2, 3]])
+    label(condition="rate(CLC) > 20")
+    arrive(messages, but=["1-None-2"])
+    label(condition="rate(CLC) > 20")
+    assert (counts() < 0).tolist() == [False, True, True, False]
+
+
+@pytest.mark.parametrize("flags", [[], ["--input-complete"]])
+@pytest.mark.parametrize("layout", [{"levels": (1,), "members": (None, 1)}, {"members": (None,)}])
+def test_one_level_or_member_does_not_stand_for_the_others(flags, layout):
+    arrive(cube(members=(None, 1)) | cube(name="QC", **layout))
+    label(*flags, condition="CLC > 50 and QC > 50")
+    assert (counts() >= 0).tolist() == [["levels" not in layout, False]] * 3
+
+
 def test_an_archive_that_rolls_keeps_its_labels():
     arrive(cube() | cube(day=1))
     label()
@@ -247,7 +272,7 @@ def test_an_archive_that_rolls_keeps_its_labels():
     assert label()["bytes_read"] == 0 and stamps(Path("l.zarr")) == unchanged
     xr.testing.assert_equal(xr.open_zarr("l.zarr").isel(time=slice(6)), before)
     # Room for either would cost the labels of the first day.
-    for late, words in [(cube(hours=(5,)), "whose input is gone"), (cube(day=2, levels=(4,)), "level=4")]:
+    for late, words in [(cube(hours=(5,)), "whose input is gone"), (cube(day=2, levels=(4,)), "step 0 could not")]:
         arrive(late)
         assert words in (complaint := label(status=2)) and "--overwrite" not in complaint
         assert stamps(Path("l.zarr")) == unchanged

@@ -55,6 +55,14 @@ impl<'a> Timeline<'a> {
         self.series.before(step).filter(goes_on)
     }
 
+    /// Whether the interval before a step is longer than those beside it.
+    fn looks_holed(&self, step: usize) -> bool {
+        let interval = |step: usize| self.hours(self.before(step)?, step);
+        let next = Some(step + self.series.stride).filter(|&next| next < self.field.axes.n_steps());
+        let beside = self.before(step).into_iter().chain(next).filter_map(interval);
+        beside.reduce(f64::max).zip(interval(step)).is_some_and(|(usual, own)| own > 1.2 * usual)
+    }
+
     fn hours(&self, from: usize, to: usize) -> Option<f64> {
         let at = |step| {
             let position = self.field.axes.position(step);
@@ -87,6 +95,7 @@ impl Earlier {
             )
         })?;
         let lacking = if field.is_in_pieces() { Before::Awaited } else { Before::Gone };
+        let may_lack_times = field.is_in_pieces() && field.files[0].group.doubt(name).is_some();
         let of_step = |step: usize| {
             let Some(position) = place(step) else { return Ok(Before::Awaited) };
             let (now, in_labels) = (field.axes.step_at(&position), wanted.before(step));
@@ -104,7 +113,8 @@ impl Earlier {
             );
             // Months differ by a tenth.
             let interval = in_labels.and_then(|before| wanted.hours(before, step));
-            let has_hole = interval.is_some_and(|interval| hours > 1.2 * interval);
+            let has_hole = interval.is_some_and(|interval| hours > 1.2 * interval)
+                || (may_lack_times && own.looks_holed(now));
             let is_whole = field.lacking(field.axes.position(before), n_levels).is_none();
             Ok(if is_whole && !has_hole { Before::Hours(hours) } else { lacking })
         };

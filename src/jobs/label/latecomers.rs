@@ -3,6 +3,7 @@
 use crate::control::{Control, WarningKind};
 use crate::error::{Error, Result};
 use crate::input::field::{Extent, Taken, Variables};
+use crate::output;
 use crate::output::labels::{LabelStore, Placed, Schema};
 use crate::store::Store;
 
@@ -52,7 +53,8 @@ impl Begun {
         self.stored.iter().copied().filter(move |&step| step >= first)
     }
 
-    /// Gives [`Room::Enough`] too if room would cost labels, so that the writer refuses the input.
+    /// Gives [`Room::Enough`] too for other settings, or if a late time would cost labels, so that
+    /// the writer refuses the input.
     pub fn room_for(
         &self,
         variables: &Variables,
@@ -77,14 +79,20 @@ impl Begun {
                 let Some(at) = members.iter().position(|own| own == member) else { return false };
                 position[1] = at;
             }
-            // Labels that lack a level are wrong, and no loss.
+            // Labels that lack a level, or whose rate skipped a time, are wrong and no loss.
             has_more_levels
                 || (lead.input_levels() == old_levels
-                    && variables.hold(lead.axes.step_at(&position)))
+                    && variables.hold_time_of(lead.axes.step_at(&position)))
         };
         if lead.input_levels() != old_levels || members != self.extent.members {
-            if !self.stored_from(0).all(can_be_remade) {
-                return Ok(Room::Enough);
+            if let Some(step) = self.stored_from(0).find(|&step| !can_be_remade(step)) {
+                let difference = format!(
+                    "the input has other levels or members now, and step {step} could not be \
+                     labelled again, since its input is gone"
+                );
+                let remedy =
+                    "bring that input back, leave the new ones out, or choose another output";
+                return Err(output::refusal(&store.store, &difference, remedy));
             }
             if self.has_labels() {
                 let warning = format!(

@@ -39,7 +39,11 @@ impl<'a> Selector<'a> {
         run.warn_of(WarningKind::Input, gaps, |steps| {
             let has_rate = variables.earlier().any(|earlier| earlier.is_some());
             let or_before = if has_rate { ", or that of the time before," } else { "" };
-            format!("{steps} are not final, and their input{or_before} is gone; they stay as gaps")
+            let is_partial = gaps.iter().any(|&step| variables.lacking_piece(step).is_some());
+            let state = if is_partial { "incomplete" } else { "gone" };
+            format!(
+                "{steps} are not final, and their input{or_before} is {state}; they stay as gaps"
+            )
         });
         let newest = Newest::new(axes, progress);
         let Review { changed, unchanged, .. } =

@@ -240,6 +240,18 @@ impl Files {
         file.keep(scan, &self.ledger).map(|()| true)
     }
 
+    /// A warning of the files that are cut short before they say what they hold.
+    pub(super) fn doubt(&self) -> Option<String> {
+        let is_mute = |file: &&File| file.messages.is_empty() && file.stamp.size > 0;
+        let mut all = self.all.iter().filter(|file| file.is_cut_short).filter(is_mute);
+        let (first, n_more) = (all.next()?, all.count());
+        let more = if n_more > 0 { format!(", like {n_more} more,") } else { String::new() };
+        Some(format!(
+            "{first}{more} is cut short before it says what it holds, so a time, level or member \
+             may be missing unseen; run again when it is whole, or remove it"
+        ))
+    }
+
     fn check_editions(&self, control: &Control) -> Result<()> {
         let Some(old) = self.all.iter().find(|file| file.has_edition_1) else { return Ok(()) };
         if self.all.iter().all(|file| file.messages.is_empty()) {

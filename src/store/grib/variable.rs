@@ -107,6 +107,10 @@ impl Variable {
     /// The same with more members or levels, whose messages have not come.
     pub fn widened(&self, members: &[f64], levels: &[f64]) -> Self {
         let mut wider = self.clone();
+        // Where the deterministic run is one of the members, it does not stand for the others.
+        if self.members.is_empty() && members.contains(&0.0) {
+            wider.members.push(0.0);
+        }
         for (own, more) in [(&mut wider.members, members), (&mut wider.levels, levels)] {
             if !own.is_empty() {
                 *own = rising(own.iter().chain(more).copied());
@@ -227,7 +231,7 @@ impl ChunkSource for Variable {
     fn describe(&self, index: &[usize]) -> String {
         let field = self.describe_field(self.key_of(index));
         match self.messages_at(index).first() {
-            Some((_, place)) => format!("of {field}, {},", place.describe(&self.files)),
+            Some((_, place)) => format!("of {field} ({})", place.describe(&self.files)),
             None => format!("of {field}"),
         }
     }

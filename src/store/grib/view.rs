@@ -150,6 +150,7 @@ impl View {
         let n_lacking = n_wanted - self.variable.n_fields();
         let lacking = format!("lacking or cut short: {n_lacking} of {n_wanted} messages");
         lines.extend((n_lacking > 0).then_some(lacking));
+        lines.extend(self.variable.files.doubt());
         lines
     }
 }
@@ -172,6 +173,10 @@ impl Container for View {
             return Ok(None);
         };
         check_limits(&array.shape, &array.chunks, array.dtype.size()).map(|()| Some(array.clone()))
+    }
+
+    fn doubt(&self, _path: &str) -> Option<String> {
+        self.variable.files.doubt()
     }
 
     fn widened(&self, members: &[f64], levels: &[f64]) -> Option<Arc<dyn Container>> {

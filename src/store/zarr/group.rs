@@ -222,7 +222,7 @@ impl Container for ZarrGroup {
         self.is_consolidated || !self.store.is_remote() || self.store.has_index()
     }
 
-    fn staleness(&self, path: &str) -> Option<String> {
+    fn doubt(&self, path: &str) -> Option<String> {
         if !self.is_consolidated {
             return None;
         }

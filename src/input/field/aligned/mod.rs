@@ -236,7 +236,10 @@ impl Aligned {
     /// Whether a step of the labels, or the time that its rate counts from, lies before the
     /// variable's first.
     pub fn begins_after(&self, labels: &Field, step: usize) -> bool {
-        let lacks_earlier = self.earlier.as_ref().is_some_and(|own| own.of(step) == Before::Gone);
+        let lacks_earlier = self.earlier.as_ref().is_some_and(|own| {
+            let is_first = || self.place_of(labels, step).is_some_and(|at| at[own.axis] == 0);
+            own.of(step) == Before::Gone || (!own.is_held(step) && is_first())
+        });
         lacks_earlier || self.standing(labels, step) == Standing::Before
     }
 

@@ -62,7 +62,7 @@ impl FieldFile {
         control.check()?;
         let (group, name) = (root.holder_of(variable)?, Group::name_in(variable));
         let array = group.array(name)?;
-        if let Some(warning) = group.staleness(name) {
+        if let Some(warning) = group.doubt(name) {
             control.warn(WarningKind::Input, warning);
         }
         Self::new(group, array)

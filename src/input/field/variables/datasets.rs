@@ -28,7 +28,12 @@ impl Datasets {
     pub fn explain(&self, error: Error) -> Error {
         let names: BTreeSet<_> =
             self.0.iter().filter_map(|files| files[0].names().ok()?).flatten().collect();
-        let names = Vec::from_iter(names).join(", ");
+        let as_typed = |name: String| {
+            let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
+                && !name.starts_with(|first: char| first.is_ascii_digit());
+            if is_plain { name } else { format!("`{name}` (with the backticks)") }
+        };
+        let names = names.into_iter().map(as_typed).collect::<Vec<_>>().join(", ");
         if names.is_empty() {
             error
         } else {

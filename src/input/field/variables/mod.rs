@@ -123,7 +123,10 @@ impl Variables {
         domains.0[0].uuid = domains.0[0].uuid.take().or(lead.files[0].uuid());
 
         let (mut places, mut waiting) = (vec![vec![0; n_variables]; domains.0.len()], Vec::new());
-        for Found { files, number, domain, taken, is_for_core, has_rate } in found {
+        for Found { mut files, number, domain, taken, is_for_core, has_rate } in found {
+            if domain == 0 && lead.is_in_pieces() {
+                files[0].expect(taken, &[Extent::of(&lead.files[0], leader.taken)?])?;
+            }
             let place = Place { domains: &domains, number: domain, ignores_uuid };
             let field = Aligned::open(files, taken, &lead, place, repeated, control)?;
             place.check_positions(&field, Order::Grid(grid))?;
@@ -259,6 +262,17 @@ impl Variables {
         (self.lead.lacking_in(step))
             .or_else(|| self.others.iter().find_map(|other| other.lacking_in(&self.lead, step)))
             .or_else(|| self.fields().zip(self.earlier()).find_map(before))
+    }
+
+    /// Whether all variables have a step's own time whole.
+    pub fn hold_time_of(&self, step: usize) -> bool {
+        let holds = |other: &Aligned| {
+            let is_there = other.field.is_in_pieces() || other.position(&self.lead, step).is_some();
+            is_there && other.lacking_in(&self.lead, step).is_none()
+        };
+        self.lead.has_step(step)
+            && self.lead.lacking_in(step).is_none()
+            && self.others.iter().all(holds)
     }
 
     /// Whether all variables have all that a step needs.
