@@ -8,7 +8,7 @@ use super::report::ranges;
 use super::roles;
 use crate::CubulateOptions;
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Result, invalid};
 use crate::input::format::{KIND, VERSION};
 use crate::input::grid::{CUBULATION, has_grid, read_grid, uuid_of};
 use crate::output::labels::{Contents, IDS, LABELS, LabelStore};
@@ -20,14 +20,13 @@ pub(crate) fn describe(
     paths: &[PathBuf],
     options: &CubulateOptions,
 ) -> Result<Vec<String>> {
-    let groups = match Group::open_all(access, paths, &options.control) {
-        Ok(groups) => groups,
-        Err(error) => {
-            let tables: Option<Vec<_>> = paths.iter().map(|path| table(access, path)).collect();
-            return Ok(tables.ok_or(error)?.concat());
-        }
-    };
-    Ok(groups.iter().map(|group| of_group(group, options)).collect::<Result<Vec<_>>>()?.concat())
+    let one_only = || invalid!("only GRIB may be in several paths; describe the others one by one");
+    match (Group::open_all(access, paths, &options.control), paths) {
+        (Ok(groups), _) if groups.len() == 1 => of_group(&groups[0], options),
+        (Ok(_), _) => Err(one_only()),
+        (Err(error), [path]) => table(access, path).ok_or(error),
+        (Err(error), _) => Err(table(access, &paths[0]).map_or(error, |_| one_only())),
+    }
 }
 
 fn table(access: &Access, path: &Path) -> Option<Vec<String>> {
