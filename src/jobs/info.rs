@@ -20,12 +20,16 @@ pub(crate) fn describe(
     paths: &[PathBuf],
     options: &CubulateOptions,
 ) -> Result<Vec<String>> {
-    let one_only = || invalid!("only GRIB may be in several paths; describe the others one by one");
+    let one_only = |first: &dyn std::fmt::Display| {
+        invalid!(
+            "{first} is not GRIB, which alone may be in several paths; describe them one by one"
+        )
+    };
     match (Group::open_all(access, paths, &options.control), paths) {
         (Ok(groups), _) if groups.len() == 1 => of_group(&groups[0], options),
-        (Ok(_), _) => Err(one_only()),
+        (Ok(groups), _) => Err(one_only(&groups[0])),
         (Err(error), [path]) => table(access, path).ok_or(error),
-        (Err(error), _) => Err(table(access, &paths[0]).map_or(error, |_| one_only())),
+        (Err(error), _) => Err(table(access, &paths[0]).map_or(error, |_| one_only(&"a table"))),
     }
 }
 

@@ -31,7 +31,8 @@ impl Datasets {
         let as_typed = |name: String| {
             let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_')
                 && !name.starts_with(|first: char| first.is_ascii_digit());
-            if is_plain { name } else { format!("`{name}` (with the backticks)") }
+            let can_be_typed = name.chars().all(|letter| letter.is_ascii_graphic());
+            if is_plain || !can_be_typed { name } else { format!("`{name}` (with the backticks)") }
         };
         let names = names.into_iter().map(as_typed).collect::<Vec<_>>().join(", ");
         if names.is_empty() {
