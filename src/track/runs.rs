@@ -27,6 +27,27 @@ pub(crate) struct Runs {
     pub sizes: Vec<u64>,
 }
 
+/// Looks up the labels of one level, soonest near the cell before.
+pub(crate) struct Reader<'a> {
+    runs: &'a [Run],
+    latest: usize,
+}
+
+impl Reader<'_> {
+    const NEAR: usize = 16;
+
+    #[inline]
+    pub fn label_at(&mut self, cell: usize) -> u32 {
+        let (last, cell) = (self.runs.len() - 1, cell as u32);
+        let (from, to) =
+            (self.latest.saturating_sub(Self::NEAR), last.min(self.latest + Self::NEAR));
+        let is_near = (self.runs[from].0..self.runs[to].0).contains(&cell);
+        let (from, to) = if is_near { (from, to) } else { (0, last) };
+        self.latest = from + self.runs[from..to].partition_point(|run| run.0 <= cell) - 1;
+        self.runs[self.latest].1
+    }
+}
+
 /// The runs of labels that begin at `first_cell`.
 pub(crate) fn runs_of(first_cell: usize, labels: &[u32]) -> Vec<Run> {
     let ((later, _), (earlier, _)) = (labels[1..].as_chunks::<64>(), labels.as_chunks::<64>());
@@ -96,6 +117,20 @@ impl Runs {
         runs[first..end]
             .iter()
             .map(move |&(cell, label)| ((cell as usize).saturating_sub(cells.start), label))
+    }
+
+    pub fn n_levels(&self) -> usize {
+        self.levels.len()
+    }
+
+    /// The label and the cells of each run of a level that is no background.
+    pub fn objects(&self, level: usize) -> impl Iterator<Item = (u32, Range<usize>)> {
+        let pairs = self.levels[level].windows(2).filter(|pair| pair[0].1 != 0);
+        pairs.map(|pair| (pair[0].1, pair[0].0 as usize..pair[1].0 as usize))
+    }
+
+    pub fn reader(&self, level: usize) -> Reader<'_> {
+        Reader { runs: &self.levels[level], latest: 0 }
     }
 
     /// With the objects of an earlier step, in any order.

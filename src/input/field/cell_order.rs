@@ -109,8 +109,9 @@ impl Order<'_> {
     fn centres(self, axis: usize, stretches: &[Range<usize>], is_plane: bool) -> Result<Vec<f64>> {
         match self {
             Self::Grid(grid) => {
-                let some = |cells: &Range<usize>| grid.details.some_centres(axis, cells.clone());
-                Ok(stretches.iter().map(some).collect::<Result<Vec<_>>>()?.concat())
+                let some = |cells: &Range<usize>| grid.details.some_centres(cells.clone());
+                let centres = stretches.iter().map(some).collect::<Result<Vec<_>>>()?;
+                Ok(centres.iter().flatten().map(|centre| centre[axis]).collect())
             }
             Self::Labels(file, dim) => {
                 let Some(array) = &positions(file, dim, is_plane)?[axis] else {

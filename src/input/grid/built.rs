@@ -73,9 +73,9 @@ impl Details for Built {
         Ok(Cow::from(&self.charts(&Control::default())?.chart))
     }
 
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
+    fn some_centres(&self, cells: Range<usize>) -> Result<Vec<Point>> {
         let centres = self.geometry.centres.iter().flat_map(|centres| &centres[cells.clone()]);
-        Ok(centres.map(|centre| centre[axis]).collect())
+        Ok(centres.copied().collect())
     }
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {

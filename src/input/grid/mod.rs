@@ -121,8 +121,8 @@ pub(crate) trait Details: Send + Sync {
     fn cube_coordinates(&self) -> Result<Cow<'_, [[i32; 3]]>>;
     fn chart(&self) -> Result<Cow<'_, [i32]>>;
     fn known(&self) -> Result<Known>;
-    /// One axis of some cells' centres, in single precision at least; none if they are unknown.
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>>;
+    /// Those of some cells, in single precision at least; none if they are unknown.
+    fn some_centres(&self, cells: Range<usize>) -> Result<Vec<Point>>;
     /// Shows a stretch of cells to `visit`, and holds no more than those for it.
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()>;
     fn areas(&self) -> Result<Option<Areas<'_>>>;

@@ -158,11 +158,14 @@ impl Details for Stored {
         self.required(&CHARTS)
     }
 
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
-        match self.group.find(self.map_names[axis])?.filter(|array| array.shape == [self.n_cells]) {
-            Some(array) => Ok(array.read(&[cells])?.to_f64(array.dtype)),
-            None => Ok(Vec::new()),
-        }
+    fn some_centres(&self, cells: Range<usize>) -> Result<Vec<Point>> {
+        let [x, y] = self.map_names.map(|name| {
+            match self.group.find(name)?.filter(|array| array.shape == [self.n_cells]) {
+                Some(array) => Ok(array.read(std::slice::from_ref(&cells))?.to_f64(array.dtype)),
+                None => Result::Ok(Vec::new()),
+            }
+        });
+        Ok(x?.into_iter().zip(y?).map(Point::from).collect())
     }
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {

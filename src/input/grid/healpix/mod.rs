@@ -69,8 +69,8 @@ impl Details for Pixels {
         Ok(Known { areas: true, centres: true, vertices: true })
     }
 
-    fn some_centres(&self, axis: usize, cells: Range<usize>) -> Result<Vec<f64>> {
-        Ok(cells.map(|cell| self.healpix.centre(cell)[axis]).collect())
+    fn some_centres(&self, cells: Range<usize>) -> Result<Vec<Point>> {
+        Ok(cells.map(|cell| self.healpix.centre(cell)).collect())
     }
 
     fn lend(&self, cells: Range<usize>, visit: &mut dyn FnMut(Patch)) -> Result<()> {
