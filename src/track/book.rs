@@ -19,7 +19,7 @@ pub(crate) enum End {
     Merge,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Track {
     pub number: u64,
     /// It may have been joined to a lower one since.
@@ -33,6 +33,8 @@ pub(crate) struct Track {
     pub parent: u64,
     pub fate: End,
     pub successor: u64,
+    /// In metres from centre to centre, and 0 without a grid.
+    pub distance: f64,
 }
 
 pub(crate) struct Book {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::book::{Book, End, Origin, Track};
-use super::rules::Rules;
+use super::rules::{Meeting, Rules, Velocity};
 use super::runs::Overlap;
 
 const NO_PLACE: usize = usize::MAX;
@@ -13,8 +13,8 @@ const NO_PLACE: usize = usize::MAX;
 pub(crate) struct Contacts {
     /// The cells of each label, from 0. A label without any is no object.
     pub sizes: Vec<u64>,
-    /// With each of the step's partners: the overlaps that are enough, strongest first.
-    pub overlaps: Vec<Vec<Overlap>>,
+    /// With each of the step's partners.
+    pub meetings: Vec<Meeting>,
 }
 
 #[derive(Clone, Copy)]
@@ -26,7 +26,11 @@ pub(crate) struct Link {
 pub(crate) struct Matched {
     /// By label.
     pub tracks: Vec<u64>,
+    /// By label, and NaN for the first object of a track. Empty without a grid.
+    pub velocities: Vec<Velocity>,
     pub links: Vec<Link>,
+    /// The objects with a link to an earlier one.
+    pub n_linked: usize,
 }
 
 pub(crate) struct Tracker<'a> {
@@ -62,7 +66,8 @@ impl<'a> Tracker<'a> {
     pub fn add(&mut self, contacts: &Contacts) -> Matched {
         let (step, n_labels) = (self.next_step, contacts.sizes.len());
         let (mut places, mut parents) = (vec![NO_PLACE; n_labels], vec![NO_PLACE; n_labels]);
-        let links = self.link(contacts, &mut places, &mut parents);
+        let mut velocities = vec![[f64::NAN; 2]; if self.rules.has_grid() { n_labels } else { 0 }];
+        let links = self.link(contacts, &mut places, &mut parents, &mut velocities);
         for label in (1..n_labels).filter(|&label| contacts.sizes[label] > 0) {
             if places[label] == NO_PLACE {
                 places[label] = self.begin_track(parents[label]);
@@ -85,38 +90,54 @@ impl<'a> Tracker<'a> {
         self.next_step += 1;
         self.loose_ends.push_back(places);
         self.loose_ends.drain(..self.loose_ends.len() - self.rules.window(self.next_step).len());
-        Matched { tracks, links: links.into_iter().map(|link| link.0).collect() }
+        let n_linked = parents.iter().filter(|&&parent| parent != NO_PLACE).count();
+        Matched {
+            tracks,
+            velocities,
+            links: links.into_iter().map(|link| link.0).collect(),
+            n_linked,
+        }
     }
 
     /// Returns the links, each with the place of its earlier track. Notes for each label the place
-    /// of the track that it continues, and of the one that it is most strongly linked to.
+    /// of the track that it continues, and of the one that it is most strongly linked to, and its
+    /// velocity.
     fn link(
         &mut self,
         contacts: &Contacts,
         places: &mut [usize],
         parents: &mut [usize],
+        velocities: &mut [Velocity],
     ) -> Vec<(Link, usize)> {
-        let mut links = Vec::with_capacity(contacts.overlaps.iter().map(Vec::len).sum());
+        let mut links =
+            Vec::with_capacity(contacts.meetings.iter().map(|own| own.overlaps.len()).sum());
         let (step, tracks) = (self.next_step, &mut self.book.tracks);
-        for (earlier_step, overlaps) in self.rules.partners(step).zip(&contacts.overlaps) {
+        for (earlier_step, meeting) in self.rules.partners(step).zip(&contacts.meetings) {
             let (ends, first) =
                 (&mut self.loose_ends[earlier_step - self.rules.window(step).start], links.len());
             for &at in ends.iter().filter(|&&at| at != NO_PLACE) {
                 tracks[at].fate = End::Death;
             }
             // Both ends are judged before any link of this reach is made.
-            for &overlap in overlaps {
+            let mut of_links = Vec::<Velocity>::new();
+            for (number, &overlap) in meeting.overlaps.iter().enumerate() {
                 let at = ends.get(overlap.earlier as usize).copied().unwrap_or(NO_PLACE);
                 if at != NO_PLACE && parents[overlap.later as usize] == NO_PLACE {
                     links.push((Link { earlier_step, overlap }, at));
+                    of_links.extend(meeting.velocities.get(number));
                 }
             }
-            for &(Link { overlap, .. }, at) in &links[first..] {
+            for (number, &(Link { overlap, .. }, at)) in links[first..].iter().enumerate() {
                 let later = overlap.later as usize;
                 ends[overlap.earlier as usize] = NO_PLACE;
                 parents[later] = if parents[later] == NO_PLACE { at } else { parents[later] };
                 if tracks[at].last_step != step && places[later] == NO_PLACE {
                     (tracks[at].last_step, places[later]) = (step, at);
+                    if let Some(&[u, v]) = of_links.get(number) {
+                        velocities[later] = [u, v];
+                        let seconds = self.rules.seconds([earlier_step, step]);
+                        tracks[at].distance += (u * u + v * v).sqrt() * seconds;
+                    }
                 }
             }
         }
@@ -143,21 +164,25 @@ impl<'a> Tracker<'a> {
             parent: parent.map_or(0, |parent| parent.number),
             fate: End::Unknown,
             successor: 0,
+            distance: 0.0,
         };
         self.book.tracks.push(track);
         self.book.tracks.len() - 1
     }
 
-    /// Once the book is stored: keeps only the tracks that may still change.
-    pub fn forget_closed(&mut self) {
+    /// Once the book is stored: keeps only the tracks that may still change, and shows the others
+    /// to `closed`.
+    pub fn forget_closed(&mut self, mut closed: impl FnMut(&Track)) {
         let mut new_places = vec![NO_PLACE; self.book.tracks.len()];
         for &at in self.loose_ends.iter().flatten().filter(|&&at| at != NO_PLACE) {
             new_places[at] = 0;
         }
         let mut open = Vec::new();
-        for (track, place) in
-            self.book.tracks.iter().zip(&mut new_places).filter(|pair| *pair.1 == 0)
-        {
+        for (track, place) in self.book.tracks.iter().zip(&mut new_places) {
+            if *place == NO_PLACE {
+                closed(track);
+                continue;
+            }
             *place = open.len();
             open.push(Track { family: self.book.family(track.family), ..*track });
         }
