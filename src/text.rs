@@ -38,6 +38,13 @@ pub(crate) fn json_line(value: &Value) -> String {
     line + rest
 }
 
+/// In the largest unit of which it is at least two, such as `90 min` or `2.5 days`.
+pub(crate) fn show_seconds(seconds: f64) -> String {
+    let units = [(86_400.0, "days"), (3600.0, "h"), (60.0, "min")];
+    let (length, unit) = units.into_iter().find(|own| seconds >= 2.0 * own.0).unwrap_or((1.0, "s"));
+    format!("{} {unit}", (100.0 * seconds / length).round() / 100.0)
+}
+
 /// The few names that are most like a mistyped one, whatever their case.
 pub(crate) fn nearest<'a>(typed: &str, names: &'a [String]) -> Vec<&'a String> {
     let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), &name.to_lowercase());

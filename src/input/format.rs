@@ -9,7 +9,8 @@ pub(crate) const VERSION: &str = "cubulus_format_version";
 
 /// That of most stores, which have records and checksums.
 pub(crate) const USUAL_VERSION: u64 = 2;
-/// That of stores whose steps an earlier release would date or link otherwise.
+/// That of stores whose steps an earlier release would date or link otherwise, or
+/// continue without their velocities.
 pub(crate) const LATEST_VERSION: u64 = 3;
 
 /// Rows in one chunk of any array that has a row for each cell.

@@ -38,7 +38,8 @@ pub(crate) fn mark_dating(attrs: &mut Map<String, Value>, origin: Option<String>
 /// Fails if a store from an earlier release would get results that mean something else than its
 /// own.
 pub(crate) fn check_dating(store: &Store, stored: &Value, current: &Value) -> Result<()> {
-    if current[VERSION] != LATEST_VERSION || !stored[DATED_BY].is_null() {
+    let is_of_this_release = stored[VERSION] == LATEST_VERSION || !stored[DATED_BY].is_null();
+    if current[VERSION] != LATEST_VERSION || is_of_this_release {
         return Ok(());
     }
     let difference = format!(

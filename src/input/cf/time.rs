@@ -104,6 +104,13 @@ impl Clock {
         Some(Self { calendar, scale })
     }
 
+    /// A date as the tables write it in a model calendar, in seconds since some origin.
+    #[cfg(feature = "python")]
+    pub fn seconds_of(date: &str, calendar: &str) -> Option<f64> {
+        let calendar = calendar_of(&Attributes::of(&serde_json::json!({"calendar": calendar})))?;
+        reference::parse(date, calendar).map(|instant| instant as f64 / 1e9)
+    }
+
     pub fn is_duration(&self) -> bool {
         matches!(self.scale, Scale::Duration { .. })
     }

@@ -61,6 +61,18 @@ impl<'a> StepCoordinate<'a> {
         Column { name: name.clone(), units: units.clone(), cells: cells.pick(offsets) }
     }
 
+    /// For each step, its date or lead time in seconds since the first step's. NaN if it has none.
+    pub fn seconds(&self) -> Vec<f64> {
+        let meanings = self.coordinate.meanings();
+        let instant = |step| match meanings[self.labels.offset_in(&self.coordinate, step)] {
+            Meaning::Time(instant) => Some(instant),
+            _ => None,
+        };
+        let all = || (0..self.labels.field.axes.n_steps()).map(instant);
+        let first = all().flatten().next().unwrap_or(0);
+        all().map(|own| own.map_or(f64::NAN, |own| (own - first) as f64 / 1e9)).collect()
+    }
+
     pub fn hash_at(&self, step: usize) -> u64 {
         self.column.cells.hash_at(self.labels.offset_in(&self.coordinate, step))
     }

@@ -115,6 +115,10 @@ impl Cells {
         }
     }
 
+    pub fn floats(&self) -> &[f64] {
+        if let Self::Float(values) = self { values } else { &[] }
+    }
+
     pub fn integers(&self) -> &[i64] {
         if let Self::Integer(values) | Self::Count(values) = self { values } else { &[] }
     }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use super::lives::{self, TRACKS};
 use super::state::State;
 use super::steps::{self, LINKS, OBJECTS};
-use super::tables::{GAP, Signatures, Tables};
+use super::tables::{GAP, Signatures, Tables, WITH_GRID};
 use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
 use crate::input::format;
@@ -20,7 +20,8 @@ use crate::store::{Store, concurrently};
 use crate::track::Linking;
 
 const KIND: &str = "tracks";
-const OWN_SETTINGS: [&str; 4] = ["overlap", "overlap_of", "bridge", "max_gap_seconds"];
+const OWN_SETTINGS: [&str; 6] =
+    ["overlap", "overlap_of", "bridge", "max_gap_seconds", "max_speed", WITH_GRID];
 
 /// The attributes of a folder: how objects are linked, and the settings of the labels.
 pub(crate) fn settings(linking: Linking, signatures: &Signatures) -> Result<Map<String, Value>> {
@@ -31,7 +32,14 @@ pub(crate) fn settings(linking: Linking, signatures: &Signatures) -> Result<Map<
     all.extend(SETTINGS.into_iter().chain(["source"]).filter_map(of_labels));
     let of = linking.overlap_of.to_possible_value().map(|value| value.get_name().to_owned());
     let gap = linking.max_gap.map(|gap| gap.as_secs_f64());
-    let own = [json!(linking.overlap), json!(of), json!(linking.bridge), json!(gap)];
+    let (speed, grid) = (json!(linking.max_speed), json!(linking.has_grid.then_some(true)));
+    let own = [json!(linking.overlap), json!(of), json!(linking.bridge), json!(gap), speed, grid];
+    all.extend(
+        linking.has_grid.then(|| (format::VERSION.to_owned(), format::LATEST_VERSION.into())),
+    );
+    let clock = signatures.time.and_then(|at| signatures.coordinates[at].coordinate.clock());
+    let dates = clock.filter(|clock| !clock.is_duration());
+    all.extend(dates.map(|clock| ("calendar".to_owned(), clock.calendar_name().into())));
     all.extend(OWN_SETTINGS.map(str::to_owned).into_iter().zip(own).filter(|own| !own.1.is_null()));
     Ok(all)
 }
@@ -48,6 +56,11 @@ pub(crate) struct Folder<'a> {
     old_parts: BTreeSet<usize>,
     /// Whether those are just the parts that count.
     is_tidy: bool,
+}
+
+fn head_of(store: &Store) -> Result<Head> {
+    let head = Head::read(store, Head::PARQUET)?;
+    head.ok_or_else(|| invalid!("{store} holds no tracks; make them with `cubulus track`"))
 }
 
 /// The keys of all parts, if the store can be listed.
@@ -88,7 +101,8 @@ impl<'a> Folder<'a> {
         let (settings, hold) = (head.attrs().clone(), Hold::new(store, head, control));
         let coordinates = &signatures.coordinates;
         let (store, time) = (hold.store.clone(), signatures.time.map(|at| &coordinates[at]));
-        let tables = Tables { store, labels, coordinates, time, settings, control };
+        let seconds = &signatures.seconds;
+        let tables = Tables { store, labels, coordinates, time, seconds, settings, control };
         let mut state = found.clone();
         let has_changed = |&step: &usize| {
             let (recorded, progress) = (records.get(step).known_outcome(), &labels.progress);
@@ -106,8 +120,7 @@ impl<'a> Folder<'a> {
 
     /// To read from.
     pub fn open(store: &Store, signatures: &'a Signatures, control: &'a Control) -> Result<Self> {
-        let head = Head::read(store, Head::PARQUET)?
-            .ok_or_else(|| invalid!("{store} holds no tracks; make them with `cubulus track`"))?;
+        let head = head_of(store)?;
         let records = Records::read(
             store,
             head.records(),
@@ -115,6 +128,21 @@ impl<'a> Folder<'a> {
             control,
         )?;
         Self::new(store, Found { head, records }, signatures, control)
+    }
+
+    /// Fails unless a folder has tracks whose three tables agree, as far as its head tells.
+    #[cfg(feature = "python")]
+    pub fn check_whole(store: &Store) -> Result<()> {
+        let head = head_of(store)?;
+        format::check_kind(head.attrs().as_object().unwrap_or(&Map::new()), KIND, store)?;
+        let state = State::of(head.attrs());
+        require!(
+            [state.extent, state.summed_up] == [state.done; 2]
+                && listed(store)?.is_none_or(|listed| listed == wanted(&state)),
+            "{store} is being written, or was left unfinished or damaged; let `cubulus track` run \
+             to its end"
+        );
+        Ok(())
     }
 
     /// Checks what was found against a job with these `settings`, or begins a folder.
@@ -256,6 +284,10 @@ impl<'a> Folder<'a> {
         self.state.done
     }
 
+    pub fn n_tracks(&self) -> u64 {
+        self.state.n_tracks
+    }
+
     /// Those that were tracked when the folder was found.
     pub fn n_found(&self) -> usize {
         self.found.done
@@ -269,7 +301,10 @@ impl<'a> Folder<'a> {
 
     /// Makes this run the one that writes, and says whether it did. It does not if another has
     /// written since the folder was found.
-    pub fn take_over(&self) -> Result<bool> {
+    pub fn take_over(&mut self) -> Result<bool> {
+        if self.state.lacks_durations {
+            self.state.distrust_tracks();
+        }
         let has_worked = self.hold.take_over(|head| self.state.store_in(head))?;
         if has_worked {
             self.hold.keep_copies(&self.hold.head, &[])?;

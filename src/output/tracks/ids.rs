@@ -17,12 +17,12 @@ use crate::output::labels::{
 use crate::output::{Encoded, Finished, Gathered, Head, Journal, Progress, Record, Sink};
 use crate::resources::{Charge, Workers};
 use crate::store::Store;
-use crate::track::Runs;
+use crate::track::{Runs, Scene};
 
 const LEEWAY: Leeway = Leeway { replace_from: Some(0), may_end_early: false, may_go: true };
 
 /// A step's labels, which other steps may be compared with meanwhile.
-pub(crate) type Listed = Arc<(Runs, Charge)>;
+pub(crate) type Listed = Arc<(Scene, Charge)>;
 
 pub(crate) struct Ids<'a> {
     writer: LabelWriter<'a>,
@@ -153,11 +153,11 @@ impl Paintable for Painting {
 
     fn runs(&self, level: usize, cells: Range<usize>, offset: usize, out: &mut Vec<(u32, u64)>) {
         let run = |(at, label): (usize, u32)| ((offset + at) as u32, self.tracks[label as usize]);
-        out.extend(self.labels.0.within(level, cells).map(run));
+        out.extend(self.labels.0.runs.within(level, cells).map(run));
     }
 
     fn paint(&self, level: usize, cells: Range<usize>, out: &mut [u64]) {
-        let mut runs = self.labels.0.within(level, cells.clone()).peekable();
+        let mut runs = self.labels.0.runs.within(level, cells.clone()).peekable();
         while let Some((at, label)) = runs.next() {
             out[at..runs.peek().map_or(cells.len(), |next| next.0)]
                 .fill(self.tracks[label as usize]);
@@ -229,7 +229,7 @@ impl Sink for OrderedSink<'_> {
             order.next();
             self.control.check()?;
             let ids = self.ids.filter(|ids| ids.labels.is_final(step));
-            if let Some((tracks, ids)) = take(step, &labels.0)?.zip(ids) {
+            if let Some((tracks, ids)) = take(step, &labels.0.runs)?.zip(ids) {
                 let count = tracks.iter().filter(|&&track| track > 0).count() as u32;
                 let finished = Finished::new(step, count, Record::of(ids.outcomes[step]));
                 return Ok(Gathered::Unit(StepToPaint::new(

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::tables::{File, Tables, counts};
+use super::tables::{File, Tables, counts, floats};
 use crate::error::Result;
 use crate::output::table::parquet::{Cells, Column};
 use crate::track::{Book, End, Origin, Track};
@@ -31,8 +31,8 @@ pub(super) fn keys(count: u64) -> impl Iterator<Item = String> {
     (0..n_parts(count)).map(key)
 }
 
-/// All but the times.
-fn columns(tracks: &[Track]) -> Vec<Column> {
+/// All but those that follow from the times.
+fn columns(tables: &Tables, tracks: &[Track]) -> Vec<Column> {
     let of = |pick: fn(&Track) -> u64| tracks.iter().map(|track| pick(track) as i64).collect();
     let words = |name, pick: fn(&Track) -> u8, words| {
         Column::plain(name, Cells::Word(tracks.iter().map(pick).collect(), words))
@@ -61,11 +61,19 @@ fn columns(tracks: &[Track]) -> Vec<Column> {
     );
     columns.insert(6, words("origin", |track| track.origin as u8, &["unknown", "birth", "split"]));
     columns.insert(8, words("fate", |track| track.fate as u8, &["unknown", "death", "merge"]));
+    let distances = || floats("distance", "m", tracks.iter().map(|track| track.distance).collect());
+    columns.extend(tables.has_grid().then(distances));
     columns
 }
 
 pub(super) fn encode(tables: &Tables, part: u64, tracks: &[Track]) -> Result<File> {
-    let mut columns = columns(tracks);
+    let mut columns = columns(tables, tracks);
+    // New columns come last, so that the others keep their places.
+    let durations = tracks.iter().map(|track| tables.duration(track)).collect();
+    columns
+        .insert(columns.len() - usize::from(tables.has_grid()), floats("duration", "s", durations));
+    let speeds = || tracks.iter().map(|track| track.distance / tables.duration(track)).collect();
+    columns.extend(tables.has_grid().then(|| floats("speed", "m s-1", speeds())));
     if let Some(times) = tables.time {
         let column = |name: &str, pick: fn(&Track) -> usize| Column {
             name: name.to_owned(),
@@ -85,7 +93,7 @@ fn read(tables: &Tables, count: u64, part: u64) -> Result<Vec<Track>> {
     if numbers.is_empty() {
         return Ok(Vec::new());
     }
-    let columns = tables.load(&key(part), &columns(&[]))?;
+    let columns = tables.load(&key(part), &columns(tables, &[]))?;
     let track = |(row, number): (usize, u64)| {
         let count = |at: usize| columns[at].cells.integers().get(row).map(|&value| value as u64);
         let word = |at: usize| match &columns[at].cells {
@@ -108,6 +116,7 @@ fn read(tables: &Tables, count: u64, part: u64) -> Result<Vec<Track>> {
             parent: count(7)?,
             fate: FATES[word(8)?],
             successor: count(9)?,
+            distance: *columns.get(10).map_or(Some(&0.0), |own| own.cells.floats().get(row))?,
         })
     };
     let is_whole = columns[0].cells.integers().len() as u64 == numbers.end - numbers.start;

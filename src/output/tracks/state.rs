@@ -17,6 +17,8 @@ pub(super) struct State {
     pub summed_up: usize,
     /// The tracks in those steps.
     pub n_tracks: u64,
+    /// Whether an earlier release has written `tracks`, which then lacks `duration`.
+    pub lacks_durations: bool,
 }
 
 impl State {
@@ -29,6 +31,7 @@ impl State {
             parts: parts.collect(),
             summed_up: stated_count(&stated["steps"]),
             n_tracks: stated["count"].as_u64().unwrap_or(0),
+            lacks_durations: stated["durations"] != true,
         };
         let is_sound = state.parts.first() == Some(&0) && state.parts.is_sorted_by(|a, b| a < b);
         state.go_back_to(if is_sound { done } else { 0 });
@@ -36,11 +39,12 @@ impl State {
     }
 
     pub fn store_in(&self, head: &mut Head) {
+        let (steps, count, durations) = (self.summed_up, self.n_tracks, !self.lacks_durations);
         for (name, value) in [
             ("done", if self.done == 0 { json!([]) } else { json!([[0, self.done]]) }),
             ("extent", json!(self.extent)),
             ("cubulus_parts", json!(self.parts)),
-            ("cubulus_tracks", json!({"steps": self.summed_up, "count": self.n_tracks})),
+            ("cubulus_tracks", json!({"steps": steps, "count": count, "durations": durations})),
         ] {
             head.catalog.set_attr(name, Some(value));
         }
@@ -56,7 +60,7 @@ impl State {
     }
 
     pub fn distrust_tracks(&mut self) {
-        (self.summed_up, self.n_tracks) = (0, 0);
+        (self.summed_up, self.n_tracks, self.lacks_durations) = (0, 0, false);
     }
 
     /// The steps of each part.

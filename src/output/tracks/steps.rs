@@ -6,10 +6,10 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::state::State;
-use super::tables::{File, OF_OBJECTS, Tables, counts};
+use super::tables::{File, OF_OBJECTS, OF_VELOCITY, Tables, counts, floats};
 use crate::error::{Error, Result, invalid};
 use crate::output::table::parquet::{Cells, Column};
-use crate::track::{Link, Overlap};
+use crate::track::{Link, Overlap, Velocity};
 
 pub(super) const OBJECTS: &str = "objects";
 pub(super) const LINKS: &str = "links";
@@ -62,6 +62,17 @@ impl StepRows {
         names.into_par_iter().enumerate().map(column).collect()
     }
 
+    fn velocities(&self) -> [Column; 2] {
+        [0, 1].map(|axis| {
+            let mut values = Vec::with_capacity(self.n_rows);
+            for (_, StoredStep { tracks, velocities, .. }) in &self.steps {
+                let objects = velocities.iter().zip(tracks).filter(|own| *own.1 > 0);
+                values.extend(objects.map(|own| own.0[axis]));
+            }
+            floats(OF_VELOCITY[axis], "m s-1", values)
+        })
+    }
+
     pub fn encode(self, tables: &Tables, first_step: usize) -> Result<[File; 2]> {
         let [objects, links] = keys(first_step);
         let of_objects = || {
@@ -76,6 +87,7 @@ impl StepRows {
             let coordinates: Vec<_> =
                 tables.coordinates.iter().map(|one| one.at(steps())).collect();
             columns.splice(1..1, coordinates);
+            columns.extend(tables.has_grid().then(|| self.velocities()).into_iter().flatten());
             tables.encode(objects, &columns)
         };
         let of_links = || {
@@ -136,16 +148,23 @@ pub(super) struct StoredStep {
     /// By label, from 0.
     pub tracks: Vec<u64>,
     pub sizes: Vec<u64>,
+    /// Empty without a grid.
+    pub velocities: Vec<Velocity>,
     pub links: Vec<Link>,
 }
 
-/// The rows of one step, in a table that is in the order of its steps.
+/// Where the rows of one step are, in a table that is in the order of its steps.
+fn span_of(columns: &[Column], step: usize) -> Range<usize> {
+    let steps = columns.first().map_or(&[][..], |steps| steps.cells.integers());
+    steps.partition_point(|&own| own < step as i64)
+        ..steps.partition_point(|&own| own <= step as i64)
+}
+
+/// The first columns of those rows.
 fn rows_of<const N: usize>(columns: &[Column], step: usize) -> impl Iterator<Item = [u64; N]> {
     let values: [&[i64]; N] =
         std::array::from_fn(|at| columns.get(at).map_or(&[][..], |one| one.cells.integers()));
-    let [first, end] =
-        [step, step + 1].map(|step| values[0].partition_point(|&own| own < step as i64));
-    (first..end)
+    span_of(columns, step)
         .map(move |row| values.map(|column| column.get(row).map_or(0, |&value| value as u64)))
 }
 
@@ -159,7 +178,11 @@ pub(super) fn read(
 ) -> Result<()> {
     for span in state.spans().filter(|span| span.start < wanted.end && wanted.start < span.end) {
         let keys = keys(span.start);
-        let objects = tables.load(&keys[0], &counts(OF_OBJECTS, Default::default()))?;
+        let mut model = counts(OF_OBJECTS, Default::default());
+        let has_velocities = with_links && tables.has_grid();
+        let velocities = OF_VELOCITY.into_iter().filter(|_| has_velocities);
+        model.extend(velocities.map(|name| floats(name, "", Vec::new())));
+        let objects = tables.load(&keys[0], &model)?;
         let links = with_links
             .then(|| tables.load(&keys[1], &counts(OF_LINKS, Default::default())))
             .transpose()?
@@ -178,9 +201,15 @@ pub(super) fn read(
                 return Err(misfit(0));
             }
             let blank = vec![0; highest as usize + 1];
-            let mut stored = StoredStep { tracks: blank.clone(), sizes: blank, links: Vec::new() };
-            for [_, label, track, size] in rows {
+            let velocities = vec![[f64::NAN; 2]; if has_velocities { blank.len() } else { 0 }];
+            let mut stored =
+                StoredStep { tracks: blank.clone(), sizes: blank, velocities, links: Vec::new() };
+            for ([_, label, track, size], row) in rows.into_iter().zip(span_of(&objects, step)) {
                 (stored.tracks[label as usize], stored.sizes[label as usize]) = (track, size);
+                if let Some(velocity) = stored.velocities.get_mut(label as usize) {
+                    let value = |at: usize| objects[at].cells.floats().get(row).copied();
+                    *velocity = [4, 5].map(|at| value(at).unwrap_or(f64::NAN));
+                }
             }
             for [_, later, earlier_step, earlier, shared] in rows_of(&links, step) {
                 if stored.sizes.get(later as usize).is_none_or(|&size| size == 0) {

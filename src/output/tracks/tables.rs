@@ -10,8 +10,13 @@ use crate::output::labels::LabelStore;
 use crate::output::table::coordinates::StepCoordinate;
 use crate::output::table::parquet::{self, Cells, Column};
 use crate::store::{ByteRange, Replacement, Store};
+use crate::track::Track;
 
 pub(super) const OF_OBJECTS: [&str; 4] = ["step", "label", "track", "n_cells"];
+pub(super) const OF_VELOCITY: [&str; 2] = ["u", "v"];
+
+/// The setting that says whether tracks were made with a grid.
+pub(super) const WITH_GRID: &str = "with_grid";
 
 /// The signature of a step that was passed over.
 pub(super) const GAP: u64 = 0;
@@ -24,22 +29,31 @@ pub(super) fn counts<const N: usize>(names: [&str; N], values: [Vec<i64>; N]) ->
     names.into_iter().zip(values).map(column).collect()
 }
 
+pub(super) fn floats(name: &str, units: &str, values: Vec<f64>) -> Column {
+    Column { units: Some(units.to_owned()), ..Column::plain(name, Cells::Float(values)) }
+}
+
 /// Tells steps of a label store apart by their labels and coordinates.
 pub(crate) struct Signatures<'a> {
     pub(super) labels: &'a LabelStore,
     pub(super) coordinates: Vec<StepCoordinate<'a>>,
     /// The place among them of the one that says when a step is valid.
     pub(super) time: Option<usize>,
+    /// That of each step, if there is one.
+    pub(super) seconds: Vec<f64>,
 }
 
 impl<'a> Signatures<'a> {
     pub fn new(labels: &'a LabelStore, control: &Control) -> Result<Self> {
-        let coordinates = StepCoordinate::all(labels, &OF_OBJECTS, true, control)?;
+        let coordinates =
+            StepCoordinate::all(labels, &[&OF_OBJECTS[..], &OF_VELOCITY].concat(), true, control)?;
         let along = labels.series()?.axis.map(|axis| &labels.field.axes.dims[axis]);
         let name = labels.field.dating()?.names.first().or(along);
         let derived = coordinates.iter().position(|one| one.is_derived);
         let named = coordinates.iter().position(|one| Some(&one.coordinate.header.name) == name);
-        Ok(Self { labels, coordinates, time: derived.or(named) })
+        let time = derived.or(named);
+        let seconds = time.map_or(Vec::new(), |at| coordinates[at].seconds());
+        Ok(Self { labels, coordinates, time, seconds })
     }
 
     /// Whether releases before format version 3 would link or date the steps otherwise.
@@ -67,6 +81,8 @@ pub(super) struct Tables<'a> {
     pub coordinates: &'a [StepCoordinate<'a>],
     /// The one of them that says when a step is valid.
     pub time: Option<&'a StepCoordinate<'a>>,
+    /// That of each step, as a number.
+    pub seconds: &'a [f64],
     /// They stand in the metadata of each part.
     pub settings: Value,
     pub control: &'a Control,
@@ -77,6 +93,17 @@ impl Tables<'_> {
     /// nothing to compare.
     pub fn is_counted(&self) -> bool {
         self.labels.is_counted && !self.settings["source"].is_null()
+    }
+
+    /// Whether objects have velocities, and tracks distances.
+    pub fn has_grid(&self) -> bool {
+        self.settings[WITH_GRID] == true
+    }
+
+    /// In seconds; NaN if the steps have no dates or lead times.
+    pub fn duration(&self, track: &Track) -> f64 {
+        let ends = self.seconds.get(track.first_step).zip(self.seconds.get(track.last_step));
+        ends.map_or(f64::NAN, |(start, end)| ((end - start) * 1e6).round() / 1e6)
     }
 
     pub fn encode(&self, key: String, columns: &[Column]) -> Result<File> {

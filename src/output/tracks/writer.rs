@@ -10,7 +10,7 @@ use super::steps::{self, StepRows, StoredStep};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::resources::{Charge, Workers};
-use crate::track::{Book, Contacts, Link, Matched, Rules, Tracker};
+use crate::track::{Book, Census, Contacts, Link, Matched, Meeting, Rules, Tracker};
 
 /// Rows are stored when there are so many for each few threads, or after so long. Matching rests
 /// meanwhile, so the threads should have enough to encode.
@@ -38,6 +38,7 @@ pub(crate) struct TrackWriter<'a, 'f> {
     is_broken: bool,
     workers: &'a Workers,
     control: &'a Control,
+    census: &'a mut Census,
     pub n_objects: u64,
     pub bytes_written: u64,
 }
@@ -73,6 +74,7 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
     pub fn resume(
         folder: &'a mut Folder<'f>,
         rules: &'a Rules,
+        census: &'a mut Census,
         retry: u32,
         workers: &'a Workers,
         control: &'a Control,
@@ -93,6 +95,7 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
             is_broken: false,
             workers,
             control,
+            census,
             n_objects: 0,
             bytes_written: 0,
         };
@@ -114,14 +117,17 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
                 stored.push(step);
                 Ok(())
             })?;
-            for StoredStep { tracks, sizes, links } in stored {
+            for StoredStep { tracks, sizes, velocities, links } in stored {
                 self.control.check()?;
                 let with = |partner| {
-                    let links = links.iter().filter(|link| link.earlier_step == partner);
-                    links.map(|link| link.overlap).collect()
+                    let links = || links.iter().filter(|link| link.earlier_step == partner);
+                    let velocity =
+                        |link: &Link| velocities.get(link.overlap.later as usize).copied();
+                    let overlaps = links().map(|link| link.overlap).collect();
+                    Meeting { overlaps, velocities: links().filter_map(velocity).collect() }
                 };
-                let overlaps = self.rules.partners(self.next_step()).map(with).collect();
-                if self.tracker.add(&Contacts { sizes, overlaps }).tracks != tracks {
+                let meetings = self.rules.partners(self.next_step()).map(with).collect();
+                if self.tracker.add(&Contacts { sizes, meetings }).tracks != tracks {
                     return Err(disagreement(self.folder));
                 }
                 if self.is_book_full()? {
@@ -139,9 +145,12 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
     /// Matches the next step, and returns the track of each of its labels.
     pub fn add(&mut self, contacts: Contacts) -> Result<Vec<u64>> {
         let step = self.next_step();
-        let Matched { tracks, links } = self.tracker.add(&contacts);
-        self.rows.add(step, StoredStep { tracks: tracks.clone(), sizes: contacts.sizes, links });
-        self.n_objects += tracks.iter().filter(|&&track| track > 0).count() as u64;
+        let Matched { tracks, velocities, links, n_linked } = self.tracker.add(&contacts);
+        let sizes = contacts.sizes;
+        self.rows.add(step, StoredStep { tracks: tracks.clone(), sizes, velocities, links });
+        let n_objects = tracks.iter().filter(|&&track| track > 0).count();
+        self.n_objects += n_objects as u64;
+        self.census.add_step(if contacts.meetings.is_empty() { 0 } else { n_objects }, n_linked);
         let is_book_full = self.is_book_full()?;
         let is_due = is_book_full
             || self.rows.len() > self.most_rows
@@ -167,7 +176,13 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
             return Ok(());
         }
         self.store(true, true)?;
-        if has_failed { Ok(()) } else { self.folder.drop_old_rows() }
+        if has_failed {
+            return Ok(());
+        }
+        for open in &self.tracker.book.tracks {
+            self.census.add_track(open, self.folder.tables.duration(open));
+        }
+        self.folder.drop_old_rows()
     }
 
     fn store(&mut self, with_rows: bool, with_tracks: bool) -> Result<()> {
@@ -189,7 +204,8 @@ impl<'a, 'f> TrackWriter<'a, 'f> {
         if with_tracks {
             (self.folder.state.summed_up, self.folder.state.n_tracks) =
                 (end, self.tracker.book.count);
-            self.tracker.forget_closed();
+            let (tables, census) = (&self.folder.tables, &mut *self.census);
+            self.tracker.forget_closed(|track| census.add_track(track, tables.duration(track)));
             self.n_open = self.tracker.book.tracks.len();
         }
         self.folder.commit()?;
