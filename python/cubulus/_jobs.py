@@ -25,6 +25,9 @@ class Report:
     steps_reread: int = 0
     steps_redone: int = 0
     components: int
+    tracks: int | None = None
+    share_linked: float | None = None
+    median_duration: float | None = None
     bytes_read: int
     bytes_written: int
     seconds: float
@@ -106,11 +109,13 @@ class MeasureJob(FieldJob):
 class TrackJob(Job):
     kind = "track"
     labels: str = field(repr=False)
-    overlap: float
+    overlap: float | None
     overlap_of: str
     bridge: int
     max_gap: str | None
+    max_speed: float | None
     no_ids: bool
+    grid_storage: Pairs = field(repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)

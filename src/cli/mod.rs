@@ -18,7 +18,7 @@ use crate::input::grid::Saved;
 use crate::jobs::cubulate_into;
 use crate::resources::{Threads, Workers};
 use crate::store::Access;
-use crate::text::{escaped, json_line};
+use crate::text::{escaped, json_line, show_seconds};
 use crate::{
     Control, CubulateOptions, Error, LabelJob, MeasureJob, OutputOptions, PlotJob, Report, Result,
     TrackJob,
@@ -116,9 +116,15 @@ fn summary(verb: &str, report: &Report) -> String {
         (0, 0) => String::new(),
         (reread, redone) => format!("; {reread} read again, {redone} redone"),
     };
+    let of_tracks = [
+        report.tracks.map(|count| format!("; {count} tracks")),
+        report.share_linked.map(|share| format!(", {:.0}% of objects linked", 100.0 * share)),
+        report.median_duration.map(|own| format!(", median duration {}", show_seconds(own))),
+    ];
+    let of_tracks: String = of_tracks.into_iter().flatten().collect();
     format!(
         "{verb} {steps_done} of {steps_total} steps ({steps_skipped} done before, {steps_pending} \
-         pending{again}): {components} components in {:.2} s [{}]",
+         pending{again}): {components} components in {:.2} s [{}]{of_tracks}",
         report.seconds, report.dimensions
     )
 }

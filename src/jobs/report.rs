@@ -16,6 +16,16 @@ pub struct Report {
     pub steps_redone: u64,
     /// The components in the steps that this run finished.
     pub components: u64,
+    /// Of `track`: the tracks in all steps so far.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tracks: Option<u64>,
+    /// Of `track`: the share of this run's objects that are linked to an earlier one, among those
+    /// whose step follows another.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub share_linked: Option<f64>,
+    /// Of `track`: in seconds, of the tracks that this run began or continued.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub median_duration: Option<f64>,
     /// The bytes of the field as read: compressed from Zarr, decoded from NetCDF.
     pub bytes_read: u64,
     /// The bytes of labels or table rows that were stored.

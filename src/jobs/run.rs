@@ -175,6 +175,7 @@ impl<'a> Run<'a> {
             seconds_after_encoding: totals.last_encoded.map(|at| at.elapsed().as_secs_f64()),
             dimensions,
             warnings: self.control.warnings(),
+            ..Report::default()
         };
         Ran { report, ..Ran::default() }
     }

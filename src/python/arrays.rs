@@ -49,6 +49,12 @@ pub(super) fn is_independent(name: &str, attrs: &str) -> PyResult<bool> {
     Ok(cf::is_independent(name, &attributes(attrs)?))
 }
 
+/// A date of a table in seconds since some origin, in any calendar.
+#[pyfunction]
+pub(super) fn seconds_of(date: &str, calendar: &str) -> f64 {
+    cf::Clock::seconds_of(date, calendar).unwrap_or(f64::NAN)
+}
+
 /// The axes of the cells, the levels and the times of a lent variable. `named` has their
 /// dimensions.
 /// With a `grid`, the variable is checked as a field to be labelled on it, or on some `levels`.

@@ -9,6 +9,7 @@ use super::attend::{attend, attend_quietly, warn};
 use super::grid::PyGrid;
 use super::options::{Options, storage};
 use crate::jobs::{Cluster, Ran, Reply, Role, from_json, to_json};
+use crate::output::tracks::Folder;
 use crate::store::Access;
 use crate::{Control, Error, GridSource, LabelJob, MeasureJob, PlotJob, Result, TrackJob};
 
@@ -41,7 +42,7 @@ fn job(kind: &str, options: &Options, grid: Option<GivenGrid>) -> PyResult<Job> 
         }
         _ => {
             let job = options.track_job()?;
-            Box::new(move |control, role| TrackJob { control, ..job }.run_as(role))
+            Box::new(move |control, role| TrackJob { grid, control, ..job }.run_as(role))
         }
     })
 }
@@ -144,5 +145,17 @@ pub(super) fn table_parts(
         names.sort();
         let read = |name: &String| store.get(format!("{folder}/{name}").trim_start_matches('/'));
         store.map(&names, |name| Ok(read(name)?.unwrap_or_default().into()))
+    })
+}
+
+/// Fails unless a location holds tracks whose tables agree.
+#[pyfunction]
+pub(super) fn check_tracks(
+    py: Python,
+    location: PathBuf,
+    options: Vec<(String, String)>,
+) -> PyResult<()> {
+    attend(py, Some(1), |control| {
+        Folder::check_whole(&Access::new(&storage(options)?, control).open(&location)?)
     })
 }

@@ -34,6 +34,8 @@ fn _engine(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(arrays::is_independent, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::label_arrays, module)?)?;
     module.add_function(wrap_pyfunction!(arrays::line_up, module)?)?;
+    module.add_function(wrap_pyfunction!(arrays::seconds_of, module)?)?;
+    module.add_function(wrap_pyfunction!(jobs::check_tracks, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::plot, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::save_picture, module)?)?;
     module.add_function(wrap_pyfunction!(jobs::run, module)?)?;

@@ -176,7 +176,8 @@ impl<'py> Options<'py> {
     pub fn track_job(&self) -> PyResult<TrackJob> {
         let (labels, output): (PathBuf, PathBuf) =
             (self.0.getattr("labels")?.extract()?, self.0.getattr("output")?.extract()?);
-        let usual = TrackJob::new(labels, output);
+        let speed = self.number("max_speed")?;
+        let usual = speed.into_iter().fold(TrackJob::new(labels, output), TrackJob::with_max_speed);
         let span = |value: Bound<PyAny>| {
             parse_duration(&value.to_string()).ok_or_else(|| {
                 wrong("max_gap", "a timedelta, or a time with its unit such as '3h'", &value)
@@ -188,6 +189,7 @@ impl<'py> Options<'py> {
             bridge: self.number("bridge")?.unwrap_or(0),
             max_gap: self.given("max_gap")?.map(span).transpose()?,
             ids: !self.switch("no_ids")?,
+            grid_storage: self.storage("grid_storage")?,
             overwrite: self.switch("overwrite")?,
             input_storage: self.storage("input_storage")?.unwrap_or_default(),
             output_storage: self.storage("output_storage")?.unwrap_or_default(),

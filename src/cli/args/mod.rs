@@ -73,6 +73,7 @@ Examples:
     #[command(after_help = "\
 Examples:
   cubulus track labels.zarr -o tracks
+  cubulus track showers.zarr -o tracks --max-speed 33
   cubulus track labels.zarr -o tracks --overlap 0.25 --bridge 2 --max-gap 3h")]
     Track(Box<TrackArgs>),
     /// Draw objects on a map, as a picture or an animation
@@ -89,7 +90,7 @@ Examples:
 
 #[derive(Args)]
 pub(super) struct InfoArgs {
-    /// NetCDF files, Zarr stores or tables, or GRIB files and folders of them
+    /// A NetCDF file, a Zarr store or a table; or GRIB files and folders of them
     #[arg(required = true, value_name = "PATH")]
     pub paths: Vec<PathBuf>,
     /// How to reach the bucket, such as endpoint=URL, profile=NAME or anonymous=true

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::{CommonArgs, StreamArgs, values};
+use super::{CommonArgs, GridArgs, StreamArgs, values};
 use crate::{OverlapOf, Result, TrackJob};
 
 #[derive(Args)]
@@ -17,8 +17,9 @@ pub(crate) struct TrackArgs {
     #[arg(short, long, value_name = "TRACKS")]
     output: PathBuf,
     /// The share of its cells that an object must have in common with another; 0 is one cell
-    #[arg(long, value_name = "SHARE", default_value_t = 0.5, value_parser = values::number)]
-    overlap: f64,
+    /// [default: 0.5, or 0.3 with --max-speed]
+    #[arg(long, value_name = "SHARE", value_parser = values::number)]
+    overlap: Option<f64>,
     /// Which of the two objects that is
     #[arg(long, value_name = "WHICH", default_value = "smaller", ignore_case = true)]
     overlap_of: OverlapOf,
@@ -28,6 +29,11 @@ pub(crate) struct TrackArgs {
     /// Link nothing across a longer interval between two times, such as 3h
     #[arg(long, value_name = "DURATION", value_parser = values::duration)]
     max_gap: Option<Duration>,
+    /// Move each object to where it is expected before it is linked, at no more than this speed
+    #[arg(long, value_name = "M/S", allow_hyphen_values = true, value_parser = values::number)]
+    max_speed: Option<f64>,
+    #[command(flatten)]
+    grid: GridArgs,
     /// Write only the tables, and no ids.zarr
     #[arg(long)]
     no_ids: bool,
@@ -39,8 +45,12 @@ pub(crate) struct TrackArgs {
 
 impl TrackArgs {
     pub fn job(self) -> Result<TrackJob> {
+        let usual = TrackJob::new(self.labels, self.output);
+        let usual = self.max_speed.into_iter().fold(usual, TrackJob::with_max_speed);
         Ok(TrackJob {
-            overlap: self.overlap,
+            overlap: self.overlap.unwrap_or(usual.overlap),
+            grid: self.grid.source(),
+            grid_storage: values::storage(&self.grid.grid_storage)?,
             overlap_of: self.overlap_of,
             bridge: self.bridge,
             max_gap: self.max_gap,
@@ -50,7 +60,7 @@ impl TrackArgs {
             output_storage: self.common.output_storage()?,
             threads: self.common.threads,
             memory: self.stream.memory,
-            ..TrackJob::new(self.labels, self.output)
+            ..usual
         })
     }
 }

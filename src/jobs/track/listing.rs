@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 
+use super::placing::Placing;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::label::Run;
@@ -15,19 +16,22 @@ use crate::output::{Finished, Record};
 use crate::pipeline::{Computation, Tile};
 use crate::resources::{Charge, Shared};
 use crate::store::view;
-use crate::track::{Contacts, Overlap, Rules, Runs, runs_of};
+use crate::track::{Centres, Contacts, Meeting, Places, Rules, Runs, Scene, runs_of};
 
 /// For each label: its size, its overlaps while they are counted, and its track.
 const LABEL_BYTES: usize = 80;
+/// With a grid also its centre, its velocities and its votes.
+const PLACED_BYTES: usize = 400;
 
 pub(super) struct Listing<'a> {
     labels: &'a LabelStore,
     /// With the first step that is to be compared with its partners, if any is.
     pairing: Option<(&'a Rules, usize)>,
+    placing: Option<&'a Placing>,
     /// The steps that may still be partners.
     held: Mutex<FxHashMap<usize, Listed>>,
     /// By the earlier and the later step.
-    overlaps: Mutex<FxHashMap<[usize; 2], Vec<Overlap>>>,
+    meetings: Mutex<FxHashMap<[usize; 2], Meeting>>,
     control: &'a Control,
 }
 
@@ -41,9 +45,15 @@ impl<'a> Listing<'a> {
     pub fn new(
         labels: &'a LabelStore,
         pairing: Option<(&'a Rules, usize)>,
+        placing: Option<&'a Placing>,
         control: &'a Control,
     ) -> Self {
-        Self { labels, pairing, held: Mutex::default(), overlaps: Mutex::default(), control }
+        let (held, meetings) = Default::default();
+        Self { labels, pairing, placing, held, meetings, control }
+    }
+
+    fn places(&self) -> Result<Option<&'a Places>> {
+        self.placing.map(Placing::places).transpose()
     }
 
     /// To be asked of each step in order. `None` for one that was read only to be a partner.
@@ -53,15 +63,15 @@ impl<'a> Listing<'a> {
         if rules.window(step + 1).start > window.start {
             self.held.lock().remove(&window.start);
         }
-        let with = |partner| self.overlaps.lock().remove(&[partner, step]).unwrap_or_default();
+        let with = |partner| self.meetings.lock().remove(&[partner, step]).unwrap_or_default();
         Some(Contacts {
             sizes: runs.sizes.clone(),
-            overlaps: rules.partners(step).map(with).collect(),
+            meetings: rules.partners(step).map(with).collect(),
         })
     }
 
     /// Of two steps, the one that is finished second finds their overlaps.
-    fn compare(&self, step: usize, listed: &Listed) {
+    fn compare(&self, step: usize, listed: &Listed, places: Option<&Places>) {
         let Some((rules, first)) = self.pairing else { return };
         let later = (1..=rules.bridge + 1).map(|lag| step + lag * rules.stride);
         let later = later.filter(|&later| rules.partners(later).any(|partner| partner == step));
@@ -78,8 +88,8 @@ impl<'a> Listing<'a> {
             pairs.filter(|pair| pair[1] >= first).filter_map(both).collect()
         };
         ready.into_par_iter().shared(1).for_each(|(pair, earlier, later)| {
-            let overlaps = rules.overlaps(&earlier.0, &later.0);
-            self.overlaps.lock().insert(pair, overlaps);
+            let meeting = rules.meeting(pair, [&earlier.0, &later.0], places);
+            self.meetings.lock().insert(pair, meeting);
         });
     }
 
@@ -97,6 +107,10 @@ impl<'a> Listing<'a> {
 impl Computation for Listing<'_> {
     type State = OpenStep;
     type Outcome = Listed;
+
+    fn prepare(&self) -> Result<()> {
+        self.places().map(drop)
+    }
 
     fn reads(&self, step: usize) -> bool {
         self.labels.progress.counts[step] > 0 && self.labels.progress.is_final(step)
@@ -132,14 +146,17 @@ impl Computation for Listing<'_> {
         {
             return Err(labels.miscounted(step));
         }
-        let bytes = runs.bytes() + LABEL_BYTES * highest as usize;
+        let each = LABEL_BYTES + self.placing.map_or(0, |_| PLACED_BYTES);
+        let bytes = runs.bytes() + each * highest as usize;
         charge.set(bytes).map_err(|error| self.for_all_partners(error, bytes))?;
         runs.count_sizes(highest);
         if labels.is_counted && runs.sizes[1..].contains(&0) {
             return Err(labels.miscounted(step));
         }
-        let listed = Arc::new((runs, charge));
-        self.compare(step, &listed);
+        let places = self.places()?;
+        let centres = places.map_or_else(Centres::default, |places| places.centres(&runs));
+        let listed = Arc::new((Scene { runs, centres }, charge));
+        self.compare(step, &listed, places);
         Ok((Finished::new(step, highest, Record::default()), listed))
     }
 }

@@ -2,14 +2,17 @@
 
 mod listing;
 mod phases;
+mod placing;
 mod timeline;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use self::phases::Phases;
+use self::placing::Placing;
 use self::timeline::Timeline;
 pub(crate) use self::timeline::parse_duration;
+use super::cubulate::GridSource;
 use super::report::Report;
 use super::run::{Run, Terms};
 use super::tasks::{Phase, Ran, Role};
@@ -23,6 +26,8 @@ use crate::store::{Access, StorageOptions};
 use crate::track::{Linking, OverlapOf};
 
 const MAX_BRIDGE: usize = 1000;
+/// A small object that is moved lands a cell or two off, which is much of it.
+const OVERLAP_IN_MOTION: f64 = 0.3;
 
 /// Follows the objects of a label store through time. Run again, it goes on with the steps that
 /// were labelled since, and gives what one run over all of them would.
@@ -55,12 +60,20 @@ pub struct TrackJob {
     pub bridge: usize,
     /// Nothing is linked across a longer interval between two times.
     pub max_gap: Option<Duration>,
+    /// In m/s. With it, each earlier object is first moved to where it is expected; see
+    /// [`Self::with_max_speed`].
+    pub max_speed: Option<f64>,
+    /// The grid of the labels, which gives velocities and distances. It is looked for only with
+    /// `max_speed`.
+    pub grid: GridSource,
     /// Whether to write `ids.zarr`, with the track of each cell.
     pub ids: bool,
     /// Replaces tracks that Cubulus wrote, instead of continuing them or refusing.
     pub overwrite: bool,
     /// How to reach the labels, if they are in a bucket.
     pub input_storage: StorageOptions,
+    /// How to reach the grid, if not as the labels.
+    pub grid_storage: Option<StorageOptions>,
     /// How to reach the tracks, if they are in a bucket.
     pub output_storage: StorageOptions,
     /// The threads that compute; by default, one for each CPU granted.
@@ -81,6 +94,9 @@ impl TrackJob {
             overlap_of: OverlapOf::default(),
             bridge: 0,
             max_gap: None,
+            max_speed: None,
+            grid: GridSource::default(),
+            grid_storage: None,
             ids: true,
             overwrite: false,
             input_storage: StorageOptions::default(),
@@ -89,6 +105,13 @@ impl TrackJob {
             memory: None,
             control: Control::default(),
         }
+    }
+
+    /// The same for objects that move at up to so many m/s, with the lower `overlap` of 0.3 that
+    /// suits them.
+    #[must_use]
+    pub fn with_max_speed(self, speed: f64) -> Self {
+        Self { max_speed: Some(speed), overlap: OVERLAP_IN_MOTION, ..self }
     }
 
     /// Tracks the steps up to the first that is not final.
@@ -108,6 +131,12 @@ impl TrackJob {
                 "--overlap is a share from 0 to 1, not {overlap}; for half, pass 0.5"
             );
             require!(self.bridge <= MAX_BRIDGE, "--bridge takes at most {MAX_BRIDGE} steps");
+            if let Some(speed) = self.max_speed {
+                require!(
+                    speed > 0.0 && speed.is_finite(),
+                    "--max-speed is a speed above 0, in m/s, not {speed}"
+                );
+            }
             let mut run =
                 Run::begin(&Terms { steps: None, overwrite, threads, memory, control }, role)?;
             loop {
@@ -133,8 +162,9 @@ impl TrackJob {
         let replaced = found.take_if(|old| run.replaces(&old.head)).map(|old| old.head);
 
         let labels = workers.run(|| LabelStore::open(&source, control))?;
-        let &Self { overlap, overlap_of, bridge, max_gap, .. } = self;
-        let linking = Linking { overlap, overlap_of, bridge, max_gap };
+        let &Self { overlap, overlap_of, bridge, max_gap, max_speed, .. } = self;
+        let has_grid = max_speed.is_some() || !matches!(self.grid, GridSource::Input);
+        let linking = Linking { overlap, overlap_of, bridge, max_gap, max_speed, has_grid };
         let (timeline, axes) =
             (workers.run(|| Timeline::of(&labels, linking))?, &labels.field.axes);
         let signatures = workers.run(|| Signatures::new(&labels, control))?;
@@ -149,10 +179,14 @@ impl TrackJob {
         };
         let schema = (self.ids && output.is_some()).then(|| workers.run(schema)).transpose()?;
 
+        let needs_grid = has_grid && run.task().is_none_or(|task| task.phase == Phase::Compare);
+        let placing = needs_grid.then(|| workers.run(|| Placing::open(self, &labels, run)));
+        let placing = placing.transpose()?;
         let mut source = Source::stepping(&labels.field, 0..axes.n_levels());
         source.is_recorded = false;
         let painted = schema.as_ref().map(Schema::values_in).transpose()?;
         let demands = Demands {
+            fixed: placing.as_ref().map_or(0, |placing| placing.bytes(self, run)),
             // A run for every dozen cells, at the roughness of real clouds.
             step: axes.n_levels() * (axes.n_cells() * 2 / 3 + 100),
             object: painted.map_or(0, |values_in| 17 * values_in.chunk),
@@ -164,6 +198,7 @@ impl TrackJob {
             labels: &labels,
             signatures: &signatures,
             timeline: &timeline,
+            placing: placing.as_deref(),
             engine: &engine,
             run,
         };

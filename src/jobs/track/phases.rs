@@ -6,6 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::listing::Listing;
+use super::placing::Placing;
 use super::timeline::Timeline;
 use crate::control::WarningKind;
 use crate::error::{Error, Result};
@@ -15,7 +16,7 @@ use crate::mesh::mix;
 use crate::output::labels::{LabelStore, Schema};
 use crate::output::tracks::{Folder, Ids, OrderedSink, Signatures, TrackWriter};
 use crate::pipeline::{Attempt, Engine, Totals, Work};
-use crate::track::{Contacts, Rules, Runs};
+use crate::track::{Census, Contacts, FEW_CELLS, Rules, Runs};
 
 /// Steps are painted from the table in rounds of about so many objects.
 const OBJECTS_IN_ROUND: i64 = 1 << 19;
@@ -24,6 +25,7 @@ pub(super) struct Phases<'a> {
     pub labels: &'a LabelStore,
     pub signatures: &'a Signatures<'a>,
     pub timeline: &'a Timeline<'a>,
+    pub placing: Option<&'a Placing>,
     pub engine: &'a Engine<'a>,
     pub run: &'a Run<'a>,
 }
@@ -52,6 +54,7 @@ impl<'a> Phases<'a> {
         let mut ids = schema.map_or(Ok(None), find)?;
         let has_ids = schema.is_none() || ids.as_ref().is_some_and(Ids::is_whole);
         let (mut kept, mut totals) = (folder.n_done(), Totals::default());
+        let mut census = Census::from(kept);
         if kept < end || !folder.is_whole() || !has_ids {
             if !workers.run(|| folder.take_over())? {
                 return Ok(None);
@@ -60,7 +63,7 @@ impl<'a> Phases<'a> {
                 ids = Some(workers.run(|| Ids::create(folder, schema, end, control))?);
             }
             self.timeline.warn_of_intervals(kept, control);
-            let written = self.write(folder, ids.as_mut(), &mut kept);
+            let written = self.write(folder, ids.as_mut(), &mut kept, &mut census);
             // What a rival has changed under this run may have looked like damage.
             if let Some(cause) =
                 written.is_err().then(|| folder.hold.store.ask_guards().err()).flatten()
@@ -70,7 +73,7 @@ impl<'a> Phases<'a> {
             totals = written?;
             folder.hold.release()?;
         }
-        Ok(Some(self.report(folder, kept, totals)))
+        Ok(Some(self.report(folder, kept, totals, &census)))
     }
 
     /// Lowers the steps that are `kept` if it has to go back further.
@@ -79,16 +82,19 @@ impl<'a> Phases<'a> {
         folder: &mut Folder<'a>,
         mut ids: Option<&mut Ids<'a>>,
         kept: &mut usize,
+        census: &mut Census,
     ) -> Result<Totals> {
         let (run, Run { workers, control, .. }) = (self.run, self.run);
         ids.iter_mut().try_for_each(|ids| ids.drop_stale(workers, control))?;
         let mut own = Totals::default();
         let mut totals = self.engine.persist(|attempt| {
             loop {
-                *kept = folder.n_done().min(*kept);
+                if folder.n_done() < *kept {
+                    (*kept, *census) = (folder.n_done(), Census::from(folder.n_done()));
+                }
                 let rules = self.timeline.rules(|step| folder.is_gap(step));
                 let has_rows = folder.n_done() > 0;
-                match TrackWriter::resume(folder, &rules, attempt.retry, workers, control) {
+                match TrackWriter::resume(folder, &rules, census, attempt.retry, workers, control) {
                     Ok(writer) => {
                         return self.track(attempt, writer, &rules, ids.as_deref(), &mut own);
                     }
@@ -229,7 +235,7 @@ impl<'a> Phases<'a> {
             return Ok(());
         }
         let control = &self.run.control;
-        let listing = Listing::new(self.labels, Some((rules, steps.start)), control);
+        let listing = Listing::new(self.labels, Some((rules, steps.start)), self.placing, control);
         let steps: Vec<usize> = (rules.window(steps.start).start..steps.end).collect();
         let mut take = |step, runs: &Runs| {
             listing.contacts(step, runs).map_or(Ok(None), |contacts| take(step, contacts))
@@ -262,14 +268,14 @@ impl<'a> Phases<'a> {
                 };
                 let sink =
                     OrderedSink::new(&folder.hold.store, Some(ids), round, &mut take, control);
-                attempt.run(round, &Listing::new(self.labels, None, control), &sink)?;
+                attempt.run(round, &Listing::new(self.labels, None, None, control), &sink)?;
                 left = later;
             }
             Ok(())
         })
     }
 
-    fn report(&self, folder: &Folder, kept: usize, totals: Totals) -> Ran {
+    fn report(&self, folder: &Folder, kept: usize, totals: Totals, census: &Census) -> Ran {
         let (run, axes, after) = (self.run, &self.labels.field.axes, folder.n_done());
         let gaps = (kept..after).filter(|&step| folder.is_gap(step));
         let (missing, gaps): (Vec<_>, Vec<_>) =
@@ -289,6 +295,17 @@ impl<'a> Phases<'a> {
             );
             run.control.warn(WarningKind::Pending, warning);
         }
+        if let Some([lone, all]) = census.mostly_lone() {
+            let remedy = match self.timeline.linking.max_speed {
+                Some(_) => "objects may move faster than --max-speed, or not last between outputs",
+                None => "if objects move further than their own size, pass --max-speed, in m/s",
+            };
+            let warning = format!(
+                "{lone} of {all} tracks of objects with more than {FEW_CELLS} cells last one step \
+                 and have no link; {remedy}"
+            );
+            run.control.warn(WarningKind::Threshold, warning);
+        }
         let work = Work {
             total,
             skipped: folder.n_found().min(after),
@@ -298,6 +315,10 @@ impl<'a> Phases<'a> {
         let redone = (work.skipped - kept) as u64;
         let totals =
             Totals { new: (after - work.skipped) as u64, reread: redone, redone, ..totals };
-        run.end(&work, &totals, self.timeline.series.sizes())
+        let mut ran = run.end(&work, &totals, self.timeline.series.sizes());
+        ran.report.tracks = Some(folder.n_tracks());
+        ran.report.share_linked = census.share_linked();
+        ran.report.median_duration = census.median_duration();
+        ran
     }
 }

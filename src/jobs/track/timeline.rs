@@ -7,6 +7,7 @@ use crate::control::{Control, WarningKind};
 use crate::error::{Result, invalid, require};
 use crate::input::cf::{Axes, Clock, Coordinate, Dating, Meaning, Series};
 use crate::output::labels::LabelStore;
+use crate::text::show_seconds;
 use crate::track::{Linking, Rules};
 
 /// Long intervals are named up to this many.
@@ -50,7 +51,7 @@ pub(super) struct Timeline<'a> {
     /// The steps before the first that is neither final nor a gap.
     pub n_final: usize,
     pub series: Series<'a>,
-    linking: Linking,
+    pub linking: Linking,
     axes: &'a Axes,
     times: Times<'a>,
     /// For each step that has a time: that since the step before, in nanoseconds if they are dates
@@ -89,6 +90,11 @@ impl<'a> Timeline<'a> {
         require!(
             linking.max_gap.is_none() || has_units,
             "--max-gap needs dates or durations, but the labels' times have no such units; drop it"
+        );
+        require!(
+            !linking.has_grid || has_units,
+            "speeds need dates or durations, but the labels' times have no such units; drop \
+             --max-speed and --grid"
         );
         let n_final = (0..n_written)
             .take_while(|&step| progress.is_final(step) || progress.is_gap(step))
@@ -143,7 +149,13 @@ impl<'a> Timeline<'a> {
             let before = self.series.before(step);
             before.is_some_and(|before| is_near(step) && !is_gap(step) && !is_gap(before))
         };
-        Rules::new(self.linking, self.series.stride, (0..self.intervals.len()).map(follows))
+        let seconds = self.intervals.iter().map(|nanoseconds| nanoseconds / 1e9);
+        Rules::new(
+            self.linking,
+            self.series.stride,
+            (0..self.intervals.len()).map(follows),
+            seconds,
+        )
     }
 
     /// The step whose interval is long, if this one shows that: itself, or the one before it if
@@ -169,6 +181,15 @@ impl<'a> Timeline<'a> {
             control.warn(WarningKind::Coordinates, warning);
         }
         let (max_gap, mut seen) = (self.linking.max_gap, HashSet::new());
+        let shortest = self.intervals.iter().copied().fold(f64::NAN, f64::min) / 1e9;
+        if max_gap.is_some_and(|gap| gap.as_secs_f64() < shortest) {
+            let warning = format!(
+                "--max-gap is shorter than every interval, of which the shortest is {}, so nothing \
+                 is linked; pass a longer one",
+                show_seconds(shortest)
+            );
+            control.warn(WarningKind::Coordinates, warning);
+        }
         let mut long: Vec<usize> =
             (first..self.n_final).filter_map(|step| self.long_interval(step)).collect();
         // Members share their times.
