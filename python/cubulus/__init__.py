@@ -7,12 +7,13 @@
 from ._arrays import label
 from ._cubulation import Cubulation, cubulate, open_cubulation
 from ._engine import CubulusWarning, __version__
+from ._found import Tracks, open_tracks
 from ._jobs import Report
 from ._labels import by_domain, components
 from ._measure import measure
 from ._plot import Picture, plot
 from ._stores import label_store
-from ._track import Tracks, track
+from ._track import track
 
 __all__ = [
     "Cubulation",
@@ -28,6 +29,7 @@ __all__ = [
     "label_store",
     "measure",
     "open_cubulation",
+    "open_tracks",
     "plot",
     "track",
 ]

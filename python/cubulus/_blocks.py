@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -94,7 +93,7 @@ def label_blocks(arrays: Sequence[Any], cubulation: Cubulation, labeller: Labell
     threads = 1 if labeller.threads is None else labeller.threads
     labeller = replace(labeller, threads=threads, checks_threshold=False)
     # Mistakes in the options show now, not when the graph is computed.
-    empty = zip_longest(arrays, labeller.operands, fillvalue=Operand())
+    empty = zip(arrays, [*labeller.operands, *[Operand()] * len(arrays)], strict=False)
     labeller(cubulation, *[np.empty((0, 1 + own.is_half, one.shape[-1]), one.dtype) for one, own in empty])
     chunks = _whole_steps(max(lazy, key=lambda array: array.size), arrays, labeller)
 

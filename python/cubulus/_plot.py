@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from . import _engine
 from ._cubulation import Cubulation, as_source
+from ._found import Tracks
 from ._jobs import PlotJob, draw
 from ._labels import as_data_array, is_array, lend_labels, with_time
 from ._options import Location, Span, StorageOptions, absolute, bounds, pairs
-from ._track import Tracks
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -29,6 +29,13 @@ def as_frame(files: Sequence[bytes]) -> pd.DataFrame:
     return frame
 
 
+def settings_of(file: bytes) -> dict[str, Any]:
+    """Those that a Parquet file was made with."""
+    import pyarrow.parquet as pq
+
+    return dict(json.loads(pq.read_schema(io.BytesIO(file)).metadata[b"cubulus"]))
+
+
 class _Keys(Mapping[str, Any]):
     """The objects in a folder, for zarr. They are read by the engine, so buckets need no other package."""
 
