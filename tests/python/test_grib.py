@@ -217,7 +217,9 @@ def test_a_piece_that_never_comes_leaves_a_gap():
 @pytest.mark.parametrize("seed", range(6))
 def test_pieces_that_arrive_in_any_order_give_the_labels_of_all(seed):
     layout = {"hours": (0, 1, 2), "members": (1, 2), "levels": (1, 2)}
-    messages = cube(**layout) | cube(**layout, day=1) | cube(**layout, name="QC") | cube(**layout, name="QC", day=1)
+    messages = (
+        cube(**layout) | cube(**layout, day=1) | cube(**layout, name="QC") | cube(**layout, name="QC", day=1)
+    )
     paths, condition = list(messages), "rate(CLC) > 20 and QC > 30" if seed % 2 else "CLC > 60 and QC > 30"
     random.Random(seed).shuffle(paths)
     for end in [12, 20, 32, 40, 45, 48]:
@@ -272,7 +274,10 @@ def test_an_archive_that_rolls_keeps_its_labels():
     assert label()["bytes_read"] == 0 and stamps(Path("l.zarr")) == unchanged
     xr.testing.assert_equal(xr.open_zarr("l.zarr").isel(time=slice(6)), before)
     # Room for either would cost the labels of the first day.
-    for late, words in [(cube(hours=(5,)), "whose input is gone"), (cube(day=2, levels=(4,)), "step 0 could not")]:
+    for late, words in [
+        (cube(hours=(5,)), "whose input is gone"),
+        (cube(day=2, levels=(4,)), "step 0 could not"),
+    ]:
         arrive(late)
         assert words in (complaint := label(status=2)) and "--overwrite" not in complaint
         assert stamps(Path("l.zarr")) == unchanged

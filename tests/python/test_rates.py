@@ -144,7 +144,9 @@ def test_it_never_reaches_into_another_member_or_forecast(layout):
         data.to_netcdf(f"{number}.nc")
     run("label", *Path().glob("*.nc"), "-o", "l.zarr", "--where", "rate(q) == 1")
     found = xr.open_zarr("l.zarr").load()
-    assert found.n_components.size == 12 and (found.n_components == (found.step > np.timedelta64(0, "h"))).all()
+    assert (
+        found.n_components.size == 12 and (found.n_components == (found.step > np.timedelta64(0, "h"))).all()
+    )
 
 
 def test_a_new_forecast_begins_anew_when_the_old_is_gone():

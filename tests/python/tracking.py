@@ -111,7 +111,7 @@ def assert_tracked(got, ids, labels, **rules):
     want = by_sets(steps, **rules)
     assert got["objects"][["step", "label", "track", "n_cells"]].values.tolist() == want["objects"]
     assert got["links"].values.tolist() == want["links"]
-    assert got["tracks"].drop(columns=["start", "end"]).values.tolist() == want["tracks"]
+    assert got["tracks"].drop(columns=["start", "end", "duration"]).values.tolist() == want["tracks"]
     times = np.repeat(labels.time.values, rules.get("per_time", 1))
     for table, column, step in [
         ("objects", "time", "step"),
