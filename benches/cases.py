@@ -15,6 +15,7 @@ import make
 import numba
 import numpy as np
 import pandas as pd
+import showers
 import xarray as xr
 from kerchunk.df import refs_to_dataframe
 from scipy.spatial import KDTree
@@ -269,6 +270,13 @@ def many_messages(folder: Path, count: int) -> Path:
             for minute, copy in enumerate(grib.at_minutes(encoded, range(count // 10))):
                 (folder / f"{minute}-{level}.grib2").write_bytes(copy)
     return folder
+
+
+def with_showers(zoom: int, folder: Path) -> Path:
+    path = folder / f"showers-{zoom}.zarr"
+    if not path.exists():
+        showers.on_healpix(zoom, seed=1).to_zarr(path)
+    return path
 
 
 def three_variables(field: Path) -> Path:

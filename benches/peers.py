@@ -9,8 +9,12 @@ from pathlib import Path
 import networkit
 import networkx
 import numpy as np
+import pandas as pd
+import showers
+import trackpy
 import tricco
 import xarray as xr
+from make import RADIUS
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from support import joints
@@ -44,6 +48,29 @@ def scipy_job(case: Path, connectivity: str) -> Result:
     with tempfile.TemporaryDirectory(dir=case) as scratch:
         field.copy(data=labels[None]).to_dataset(name="labels").to_zarr(scratch, mode="w")
         return time.perf_counter() - started, component
+
+
+def trackpy_job(labels: xr.DataArray, zoom: int, max_speed: float) -> tuple[float, pd.DataFrame]:
+    """Links the centres of objects on HEALPix as tobac does, by trackpy with predicted velocities.
+
+    Returns the seconds of the linking alone, and a table with step, label and track.
+    """
+    step, cell = np.nonzero(labels.values)
+    cells = pd.DataFrame(RADIUS * showers.pixels(zoom)[cell], columns=["x", "y", "z"])
+    centres = cells.assign(frame=step, label=labels.values[step, cell]).groupby(["frame", "label"]).mean()
+    reach = max_speed * float(labels.time.diff("time")[0] / np.timedelta64(1, "s"))
+    trackpy.quiet()
+
+    def link() -> pd.DataFrame:
+        predictor = trackpy.predict.NearestVelocityPredict(span=1, pos_columns=["z", "y", "x"])
+        frames = (frame for _, frame in centres.reset_index().groupby("frame"))
+        options = {"adaptive_stop": reach / 10, "adaptive_step": 0.95, "pos_columns": ["z", "y", "x"]}
+        return pd.concat(predictor.link_df_iter(frames, reach, **options))
+
+    # The first call compiles its inner loops.
+    link()
+    started, linked = time.perf_counter(), link()
+    return time.perf_counter() - started, linked.rename(columns={"frame": "step", "particle": "track"})
 
 
 def tricco_job(case: Path, connectivity: str) -> Result:

@@ -20,12 +20,14 @@ from pathlib import Path
 import eccodes
 import netCDF4
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path[1:1] = [str(ROOT / "fixtures"), str(ROOT / "tests/python")]
 
 import cases  # noqa: E402
+import showers  # noqa: E402
 from node import CORES, cores_worth  # noqa: E402
 from servers import Server  # noqa: E402
 from timing import (  # noqa: E402
@@ -96,7 +98,15 @@ def netcdf() -> None:
 
 def grib() -> None:
     def words(folder: Path, *more: object) -> Words:
-        rule = ["--var", "CLC", "--threshold", 85, "--grid", case("500k") / "cubulation.zarr", "--ignore-uuid"]
+        rule = [
+            "--var",
+            "CLC",
+            "--threshold",
+            85,
+            "--grid",
+            case("500k") / "cubulation.zarr",
+            "--ignore-uuid",
+        ]
         return ["label", folder, "-o", fresh("labels.zarr"), *rule, *more]
 
     def library(folder: Path) -> float:
@@ -310,6 +320,39 @@ def tracking() -> None:
     )
 
 
+def motion() -> None:
+    def of_showers(zoom: int) -> Callable[[], Words]:
+        field = cases.with_showers(zoom, Path.cwd())
+        return lambda: ["label", field, "-o", fresh("labels.zarr"), "--where", "rain >= 1"]
+
+    def tracking(speed: int) -> float:
+        return seconds(["track", "labels.zarr", "-o", fresh("tracks"), "--max-speed", speed])
+
+    jobs = {"series": (lambda: labelling("series"), 33), "showers on HP9": (of_showers(9), 40)}
+    times = {
+        name: 1 / ratio(lambda: seconds(words()), lambda: tracking(speed), 7)
+        for name, (words, speed) in jobs.items()
+    }
+    table_row("time of `track --max-speed` against the `label` before it", times)
+    each = {}
+    for zoom in [8, 9]:
+        n_objects = json.loads(run([*of_showers(zoom)(), "--json"]))["components"]
+        each[f"HP{zoom}"] = 1e6 * statistics.median(tracking(40) for _ in range(5)) / n_objects
+    table_row("its microseconds for each shower", each)
+
+    from peers import trackpy_job
+
+    run(of_showers(7)())
+    truth = xr.open_zarr(cases.with_showers(7, Path.cwd())).shower.values
+    labels = xr.open_zarr("labels.zarr").labels.load()
+    ours = statistics.median(tracking(40) for _ in range(5)), pd.read_parquet("tracks/objects")
+    figures = {
+        name: "{:.3f}, {:.3f}, {:.2f}".format(*showers.score(truth, labels.values, objects), elapsed)
+        for name, (elapsed, objects) in {"Cubulus": ours, "trackpy": trackpy_job(labels, 7, 40)}.items()
+    }
+    table_row("recall, precision and seconds on the showers on HP7", figures)
+
+
 def large() -> None:
     jobs: dict[str, Callable[[], Words]] = {
         "cubulate": lambda: ["cubulate", case("R2B9") / "grid.nc", "-o", fresh("cubulation.zarr")],
@@ -413,6 +456,7 @@ SECTIONS = [
     peers,
     measure,
     tracking,
+    motion,
     large,
     layouts,
     latency,
