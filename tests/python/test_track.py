@@ -35,7 +35,7 @@ def test_objects_moved_by_hand():
         found.ids.values.tolist()
         == drawn("1111..22....", ".1111.22..3.", ".1111111....", ".44.1111..5.").tolist()
     )
-    assert found.tracks.drop(columns=["start", "end"]).values.tolist() == [
+    assert found.tracks.drop(columns=["start", "end", "duration"]).values.tolist() == [
         [1, 1, 0, 3, 4, 7, "unknown", 0, "unknown", 0],
         [2, 1, 0, 1, 2, 2, "unknown", 0, "merge", 1],
         [3, 3, 1, 1, 1, 1, "birth", 0, "death", 0],

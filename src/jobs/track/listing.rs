@@ -21,7 +21,7 @@ use crate::track::{Centres, Contacts, Meeting, Places, Rules, Runs, Scene, runs_
 /// For each label: its size, its overlaps while they are counted, and its track.
 const LABEL_BYTES: usize = 80;
 /// With a grid also its centre, its velocities and its votes.
-const PLACED_BYTES: usize = 400;
+const PLACED_BYTES: usize = 600;
 
 pub(super) struct Listing<'a> {
     labels: &'a LabelStore,

@@ -11,8 +11,8 @@ use crate::track::runs::{Overlap, Runs};
 /// An object whose shift is within the error of its estimate is not moved if it is at least so like
 /// a later one where it lies.
 const NEARLY_AT_REST: f32 = 0.25;
-/// An overlap where an object lies is unlikely to be chance if the two are so alike, or if it has so
-/// many cells. It then stays there if it fits better than where its neighbours would take it, as
+/// An overlap where an object lies is unlikely to be chance if the two are so alike, or if it has
+/// so many cells. It then stays there if it fits better than where its neighbours would take it, as
 /// over a mountain.
 const AT_REST: f32 = 0.6;
 const LARGE: f32 = 50.0;

@@ -14,7 +14,7 @@ use crate::resources::Shared;
 const OBJECTS_IN_TASK: usize = 2048;
 
 /// Of one object, and the objects whose votes count for one.
-const MOST_VOTES: usize = 8;
+const MOST_VOTES: usize = 16;
 const MOST_VOTERS: usize = 24;
 /// In reaches: how far away a voter may be, and where its say has halved.
 const RANGE: f32 = 4.0;
@@ -107,17 +107,14 @@ fn support(ballot: &[Vote], way: Vector, width: f32) -> Vote {
     let (per_square, mut sum) = ((TOLERANCE * width).powi(-2), Vote::default());
     for vote in ballot {
         let off = minus(vote.way, way);
-        let weight = vote.weight * (1.0 - dot(off, off) * per_square).max(0.0).powi(2);
+        let agreement = (1.0 - dot(off, off) * per_square).max(0.0).powi(2);
+        // A narrow peak on top lets exact agreement stand out where stray votes are dense. Its
+        // floor keeps clear of subnormal numbers, which are slow.
+        let weight = vote.weight * agreement * (1.0 + agreement.max(0.1).powi(15));
         sum.way = [0, 1, 2].map(|axis| sum.way[axis] + weight * vote.way[axis]);
         sum.weight += weight;
     }
     Vote { way: sum.way.map(|own| own / sum.weight.max(f32::MIN_POSITIVE)), ..sum }
-}
-
-/// Narrows an estimate down to the votes that agree best, so that stray ones do not pull it off.
-fn sharpened(ballot: &[Vote], rough: Vote, width: f32) -> Vote {
-    let sharp = support(ballot, rough.way, 0.4 * width);
-    if sharp.weight > 0.5 * rough.weight { Vote { way: sharp.way, ..rough } } else { rough }
 }
 
 fn strongest(votes: impl IntoIterator<Item = Vote>) -> Vote {
@@ -145,8 +142,7 @@ pub(super) fn shifts(
     let favourite = |ballot: &mut Vec<Vote>, label: usize| {
         fill(ballot, label);
         let width = spots[label].width;
-        let rough = strongest(votes.at(label).iter().map(|own| support(ballot, own.way, width)));
-        sharpened(ballot, rough, width)
+        strongest(votes.at(label).iter().map(|own| support(ballot, own.way, width)))
     };
     let favourites: Vec<Vote> = labels().map_init(Vec::new, favourite).collect();
     // An object that ends, merges or splits has no true vote of its own, but its neighbours have.
@@ -161,7 +157,7 @@ pub(super) fn shifts(
             return own.way;
         }
         fill(ballot, label);
-        strongest([own, sharpened(ballot, support(ballot, offered.way, width), width)]).way
+        strongest([own, support(ballot, offered.way, width)]).way
     };
     labels().map_init(Vec::new, shift).collect()
 }
