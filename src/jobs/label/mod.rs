@@ -219,14 +219,7 @@ impl LabelJob {
         let conditions =
             Conditions::new(&self.variable, criteria).map_err(|error| datasets.explain(error))?;
         let mut unopened = workers.run(|| datasets.find(&conditions, self.nests.len(), control))?;
-        let mut named = self.dimensions.clone();
-        if let Some(dim) = continued.and_then(|old| old.attrs()["time_dim"].as_str()) {
-            unopened.iter_mut().try_for_each(|one| promote_lone_time(&mut one.files, dim))?;
-            // One file alone cannot show that a forecast grows along its lead times.
-            let is_of_leads = names_lead_time(dim, &Attributes::default())
-                && unopened.iter().all(|one| one.files[0].array.axis(dim).is_some());
-            named.time = named.time.or(is_of_leads.then(|| dim.to_owned()));
-        }
+        let named = self.dimensions_in(&mut unopened, continued)?;
         let has_pieces = unopened.iter().any(|one| one.files[0].array.is_in_pieces());
         let begun = continued.filter(|_| has_pieces);
         let begun = begun.map_or(Ok(None), |_| workers.run(|| Begun::open(&store, control)))?;
@@ -311,6 +304,23 @@ impl LabelJob {
         let ran =
             run.task().map_or_else(|| phases.lead(self.redo.as_ref()), |task| phases.work(task));
         ran.map(Some)
+    }
+
+    /// The roles that were named, or that the store which is `continued` implies.
+    fn dimensions_in(
+        &self,
+        unopened: &mut [Found],
+        continued: Option<&Head>,
+    ) -> Result<Dimensions> {
+        let mut named = self.dimensions.clone();
+        if let Some(dim) = continued.and_then(|old| old.attrs()["time_dim"].as_str()) {
+            unopened.iter_mut().try_for_each(|one| promote_lone_time(&mut one.files, dim))?;
+            // One file alone cannot show that a forecast grows along its lead times.
+            let is_of_leads = names_lead_time(dim, &Attributes::default())
+                && unopened.iter().all(|one| one.files[0].array.axis(dim).is_some());
+            named.time = named.time.or(is_of_leads.then(|| dim.to_owned()));
+        }
+        Ok(named)
     }
 
     fn open_variables(

@@ -28,6 +28,7 @@ const PIECE_BYTES: usize = 256 << 10;
 const DECODER_BYTES: usize = 4 << 20;
 const UNPACKED_FILES: usize = 256;
 
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub(super) struct File {
     store: Store,
     key: String,
@@ -37,7 +38,7 @@ pub(super) struct File {
     pub is_cut_short: bool,
     pub messages: Vec<Message>,
     has_edition_1: bool,
-    _charge: Option<Charge>,
+    charge: Charge,
 }
 
 impl std::fmt::Display for File {
@@ -146,7 +147,7 @@ impl File {
         self.messages.shrink_to_fit();
         // A variable's index has an entry for each too.
         let messages = self.messages.len() * (size_of::<Message>() + 64);
-        self._charge = Some(ledger.hold(2 * size_of::<Self>() + self.key.len() + messages)?);
+        self.charge = ledger.hold(2 * size_of::<Self>() + self.key.len() + messages)?;
         Ok(())
     }
 
@@ -161,7 +162,7 @@ impl File {
             is_cut_short: stamp.size < TELLING_BYTES,
             messages: Vec::new(),
             has_edition_1: false,
-            _charge: None,
+            charge: store.ledger().nothing(),
         };
         let found = file.with_window(|window| {
             let start = start_of(window)?;
