@@ -134,3 +134,14 @@ def test_jobs_that_overlap_leave_nothing_wrong(crowded, tmp_path, memory):
     )
     assert any(job.returncode == 0 for job in jobs)
     assert_same_tracks(tmp_path / "tracks", crowded[2])
+
+
+def test_of_jobs_that_start_together_one_finishes(grid, tmp_path):
+    """Short jobs meet while they begin the ids, which is where they could foil each other."""
+    labels = labelled(drifting(grid, 2), tmp_path)
+    track(labels, tmp_path / "alone")
+    for attempt in range(30):
+        words = [BINARY, "track", labels, "-o", tmp_path / str(attempt)]
+        jobs = [subprocess.Popen(words, stderr=subprocess.DEVNULL) for _ in range(3)]
+        assert 0 in [job.wait() for job in jobs]
+        assert_same_tracks(tmp_path / str(attempt), tmp_path / "alone")

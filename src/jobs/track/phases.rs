@@ -13,6 +13,7 @@ use crate::error::{Error, Result};
 use crate::jobs::run::{Run, Spread};
 use crate::jobs::tasks::{Phase, Ran, Task};
 use crate::mesh::mix;
+use crate::output::is_overtaken;
 use crate::output::labels::{LabelStore, Schema};
 use crate::output::tracks::{Folder, Ids, OrderedSink, Signatures, TrackWriter};
 use crate::pipeline::{Attempt, Engine, Totals, Work};
@@ -51,24 +52,31 @@ impl<'a> Phases<'a> {
         let (Run { workers, control, .. }, end) = (self.run, self.timeline.n_final);
         workers.run(|| folder.survey(end))?;
         let find = |schema| workers.run(|| Ids::find(folder, schema, end, control));
-        let mut ids = schema.map_or(Ok(None), find)?;
-        let has_ids = schema.is_none() || ids.as_ref().is_some_and(Ids::is_whole);
+        let ids = schema.map_or(Ok(None), find)?;
+        let has_ids = schema.is_none() || ids.is_some_and(|ids| ids.is_whole());
         let (mut kept, mut totals) = (folder.n_done(), Totals::default());
         let mut census = Census::from(kept);
         if kept < end || !folder.is_whole() || !has_ids {
             if !workers.run(|| folder.take_over())? {
                 return Ok(None);
             }
-            if let Some(schema) = schema.filter(|_| ids.is_none()) {
-                ids = Some(workers.run(|| Ids::create(folder, schema, end, control))?);
-            }
             self.timeline.warn_of_intervals(kept, control);
-            let written = self.write(folder, ids.as_mut(), &mut kept, &mut census);
+            // Again, since a rival may have begun them anew just before it was overtaken.
+            let open = |schema| {
+                let found = Ids::find(folder, schema, end, control)?;
+                found.map_or_else(|| Ids::create(folder, schema, end, control), Ok)
+            };
+            let written = (workers.run(|| schema.map(open).transpose()))
+                .and_then(|mut ids| self.write(folder, ids.as_mut(), &mut kept, &mut census));
             // What a rival has changed under this run may have looked like damage.
             if let Some(cause) =
                 written.is_err().then(|| folder.hold.store.ask_guards().err()).flatten()
             {
                 return folder.tidy_up().and(Err(cause));
+            }
+            // The folder is still this run's, so a rival's last act has hit the ids.
+            if written.as_ref().is_err_and(is_overtaken) {
+                return Ok(None);
             }
             totals = written?;
             folder.hold.release()?;

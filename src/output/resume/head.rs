@@ -178,6 +178,7 @@ impl Head {
     pub fn remove(&self, store: &Store) -> Result<()> {
         let catalog = Catalog::new(self.catalog.format, mark(REMOVED));
         let removing = Self { catalog, ..self.clone() }.owned();
+        store.ask_guards()?;
         store.write(self.key, removing.to_bytes())?;
         store.sweep();
         let unguarded = store.clone();
@@ -198,8 +199,14 @@ impl Head {
     }
 }
 
+const OVERTAKEN: &str = "another job has taken it over, and goes on in its place";
+
 pub(super) fn overtaken(store: &Store) -> Error {
-    Error::storage("continue", store, "another job has taken it over, and goes on in its place")
+    Error::storage("continue", store, OVERTAKEN)
+}
+
+pub(crate) fn is_overtaken(error: &Error) -> bool {
+    matches!(error, Error::Storage { cause, .. } if cause == OVERTAKEN)
 }
 
 /// Whether nothing is at a location, or only an empty folder.
