@@ -10,10 +10,9 @@ pub(crate) mod table;
 pub(crate) mod tracks;
 
 pub use options::OutputOptions;
-pub(crate) use resume::is_overtaken;
 pub(crate) use resume::{
     Encoded, Fate, Finished, Flag, Found, Head, Hold, Input, Journal, Progress, Record, Records,
-    Ticket,
+    Ticket, is_overtaken,
 };
 pub(crate) use rules::*;
 pub(crate) use sink::{Gathered, Sink};

@@ -21,8 +21,7 @@ mod records;
 mod restoring;
 
 pub(crate) use finished::{Encoded, Fate, Finished};
-pub(crate) use head::Head;
-pub(crate) use head::is_overtaken;
+pub(crate) use head::{Head, is_overtaken};
 pub(crate) use hold::{Hold, Ticket};
 pub(crate) use journal::{Journal, Latest, Resumable, Shown};
 pub(crate) use progress::{Found, Progress};
