@@ -105,21 +105,22 @@ impl Order<'_> {
         })
     }
 
-    /// In radians or metres; none if they are unknown.
-    fn centres(self, axis: usize, stretches: &[Range<usize>], is_plane: bool) -> Result<Vec<f64>> {
+    /// Along each axis, in radians or metres; none if they are unknown.
+    fn centres(self, stretches: &[Range<usize>], is_plane: bool) -> Result<[Vec<f64>; 2]> {
         match self {
             Self::Grid(grid) => {
                 let some = |cells: &Range<usize>| grid.details.some_centres(cells.clone());
                 let centres = stretches.iter().map(some).collect::<Result<Vec<_>>>()?;
-                Ok(centres.iter().flatten().map(|centre| centre[axis]).collect())
+                Ok([0, 1].map(|axis| centres.iter().flatten().map(|at| at[axis]).collect()))
             }
             Self::Labels(file, dim) => {
-                let Some(array) = &positions(file, dim, is_plane)?[axis] else {
-                    return Ok(Vec::new());
-                };
                 let size_of = if is_plane { units::in_metres } else { units::in_radians };
-                let scale = array.attrs.text("units").and_then(size_of).unwrap_or(1.0);
-                Ok(values(array, stretches)?.into_iter().map(|value| value * scale).collect())
+                let [x, y] = positions(file, dim, is_plane)?.map(|array| -> Result<_> {
+                    let Some(array) = array else { return Ok(Vec::new()) };
+                    let scale = array.attrs.text("units").and_then(size_of).unwrap_or(1.0);
+                    Ok(values(&array, stretches)?.into_iter().map(|value| value * scale).collect())
+                });
+                Ok([x?, y?])
             }
         }
     }
@@ -159,7 +160,7 @@ impl Order<'_> {
         if own.iter().all(Option::is_none) {
             return Ok(None);
         }
-        let centres = [self.centres(0, in_grid, is_plane)?, self.centres(1, in_grid, is_plane)?];
+        let centres = self.centres(in_grid, is_plane)?;
         if centres.iter().any(Vec::is_empty) {
             return Ok(None);
         }
