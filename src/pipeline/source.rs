@@ -1,6 +1,7 @@
 //! A field as one of the inputs of a job.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::input::field::{Aligned, Earlier, Field};
 use crate::mesh::mix;
@@ -26,7 +27,7 @@ pub(crate) struct Source<'a> {
     /// If it gives the time before that of another source: which, and what lies before each step.
     /// The two share their chunks.
     pub(super) behind: Option<(usize, &'a Earlier)>,
-    position: Box<dyn Fn(usize) -> Vec<usize> + Sync + 'a>,
+    position: Arc<dyn Fn(usize) -> Vec<usize> + Send + Sync + 'a>,
 }
 
 /// A step's file, and the index there of its first element.
@@ -44,7 +45,7 @@ impl<'a> Source<'a> {
             is_recorded: true,
             tolerates_damage: false,
             behind: None,
-            position: Box::new(|step| field.axes.position(step)),
+            position: Arc::new(|step| field.axes.position(step)),
         }
     }
 
@@ -58,16 +59,25 @@ impl<'a> Source<'a> {
             is_steady,
             // As an archive rolls, one forecast's copy of a constant gives way to the next one's.
             is_recorded: !(is_steady && variable.field.is_in_pieces()),
-            position: Box::new(|step| variable.position(lead, step).unwrap_or_default()),
+            position: Arc::new(|step| variable.position(lead, step).unwrap_or_default()),
             ..Self::stepping(&variable.field, 0..0)
         }
     }
 
-    /// The same at the time before each step. `number` is its own among the sources.
-    pub fn earlier(self, number: usize, earlier: &'a Earlier) -> Self {
-        let own = self.position;
-        let position = Box::new(move |step| earlier.position(step, own(step)));
-        Self { behind: Some((number, earlier)), position, ..self }
+    /// Adds a source for the time before of each that has a rate. `earlier` goes along the
+    /// `sources`, which keep their numbers.
+    pub fn with_earlier(
+        mut sources: Vec<Self>,
+        earlier: impl Iterator<Item = Option<&'a Earlier>>,
+    ) -> Vec<Self> {
+        for (number, earlier) in earlier.enumerate() {
+            let Some(earlier) = earlier else { continue };
+            let now = &sources[number];
+            let (own, rows) = (now.position.clone(), now.rows.clone());
+            let position = Arc::new(move |step| earlier.position(step, own(step)));
+            sources.push(Self { behind: Some((number, earlier)), position, rows, ..*now });
+        }
+        sources
     }
 
     /// The number under which its chunks are read, if its `own` is this.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rustc_hash::FxHashMap;
 
 use super::source::{Origin, Source};
-use crate::input::field::FieldFile;
+use crate::input::field::{Earlier, FieldFile};
 use crate::store::{Chunk, overlap};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -40,6 +40,13 @@ impl Tile<'_> {
     /// Whether a source gives the rows of this tile, which it gives all or none of, and any cells.
     pub fn has(&self, source: usize) -> bool {
         self.sources[source].gives(&self.rows, &self.cells)
+    }
+
+    /// If a source has a rate: the source of its time before, and what lies there.
+    pub fn earlier(&self, source: usize) -> Option<(usize, &Earlier)> {
+        self.sources.iter().enumerate().find_map(|(number, other)| {
+            other.behind.filter(|behind| behind.0 == source).map(|behind| (number, behind.1))
+        })
     }
 
     /// `step` counts the tile's own steps.

@@ -97,7 +97,7 @@ impl Labelling<'_> {
         let of_source = |&source: &usize| {
             let before =
                 |(behind, earlier): (_, &Earlier)| (rows_of(behind), earlier.hours(open.step));
-            (rows_of(source), rule.earlier[source].map(before))
+            (rows_of(source), tile.earlier(source).map(before))
         };
         let (rows, mut stored): (Vec<_>, _) = (sources.iter().map(of_source).collect(), Vec::new());
         for ((now @ (row, next), before), &source) in rows.iter().zip(sources) {

@@ -5,8 +5,7 @@ use std::sync::OnceLock;
 use crate::control::Control;
 use crate::error::Result;
 use crate::input::field::{
-    Conditions, Earlier, Extremes, Field, FieldFile, Order, Positions, Tests, Variables,
-    plausibility,
+    Conditions, Extremes, Field, FieldFile, Order, Positions, Tests, Variables, plausibility,
 };
 use crate::input::grid::Grid;
 use crate::label::{Criteria, Minimum};
@@ -23,8 +22,6 @@ pub(super) struct Rule<'a> {
     pub extremes: Option<Extremes>,
     /// For each source, and each of its files, since each may be packed in its own way.
     pub tests: Vec<Vec<Tests>>,
-    /// For each source with a rate: the source of its time before, and what lies there.
-    pub earlier: Vec<Option<(usize, &'a Earlier)>>,
     positions: OnceLock<Positions>,
 }
 
@@ -38,11 +35,7 @@ impl<'a> Rule<'a> {
         let of_file = |file: &FieldFile| Tests::new(&file.decoding, criteria);
         let tests: Vec<Vec<_>> =
             variables.fields().map(|field| field.files.iter().map(of_file).collect()).collect();
-        let mut further = tests.len()..;
-        let earlier =
-            variables.earlier().map(|own| own.and_then(|own| Some((further.next()?, own))));
         Ok(Self {
-            earlier: earlier.collect(),
             variables,
             conditions,
             criteria,
@@ -56,7 +49,8 @@ impl<'a> Rule<'a> {
 
     /// Fails if the conditions cannot be computed for these variables.
     pub fn check_types(&self) -> Result<()> {
-        let of_source = |&source: &usize| (&self.tests[source][0], self.earlier[source].is_some());
+        let has_rate: Vec<_> = self.variables.earlier().map(|own| own.is_some()).collect();
+        let of_source = |&source: &usize| (&self.tests[source][0], has_rate[source]);
         let variables: Vec<_> = self.variables.places[0].iter().map(of_source).collect();
         self.conditions.check(&variables, self.grid)
     }
@@ -67,13 +61,10 @@ impl<'a> Rule<'a> {
 
     pub fn sources(&self) -> Vec<Source<'a>> {
         let (lead, levels) = (self.lead(), 0..self.lead().axes.n_levels());
-        let source = |number: usize| match number.checked_sub(1) {
-            Some(other) => Source::aligned(&self.variables.others[other], lead, levels.clone()),
-            None => Source::stepping(lead, levels.clone()),
-        };
-        let numbers = 0..self.tests.len();
-        let earlier = |number: usize| Some(source(number).earlier(number, self.earlier[number]?.1));
-        numbers.clone().map(source).chain(numbers.filter_map(earlier)).collect()
+        let others =
+            self.variables.others.iter().map(|other| Source::aligned(other, lead, levels.clone()));
+        let sources = std::iter::once(Source::stepping(lead, levels.clone())).chain(others);
+        Source::with_earlier(sources.collect(), self.variables.earlier())
     }
 
     /// Loads all that labelling needs of the grid, unless it is there.

@@ -59,18 +59,14 @@ impl<'a> Measuring<'a> {
         let mut sources = vec![Source::stepping(labels, 0..next_row)];
         // The labels have a hash of their own, which a copy of them keeps.
         sources[0].is_recorded = false;
-        let mut earlier_sources = Vec::new();
         for variable in self.variables {
             let n_rows = variable.levels.as_ref().map_or(1, |(_, levels)| levels.len());
             let first_row = if variable.reach == Reach::Cells { 0 } else { next_row };
             next_row = next_row.max(first_row + n_rows);
-            let source = || Source::aligned(variable, labels, first_row..first_row + n_rows);
-            let earlier = variable.earlier.as_ref();
-            earlier_sources.extend(earlier.map(|earlier| source().earlier(sources.len(), earlier)));
-            sources.push(source());
+            sources.push(Source::aligned(variable, labels, first_row..first_row + n_rows));
         }
-        sources.extend(earlier_sources);
-        sources
+        let earlier = self.variables.iter().map(|variable| variable.earlier.as_ref());
+        Source::with_earlier(sources, std::iter::once(None).chain(earlier))
     }
 
     pub fn demands(&self, output_is_far: bool) -> Demands {
@@ -91,12 +87,6 @@ impl<'a> Measuring<'a> {
     /// The number of variables before a place in their list, each counted once for all its domains.
     fn column_of(&self, place: usize) -> usize {
         self.variables[..place].iter().filter(|variable| variable.field.first_cell == 0).count()
-    }
-
-    /// The source of the time before, for the variable at a place in their list.
-    fn earlier_source(&self, place: usize) -> usize {
-        let rates = self.variables[..place].iter().filter(|variable| variable.earlier.is_some());
-        1 + self.variables.len() + rates.count()
     }
 
     fn add_row(
@@ -163,8 +153,8 @@ impl<'a> Measuring<'a> {
                 continue;
             }
             let mut values = on_full_level(&values, next.as_ref());
-            if let Some(earlier) = &variable.earlier {
-                let (source, hours) = (self.earlier_source(at), earlier.hours(open.step));
+            if let Some((source, earlier)) = tile.earlier(at + 1) {
+                let hours = earlier.hours(open.step);
                 let next = tile.next_half(source, number, row, &own);
                 let before = on_full_level(&tile.row(source, number, row, &own), next.as_ref());
                 for (value, before) in values.iter_mut().zip(before) {
