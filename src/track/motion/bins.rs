@@ -75,6 +75,12 @@ impl Face {
         (index as u32 as usize).min(self.shape[axis] - 1)
     }
 
+    /// The bin of a point as it is seen on this face, which must have spots.
+    #[inline(always)]
+    fn bin_of(&self, [x, y]: [f32; 2]) -> usize {
+        self.first_bin + self.index(1, y) * self.shape[0] + self.index(0, x)
+    }
+
     /// The first and the last bin along each axis that a ball reaches, if it reaches any.
     #[inline(always)]
     fn around(&self, centre: [f32; 2], radius: f32) -> Option<[[usize; 2]; 2]> {
@@ -146,8 +152,7 @@ impl Bins {
         });
         let bin_of = |spot: &Spot| {
             let number = face_of(is_sphere, spot.at);
-            let (face, [x, y]) = (&faces[number], seen_on(number, spot.at));
-            face.first_bin + face.index(1, y) * face.shape[0] + face.index(0, x)
+            faces[number].bin_of(seen_on(number, spot.at))
         };
         let if_any = |spot: &Spot| if spot.width > 0.0 { bin_of(spot) as u32 } else { NONE };
         let bins: Vec<u32> = spots.par_iter().shared(SPOTS_IN_TASK).map(if_any).collect();
@@ -231,9 +236,9 @@ impl Bins {
     pub fn preload(&self, spots: &[Spot], points: &[Vector]) {
         let bin = |&at: &Vector| {
             let number = face_of(self.surface.is_sphere(), at);
-            let (face, [x, y]) = (&self.faces[number], seen_on(number, at));
-            let within = || face.index(1, y) * face.shape[0] + face.index(0, x);
-            (face.first_bin + if face.shape[0] > 0 { within() } else { 0 }) as u32
+            let face = &self.faces[number];
+            (if face.shape[0] > 0 { face.bin_of(seen_on(number, at)) } else { face.first_bin })
+                as u32
         };
         let mut places: Vec<u32> = points.iter().map(bin).collect();
         for table in [&self.starts, &self.members] {
